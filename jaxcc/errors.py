@@ -1,0 +1,63 @@
+"""The exceptions and warnings that jaxcc raises."""
+
+import difflib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class JaxccError(Exception):
+    """Base class of every error that jaxcc raises on purpose."""
+
+
+class DataError(JaxccError, ValueError):
+    """The data or options cannot be used. The message gives the place, cause and remedy."""
+
+
+class JaxccWarning(UserWarning):
+    """Something about the data or a result that the analyst should know before using it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `JaxccWarning` that points at the caller's own line."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxccWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join items for a message, cutting a long list short."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def unknown(what: str, given: object, choices: Iterable[object]) -> DataError:
+    """Build the error for a name that is not among the choices."""
+    names = [str(choice) for choice in choices]
+    if not names:
+        return DataError(f"Unknown {what} {given!r}: there are none to choose from.")
+    near = difflib.get_close_matches(str(given), names[:1000], n=1, cutoff=0.8)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    return DataError(f"Unknown {what} {given!r}.{hint} Choose from: {listing(names, 20)}.")
+
+
+def whole_number(name: str, value: object, least: int = 0, most: int | None = None) -> int:
+    """Return an option as an int, or say why it is not a whole number in range."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if number.is_integer() and number >= least and (most is None or number <= most):
+            return int(value)  # type: ignore[call-overload, no-any-return]
+    limits = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+    raise DataError(f"{name} must be a whole number {limits}, not {value!r}.")
+
+
+def confidence_level(level: float) -> float:
+    """Return the level of an interval, or say why it is not one."""
+    if not (isinstance(level, numbers.Real) and 0 < level < 1):
+        raise DataError(f"level must lie between 0 and 1 (0.95 for 95%), not {level!r}.")
+    return float(level)

@@ -1,0 +1,73 @@
+"""The multinomial distribution of proportions from `n` fish (Schnute and Haigh's Table 3)."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxcc.likelihoods import base
+from jaxcc.likelihoods.base import Dispersion, Mask, Proportions
+
+DISPERSION = "sample_size"
+CONTINUOUS = False
+
+
+def kernel_nll(
+    observed: Proportions, expected: Proportions, n: Dispersion, mask: Mask = None
+) -> Float[Array, "*batch"]:
+    """Return the negative log-likelihood without its constant (T3.4)."""
+    keep, (y, p) = base.masked(mask, observed, expected)
+    return -base.total(base.per_bin(n, p) * y * base.safe_log(p), keep)
+
+
+def log_density(
+    observed: Proportions, expected: Proportions, n: Dispersion, mask: Mask = None
+) -> Float[Array, "*batch"]:
+    """Return the log probability (T3.3). The counts `n * observed` need not be whole."""
+    keep, (y, _) = base.masked(mask, observed, expected)
+    size = base.per_bin(n, y)
+    ways = gammaln(size[..., 0] + 1) - base.total(gammaln(size * y + 1), keep)
+    return ways - kernel_nll(observed, expected, n, mask)
+
+
+def nll_constant(
+    observed: np.ndarray, n: np.ndarray, mask: np.ndarray
+) -> Float[np.ndarray, "*batch"]:
+    """Return what `kernel_nll` leaves out of the full negative log-likelihood, on the host."""
+    from scipy.special import gammaln
+
+    counts = np.where(mask, observed, 0) * n[..., None]
+    return np.asarray(gammaln(counts + 1).sum(-1) - gammaln(n + 1))
+
+
+def sample(
+    key: PRNGKeyArray, expected: Proportions, n: Dispersion, mask: Mask = None
+) -> Float[Array, "*batch bins"]:
+    """Draw the proportions in a sample of `n` fish, with `n` rounded to a whole number."""
+    keep, (p,) = base.masked(mask, expected)
+    p, size = jnp.broadcast_arrays(jnp.where(keep, p, 0), jnp.round(base.per_bin(n, p)))
+    return jax.random.multinomial(key, size[..., 0], p, dtype=p.dtype) / size
+
+
+def moments(expected: Proportions, n: Dispersion, mask: Mask = None) -> base.Moments:
+    """Return the mean and covariance matrix of the proportions (T3.5 to T3.7)."""
+    return base.multinomial_moments(expected, n, mask)
+
+
+def statistic(observed: np.ndarray, mask: np.ndarray) -> Float[np.ndarray, "*batch bins"]:
+    """Return the form of the data that `curvature` reads."""
+    return np.where(mask, observed, 0.0)
+
+
+def curvature(
+    y: Float[Array, "bins lanes"],
+    expected: Float[Array, "bins lanes"],
+    n: Float[Array, " lanes"],
+    mask: Bool[Array, "bins lanes"],
+) -> base.Curvature:
+    """Return `kernel_nll` and its derivatives. The sample size is known, so it has none."""
+    slope = -n[None] * y
+    logs = jnp.log(jnp.where(mask & (y > 0), expected, 1))
+    flat, zero = jnp.zeros_like(slope), jnp.zeros_like(n)
+    return base.Curvature((slope * logs).sum(0), slope, flat, None, flat, zero, zero)

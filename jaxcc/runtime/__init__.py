@@ -1,0 +1,1 @@
+"""Precision, devices, tiling, random keys, the compilation cache and progress."""

@@ -1,0 +1,101 @@
+"""Where and how precisely jaxcc computes. Nothing here changes JAX outside a `with` block."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcc.errors import unknown, whole_number
+
+PRECISIONS = ("float64", "float32")
+
+
+def available_cores() -> int:
+    """Count the cores this process may use, which a scheduler or taskset may have limited."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The choices made through `using`."""
+
+    precision: str = "float64"
+    cores: int | None = None
+    progress: bool = False
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The floating-point type of the kernels' inputs."""
+        return np.dtype(self.precision)
+
+    @property
+    def on_cpu(self) -> bool:
+        """Whether JAX will run the work on a CPU."""
+        return jax.default_backend() == "cpu"
+
+    @property
+    def workers(self) -> int:
+        """How many chunks run at once. An accelerator is kept busy by one."""
+        return (self.cores or available_cores()) if self.on_cpu else 1
+
+
+_CURRENT: ContextVar[Settings] = ContextVar("jaxcc_settings", default=Settings())  # noqa: B039
+
+
+def current() -> Settings:
+    """Return the settings in force."""
+    return _CURRENT.get()
+
+
+@contextlib.contextmanager
+def using(
+    *, precision: str | None = None, cores: int | None = None, progress: bool | None = None
+) -> Iterator[Settings]:
+    """Change how jaxcc computes within a `with` block.
+
+    Args:
+        precision: "float64" (the default) or "float32". Results are returned as float64.
+        cores: how many CPU cores to use. The default is all that the process may use.
+        progress: show a progress bar on stderr for long batches.
+    """
+    changes: dict[str, Any] = {}
+    if precision is not None:
+        if precision not in PRECISIONS:
+            raise unknown("precision", precision, PRECISIONS)
+        changes["precision"] = precision
+    if cores is not None:
+        changes["cores"] = whole_number("cores", cores, 1, 4096)
+    if progress is not None:
+        changes["progress"] = bool(progress)
+    token = _CURRENT.set(dataclasses.replace(current(), **changes))
+    try:
+        yield current()
+    finally:
+        _CURRENT.reset(token)
+
+
+@contextlib.contextmanager
+def computing() -> Iterator[Settings]:
+    """Put JAX in the chosen precision. JAX keeps this per thread, so each worker enters it."""
+    settings = current()
+    with jax.enable_x64(settings.precision == "float64"):
+        yield settings
+
+
+def cast(tree: Any) -> Any:
+    """Give a tree's host arrays the working precision, and its integers 32 bits."""
+    dtype = current().dtype
+
+    def convert(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        target = {"f": dtype, "i": np.dtype(np.int32)}.get(array.dtype.kind, array.dtype)
+        return array.astype(target, copy=False)
+
+    return jax.tree.map(convert, tree)

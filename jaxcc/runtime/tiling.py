@@ -1,0 +1,144 @@
+"""Cutting a batch into chunks of one shape, and running them on every core.
+
+Programs see only padded chunks, so the size of a batch never causes a compilation.
+"""
+
+import contextvars
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcc.runtime.programs import program
+from jaxcc.runtime.progress import progress_bar
+from jaxcc.runtime.settings import cast, computing, current, using
+
+Result = TypeVar("Result")
+
+
+def bucket(size: int) -> int:
+    """Round a size up: to a multiple of 8 as far as 64, then to four steps per doubling."""
+    step = max(8, 1 << max((size - 1).bit_length() - 3, 0))
+    return max(-(-size // step), 1) * step
+
+
+def tile_shape() -> tuple[int, int]:
+    """Return how many fits advance together (lanes) and how many one call holds (capacity).
+
+    A CPU wants the lanes' working arrays in its cache; an accelerator wants width.
+    """
+    return (64, 5120) if current().on_cpu else (8192, 65536)
+
+
+def take(tree: Any, rows: Any) -> Any:
+    """Index every array of a tree along its first axis."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def pad(tree: Any, size: int) -> Any:
+    """Lengthen every array of a tree to `size` rows by repeating its last, which is valid input."""
+
+    def lengthen(leaf: np.ndarray) -> np.ndarray:
+        padded = np.empty((size, *leaf.shape[1:]), leaf.dtype)
+        padded[: len(leaf)], padded[len(leaf) :] = leaf, leaf[-1]
+        return padded
+
+    return jax.tree.map(lengthen, cast(tree))
+
+
+def to_host(tree: Any) -> Any:
+    """Fetch a tree's arrays as NumPy, with floats in float64."""
+
+    def fetch(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
+
+    return jax.tree.map(fetch, tree)
+
+
+def join(trees: list[Any]) -> Any:
+    """Concatenate matching trees along their first axis."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def map_chunks(
+    work: Callable[[slice], Result], total: int, most: int, label: str | None = None
+) -> list[Result]:
+    """Call `work` on consecutive slices of at most `most` rows, in parallel, in order.
+
+    Threads are enough, because JAX and NumPy release the interpreter lock while they compute.
+    """
+    workers = current().workers
+    count = -(-total // most)
+    if total * 8 > most:  # enough work to be worth sharing evenly
+        count = min(-(-count // workers) * workers, total)
+    chunks = [slice(total * i // count, total * (i + 1) // count) for i in range(count)]
+
+    with progress_bar(label if count > workers else None, total) as advance:
+
+        def run(chunk: slice) -> Result:
+            # Work that is itself tiled stays on this thread, since every core has a chunk.
+            with using(cores=1, progress=False) if count > 1 else using(), computing():
+                result = work(chunk)
+            advance(chunk.stop - chunk.start)
+            return result
+
+        if min(workers, count) <= 1:
+            return [run(chunk) for chunk in chunks]
+        pool = ThreadPoolExecutor(min(workers, count), thread_name_prefix="jaxcc")
+        try:
+            jobs = [pool.submit(contextvars.copy_context().run, run, chunk) for chunk in chunks]
+            return [job.result() for job in jobs]
+        finally:
+            pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the queue
+
+
+def _over_tiles(
+    shared: Any, tiles: Any, count: jax.Array, function: Callable[[Any, Any], Any]
+) -> Any:
+    """Map over the first `count` tiles of rows, so that padding beyond them costs nothing."""
+    one = jax.jit(jax.vmap(function, in_axes=(None, 0)))
+    size = len(jax.tree.leaves(tiles)[0])
+    shapes = jax.eval_shape(one, shared, take(tiles, 0))
+    empty = jax.tree.map(lambda like: jnp.zeros((size, *like.shape), like.dtype), shapes)
+
+    def fill(i: jax.Array, results: Any) -> Any:
+        return jax.tree.map(
+            lambda old, new: old.at[i].set(new), results, one(shared, take(tiles, i))
+        )
+
+    return jax.lax.fori_loop(np.int32(0), count, fill, empty)
+
+
+def map_rows(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    rows: Any,
+    *,
+    width: int | None = None,
+    tiles: int = 20,
+    label: str | None = None,
+) -> Any:
+    """Apply the pure `function(shared, row)` to every row of a tree, and return NumPy arrays.
+
+    `function` must be the same object from call to call, or it is compiled again. `width` rows
+    are computed together, and one call of the program holds `tiles` such tiles.
+    """
+    across = width or (256 if current().on_cpu else 16384)
+    run = program(_over_tiles, "function")
+
+    def work(chunk: slice) -> Any:
+        count = chunk.stop - chunk.start
+        padded = pad(take(rows, chunk), tiles * across)
+        padded = jax.tree.map(lambda leaf: leaf.reshape(tiles, across, *leaf.shape[1:]), padded)
+        result = to_host(
+            run(cast(shared), padded, np.int32(-(-count // across)), function=function)
+        )
+        return jax.tree.map(
+            lambda leaf: leaf.reshape(tiles * across, *leaf.shape[2:])[:count], result
+        )
+
+    return join(map_chunks(work, len(jax.tree.leaves(rows)[0]), tiles * across, label))
