@@ -1,0 +1,1 @@
+"""Labelled compositions, the table layouts they come in, and grouping."""

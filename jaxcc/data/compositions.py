@@ -1,0 +1,314 @@
+"""Labelled samples by bins."""
+
+import copy
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxcc.data import grouping
+from jaxcc.data.frames import Parsed, matching, parse_array, parse_frame
+from jaxcc.data.labels import Bin, bin_label, label, parse_bin
+from jaxcc.errors import DataError, listing, unknown, warn
+
+
+class Compositions:
+    """Counts or proportions of fish at age or length, in one or more samples.
+
+    Methods return new objects. A sample with a bad cell stays in the set with its problem
+    recorded, and gets the status `invalid_data` in a batch; if none is usable, `DataError` is
+    raised.
+
+    Args:
+        data: a DataFrame in any layout that `jaxcc.read` knows, a Series indexed by bin, or an
+            array of one sample or of samples by bins.
+        bins: an array's bins, as numbers or labels such as "5-7" and "10+". The default counts
+            from 0.
+        samples: an array's sample labels. The default counts from 1.
+        plus_group: whether the last bin also holds all larger values. The default is its label.
+        sample_size: the fish behind each sample, or an effective number. The default is the
+            table's own column, or else the total of whole counts.
+        covariates: a DataFrame or dictionary of columns, with a row for each sample.
+        kind: "age" or "length". The default is the table's header, or else "age".
+        missing: "zero" reads blank counts as no fish; "error" marks their sample as bad.
+        layout: a DataFrame's layout: "ages-in-rows", "ages-in-columns", "long" or "fish".
+        bin_column: the column of ages or lengths.
+        count_column: the column of counts in the long layout.
+        sample_columns: the column or columns that tell samples apart.
+        size_column: the column of sample sizes.
+        where: keep only the rows with these values, as in {"sex": "F", "year": [2003, 2004]}.
+
+    Attributes:
+        values: the counts or proportions, samples by bins.
+        bins: each bin's first value, rising. `bin_ends` has its last, which differs for a range.
+        samples: the samples' labels.
+        sample_size: each sample's size, or NaN where it is not known.
+        size_from_total: which sample sizes were not given, but summed from whole counts.
+        problems: for each sample, what makes it unusable, or "".
+        notes: how the input was understood, and anything left out or pooled.
+    """
+
+    values: Float[np.ndarray, "samples bins"]
+    bins: Float[np.ndarray, " bins"]
+    bin_ends: Float[np.ndarray, " bins"]
+    sample_size: Float[np.ndarray, " samples"]
+    size_from_total: Bool[np.ndarray, " samples"]
+    samples: tuple[str, ...]
+    problems: tuple[str, ...]
+    notes: tuple[str, ...]
+    covariates: pd.DataFrame
+    plus_group: bool
+    kind: str
+    source: str
+
+    def __init__(
+        self,
+        data: Any,
+        bins: Iterable[Any] | None = None,
+        samples: Iterable[Any] | None = None,
+        *,
+        plus_group: bool | None = None,
+        sample_size: Any = None,
+        covariates: Any = None,
+        kind: str | None = None,
+        missing: str = "error",
+        layout: str | None = None,
+        bin_column: str | None = None,
+        count_column: str | None = None,
+        sample_columns: str | Sequence[str] | None = None,
+        size_column: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        _origin: tuple[str, np.ndarray | None, Sequence[str]] = ("", None, ()),
+    ) -> None:
+        if kind not in (None, "age", "length"):
+            raise unknown("kind", kind, ("age", "length"))
+        self.source, lines, notes = _origin
+        roles = {
+            "layout": layout,
+            "bin_column": bin_column,
+            "count_column": count_column,
+            "sample_columns": sample_columns,
+            "size_column": size_column,
+        }
+        if isinstance(data, pd.DataFrame) and bins is None and samples is None:
+            parsed = parse_frame(
+                data,
+                missing=missing,
+                where=where,
+                source=self.source,
+                lines=lines,
+                kind=kind,
+                **roles,
+            )
+        elif given := [name for name, value in roles.items() if value is not None]:
+            raise DataError(
+                f"{listing(given)} describes a DataFrame given without bins or samples."
+            )
+        elif isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
+            raise DataError(f"{data!r} is not a table of counts: open a file with jaxcc.read.")
+        else:
+            if isinstance(data, pd.Series):
+                bins = data.index if bins is None else bins
+                samples = [data.name] if samples is None and data.name is not None else samples
+            parsed = parse_array(data, bins, samples, kind or "age", missing)
+        self._adopt(parsed, plus_group, sample_size, covariates)
+        self.notes = (*parsed.notes[:1], *notes, *parsed.notes[1:])
+        if where and not parsed.filtered:
+            vars(self).update(vars(self.select(where=where)))
+
+        faults = [problem for problem in self.problems if problem]
+        if len(faults) == len(self):
+            raise DataError(faults[0])
+        if faults:
+            warn(f"{len(faults)} of {len(self)} samples cannot be used. {faults[0]}")
+
+    def _adopt(self, parsed: Parsed, plus: bool | None, sample_size: Any, covariates: Any) -> None:
+        count = len(parsed.samples)
+        if len(set(parsed.samples)) < count:
+            twice = pd.Index(parsed.samples)[pd.Index(parsed.samples).duplicated()][0]
+            raise DataError(f"Two samples are labelled {twice!r}: give each a label of its own.")
+        self.values, self.samples, self.kind = parsed.values, tuple(parsed.samples), parsed.kind
+        self.bins = np.array([item.start for item in parsed.bins])
+        self.bin_ends = np.array([item.end for item in parsed.bins])
+        self.plus_group = parsed.bins[-1].plus if plus is None else bool(plus)
+        self.problems = tuple(parsed.problems)
+
+        sizes = np.full(count, np.nan) if parsed.sample_size is None else parsed.sample_size
+        if sample_size is not None:
+            try:
+                sizes = np.broadcast_to(np.asarray(sample_size, float), count)
+            except ValueError:
+                sizes = np.zeros(1)
+            if (sizes <= 0).any() or np.isinf(sizes).any():
+                raise DataError(
+                    f"Give one positive sample_size, or one for each of {count} samples."
+                )
+        self.size_from_total = np.isnan(sizes) & (self.values == np.round(self.values)).all(1)
+        with np.errstate(invalid="ignore"):
+            self.sample_size = np.where(self.size_from_total, self.values.sum(1), sizes)
+
+        self.covariates = parsed.covariates.set_axis(pd.Index(self.samples, name="sample"))
+        extra = pd.DataFrame(covariates)
+        if covariates is not None and len(extra) != count:
+            raise DataError(
+                f"covariates has {len(extra)} rows: give one for each of {count} samples."
+            )
+        if not isinstance(extra.index, pd.RangeIndex) and {*map(label, extra.index)} == {
+            *self.samples
+        }:
+            extra = extra.set_axis([label(name) for name in extra.index]).loc[list(self.samples)]
+        for column in extra:
+            self.covariates[label(column)] = extra[column].to_numpy()
+        self.values.flags.writeable = False
+
+    def _with(self, **changes: Any) -> "Compositions":
+        other = copy.copy(self)
+        vars(other).update(changes)
+        other.values.flags.writeable = False
+        return other
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __iter__(self) -> Iterator["Compositions"]:
+        return (self._rows([i]) for i in range(len(self)))
+
+    def __repr__(self) -> str:
+        names = self.bin_labels
+        lines = [
+            f"Compositions: {len(self)} sample{'s' * (len(self) != 1)} "
+            f"({listing(self.samples, 6)}) by {len(names)} {self.kind} bins "
+            f"({names[0]} to {names[-1]})",
+            *self.notes,
+            *[problem for problem in self.problems if problem][:5],
+        ]
+        return "\n  ".join(lines)
+
+    @property
+    def bin_labels(self) -> tuple[str, ...]:
+        """The bins in words, such as "4", "5-7" and "8+"."""
+        plus = [False] * (len(self.bins) - 1) + [self.plus_group]
+        return tuple(
+            bin_label(Bin(*item)) for item in zip(self.bins, self.bin_ends, plus, strict=True)
+        )
+
+    def place(self, row: int) -> str:
+        """Name a sample, and its file, for a message."""
+        return (
+            f"{self.source}, sample {self.samples[row]}"
+            if self.source
+            else f"Sample {self.samples[row]}"
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the values, with a row for each sample and a column for each bin."""
+        columns = pd.Index(self.bin_labels, name=self.kind)
+        return pd.DataFrame(self.values.copy(), self.covariates.index, columns)
+
+    def _rows(self, rows: Sequence[int]) -> "Compositions":
+        index = np.asarray(rows)
+        return self._with(
+            values=self.values[index],
+            samples=tuple(self.samples[i] for i in rows),
+            problems=tuple(self.problems[i] for i in rows),
+            sample_size=self.sample_size[index],
+            size_from_total=self.size_from_total[index],
+            covariates=self.covariates.iloc[index],
+        )
+
+    def select(self, *samples: Any, where: Mapping[str, Any] | None = None) -> "Compositions":
+        """Keep samples by label, in the order given, and by the values of their covariates.
+
+        For example `select("2004")`, `select(1986, 2004)` or `select(where={"gear": "trawl"})`.
+        """
+        wanted = [
+            label(name) for item in samples for name in ([item] if np.isscalar(item) else item)
+        ]
+        position = {name: i for i, name in enumerate(self.samples)}
+        for name in wanted:
+            if name not in position:
+                raise unknown(
+                    f"sample in {self.source}:" if self.source else "sample", name, position
+                )
+        rows = (
+            [position[name] for name in dict.fromkeys(wanted)]
+            if samples
+            else list(position.values())
+        )
+        if where:
+            keep = matching(self.covariates, where)
+            rows = [row for row in rows if keep[row]]
+        if not rows:
+            raise DataError("The selection leaves no sample: widen it.")
+        return self._rows(rows)
+
+    def close(self) -> "Compositions":
+        """Scale each sample to sum to 1, keeping its sample size. An empty one gets a problem."""
+        totals = self.values.sum(1)
+        problems = tuple(
+            problem
+            or ("" if totals[i] > 0 else f"{self.place(i)}: there are no fish. Leave it out.")
+            for i, problem in enumerate(self.problems)
+        )
+        if all(problems):
+            raise DataError(problems[0])
+        usable = np.array([not problem for problem in problems])
+        return self._with(
+            values=self.values / np.where(usable, totals, np.nan)[:, None], problems=problems
+        )
+
+    def subcomposition(self, bins: Iterable[Any]) -> "Compositions":
+        """Keep some bins, named by label or first value, and close them to proportions.
+
+        The sample sizes shrink by the share of fish left out.
+        """
+        keep = np.zeros(len(self.bins), bool)
+        for name in bins:
+            item = parse_bin(name)
+            if item is None or item.start not in self.bins:
+                raise unknown(self.kind, label(name), self.bin_labels)
+            keep |= self.bins == item.start
+        if not keep.any():
+            raise DataError("A subcomposition needs at least one bin: name some.")
+        with np.errstate(invalid="ignore"):
+            share = self.values[:, keep].sum(1) / self.values.sum(1)
+        return self._with(
+            values=self.values[:, keep],
+            bins=self.bins[keep],
+            bin_ends=self.bin_ends[keep],
+            plus_group=self.plus_group and bool(keep[-1]),
+            sample_size=self.sample_size * share,
+        ).close()
+
+    def amalgamate(
+        self, cuts: Sequence[float] | None = None, *, min_proportion: float | None = None
+    ) -> "Compositions":
+        """Pool neighbouring bins, into the same groups for every sample.
+
+        Args:
+            cuts: the last value in each group, so (12, 20) gives up to 12, 13 to 20, and the rest.
+            min_proportion: in place of cuts, walk up the bins and close a group when it holds
+                this share of every sample. What remains joins the last group.
+        """
+        if cuts is not None and min_proportion is None:
+            begins = grouping.by_cuts(self.bin_ends, cuts)
+        elif cuts is None and min_proportion is not None:
+            usable = self.values[[not problem for problem in self.close().problems]]
+            share = grouping.check_min_proportion(min_proportion)
+            begins = grouping.by_min_proportion(usable, share, common=True)[0]
+        else:
+            raise DataError("Give amalgamate either cuts or min_proportion.")
+        return self._with(
+            values=np.add.reduceat(self.values, np.flatnonzero(begins), axis=1),
+            bins=self.bins[begins],
+            bin_ends=self.bin_ends[np.r_[begins[1:], True]],
+        )
+
+    def with_plus_group(self, start: float) -> "Compositions":
+        """Pool the bin that begins at `start` and all after it into a plus group."""
+        if start not in self.bins:
+            raise unknown(f"first {self.kind} of a plus group", label(start), self.bin_labels)
+        pooled = self.amalgamate([*self.bin_ends[self.bins < start], self.bin_ends[-1]])
+        return pooled._with(plus_group=True, bin_ends=np.r_[pooled.bin_ends[:-1], start])
