@@ -1,0 +1,1 @@
+"""Bounded, batched maximum likelihood: the optimiser, its statuses, intervals and criteria."""

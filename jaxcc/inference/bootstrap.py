@@ -1,0 +1,127 @@
+"""The refits of a parametric bootstrap, and their summary."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxcc._version import __version__
+from jaxcc.errors import confidence_level, unknown
+from jaxcc.inference.solution import Solution
+from jaxcc.inference.status import tally
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """Refits to data simulated from a fitted model.
+
+    Attributes:
+        model: the model that was fitted.
+        samples: the labels of the samples that were bootstrapped.
+        estimates: the original estimates, with NaN where a parameter was not estimated.
+        solution: the refits, all of one sample's replicates before the next's.
+        options: the settings of the refits.
+        seed: the seed, which was drawn at random if none was given.
+    """
+
+    model: Any
+    samples: tuple[str, ...]
+    estimates: Float[np.ndarray, "samples p"]
+    solution: Solution
+    options: dict[str, Any]
+    seed: int
+    version: str = __version__
+
+    @property
+    def replicates(self) -> int:
+        """How many replicates each sample has."""
+        return len(self.solution) // len(self.samples)
+
+    def __repr__(self) -> str:
+        return (
+            f"Bootstrap of {self.model!r}\n{self.replicates:,} replicates a sample, seed "
+            f"{self.seed}: "
+            f"{tally(self.solution.codes)}\n{self.summary().to_string(index=False, max_rows=60)}"
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return one row per replicate, with its status. Failed replicates are included."""
+        columns = self.solution.columns()
+        absent = np.isnan(self.estimates).repeat(self.replicates, axis=0)
+        for name, gone in zip(self.solution.names, absent.T, strict=True):
+            columns[name] = np.where(gone, np.nan, columns[name])
+            if gone.all():
+                del columns[name], columns[f"{name}_se"]
+        return pd.DataFrame({
+            "sample": np.array(self.samples, dtype=object).repeat(self.replicates),
+            "replicate": np.tile(np.arange(self.replicates), len(self.samples)),
+            **columns,
+            "nll": self.solution.nll,
+            **self.solution.flags(),
+        })  # fmt: skip
+
+    def _usable(self, row: int, column: int) -> tuple[np.ndarray, dict[str, int]]:
+        """Return one sample's usable values of a parameter, and what became of the others."""
+        rows = slice(row * self.replicates, (row + 1) * self.replicates)
+        ok, flat = self.solution.ok[rows], self.solution.undetermined[rows, column]
+        values = self.solution.values[rows, column][ok & ~flat]
+        return values, {
+            "used": len(values),
+            "failed": int((~ok).sum()),
+            "undetermined": int(flat.sum()),
+            "at_bound": int((self.solution.at_bound[rows, column] & ok).sum()),
+        }
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each parameter's bias, standard deviation and percentile interval.
+
+        `bias` is the replicates' mean less the estimate, and `bias_se` its Monte Carlo error.
+        Replicates on a bound are used. Those that reached no optimum (`failed`), or left the
+        parameter `undetermined`, are counted and left out.
+        """
+        tail = (1 - confidence_level(level)) / 2
+        rows = []
+        for i, sample in enumerate(self.samples):
+            # A sample that was not fitted still gets a row, so its failures are counted.
+            for j in np.flatnonzero(~np.isnan(self.estimates[i])).tolist() or [0]:
+                values, counts = self._usable(i, j)
+                mean = values.mean() if len(values) else np.nan
+                sd = values.std(ddof=1) if len(values) > 1 else np.nan
+                limits = np.quantile(values, [tail, 1 - tail]) if len(values) else [np.nan] * 2
+                rows.append({
+                    "sample": sample,
+                    "parameter": self.solution.names[j],
+                    "estimate": self.estimates[i, j],
+                    "mean": mean,
+                    "bias": mean - self.estimates[i, j],
+                    "bias_se": sd / np.sqrt(max(len(values), 1)),
+                    "sd": sd,
+                    "lower": limits[0],
+                    "upper": limits[1],
+                    **counts,
+                })  # fmt: skip
+        return pd.DataFrame(rows)
+
+    def plot(self, parameter: str | None = None, level: float = 0.95) -> "Figure":
+        """Draw each sample's replicates of a parameter (by default the first) as a histogram."""
+        from jaxcc.plotting.histograms import replicate_histograms
+
+        names = [
+            n
+            for n, e in zip(self.solution.names, self.estimates.T, strict=True)
+            if np.isfinite(e).any()
+        ]
+        name = parameter or self.solution.names[0]
+        if name not in names:
+            raise unknown("parameter", name, names)
+        j = self.solution.names.index(name)
+        panels = [
+            (sample, self._usable(i, j)[0], self.estimates[i, j])
+            for i, sample in enumerate(self.samples)
+        ]
+        return replicate_histograms(panels, name, confidence_level(level))

@@ -1,0 +1,122 @@
+"""The parameter table: names, bounds, fixed values, and the coordinates the optimiser works in."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxcc.errors import DataError, unknown
+
+
+class Transform(Protocol):
+    """An increasing map to a working coordinate, in which a step of 0.5 is a fair size.
+
+    It only helps the search: bounds are mapped with it, and can be reached exactly. `xp` is
+    `numpy` or `jax.numpy`.
+    """
+
+    def to_working(self, value: Any, xp: Any = np) -> Any: ...
+
+    def to_natural(self, x: Any, xp: Any = np) -> Any: ...
+
+    def slope(self, x: Any, xp: Any = np) -> Any:
+        """Return the derivative of `to_natural`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Linear:
+    """Work in units of `scale`."""
+
+    scale: float = 1.0
+
+    def to_working(self, value: Any, xp: Any = np) -> Any:
+        return value / self.scale
+
+    def to_natural(self, x: Any, xp: Any = np) -> Any:
+        return x * self.scale
+
+    def slope(self, x: Any, xp: Any = np) -> Any:
+        return xp.full_like(x, self.scale)
+
+
+@dataclasses.dataclass(frozen=True)
+class Log:
+    """Work in log(value + shift). A positive shift lets the value reach zero."""
+
+    shift: float = 0.0
+
+    def to_working(self, value: Any, xp: Any = np) -> Any:
+        with np.errstate(divide="ignore"):
+            return xp.log(xp.maximum(value + self.shift, 0))
+
+    def to_natural(self, x: Any, xp: Any = np) -> Any:
+        return xp.exp(x) - self.shift
+
+    def slope(self, x: Any, xp: Any = np) -> Any:
+        return xp.exp(x)
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    """One row of a model's parameter table. Equal bounds fix the parameter.
+
+    Attributes:
+        name: its name in results.
+        lower: its smallest value, which a fit may reach.
+        upper: its largest value, which a fit may reach.
+        start: where the first search begins. The default is the middle of `search`.
+        search: the range over which further starts are spread. The default is the bounds, or two
+            working units each way from `start` where there is no bound.
+        transform: `Linear(scale)` or `Log(shift)`, the coordinate that the optimiser steps in.
+    """
+
+    name: str
+    lower: float = -math.inf
+    upper: float = math.inf
+    start: float | None = None
+    search: tuple[float, float] | None = None
+    transform: Transform = Linear()
+
+    def __post_init__(self) -> None:
+        if not (self.lower <= self.upper and self.lower < math.inf and self.upper > -math.inf):
+            raise DataError(
+                f"The bounds of {self.name} are {self.lower} and {self.upper}: give the lower "
+                "first, then an upper that is no smaller."
+            )
+
+    @property
+    def fixed(self) -> bool:
+        """Whether the parameter is held at one value."""
+        return self.lower == self.upper
+
+    def fix(self, value: float) -> "Parameter":
+        """Return a copy that is held at `value`."""
+        return dataclasses.replace(self, lower=value, upper=value)
+
+
+def adjust(
+    table: Sequence[Parameter],
+    fixed: Mapping[str, float] | None,
+    bounds: Mapping[str, tuple[float, float]] | None,
+) -> tuple[Parameter, ...]:
+    """Apply a user's bounds, then their fixed values, to a table."""
+    rows = {row.name: row for row in table}
+    limits: dict[str, Any] = {**(bounds or {}), **{k: (v, v) for k, v in (fixed or {}).items()}}
+    for name, pair in limits.items():
+        if name not in rows:
+            raise unknown("parameter", name, rows)
+        if np.shape(pair) != (2,) or not all(isinstance(end, numbers.Real) for end in pair):
+            raise DataError(f"{name} needs one number to be fixed, or two as its (lower, upper).")
+        rows[name] = dataclasses.replace(rows[name], lower=float(pair[0]), upper=float(pair[1]))
+    return tuple(rows.values())
+
+
+def convert(table: Sequence[Parameter], method: str, values: np.ndarray) -> np.ndarray:
+    """Apply a method of each parameter's transform along the last axis of `values`."""
+    result = np.empty(np.shape(values))
+    for column, row in enumerate(table):
+        result[..., column] = getattr(row.transform, method)(values[..., column])
+    return result

@@ -1,0 +1,119 @@
+"""The result of a batch of maximum-likelihood fits."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxcc.inference.status import Status, labels, reached_optimum, tally
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """Estimates for each member of a batch. A NaN in them is always explained by `status`.
+
+    Attributes:
+        names: the parameters, in the order of the arrays' last axes.
+        values: the estimates.
+        covariance: the inverse Hessian. Rows are NaN for a parameter that is fixed, at a bound or
+            undetermined, and for a fit that reached no optimum.
+        nll: the minimum of the objective.
+        codes: each fit's `Status`.
+        iterations: evaluations of the objective by the best start.
+        free: which parameters were estimated.
+        at_bound: which estimates lie on a bound.
+        undetermined: which estimates are arbitrary, because the likelihood is flat in them.
+    """
+
+    names: tuple[str, ...]
+    values: Float[np.ndarray, "fits p"]
+    covariance: Float[np.ndarray, "fits p p"]
+    nll: Float[np.ndarray, " fits"]
+    codes: Int[np.ndarray, " fits"]
+    iterations: Int[np.ndarray, " fits"]
+    free: Bool[np.ndarray, "fits p"]
+    at_bound: Bool[np.ndarray, "fits p"]
+    undetermined: Bool[np.ndarray, "fits p"]
+
+    @classmethod
+    def unfitted(cls, names: tuple[str, ...], fits: int) -> "Solution":
+        """Return a solution in which every member has invalid data, to be filled in."""
+        size = len(names)
+        return cls(
+            names,
+            np.full((fits, size), np.nan),
+            np.full((fits, size, size), np.nan),
+            np.full(fits, np.nan),
+            np.full(fits, int(Status.INVALID_DATA)),
+            np.zeros(fits, int),
+            *(np.zeros((fits, size), bool) for _ in range(3)),
+        )
+
+    def put(self, rows: slice, part: "Solution") -> None:
+        """Fill some rows from the solution of a part of the batch."""
+        for field in dataclasses.fields(Solution)[1:]:
+            getattr(self, field.name)[rows] = getattr(part, field.name)
+
+    def __len__(self) -> int:
+        return len(self.nll)
+
+    def __repr__(self) -> str:
+        return f"Solution of {len(self)} fits {tally(self.codes)}\n{self.to_frame()!r}"
+
+    @property
+    def status(self) -> np.ndarray:
+        """Each fit's status, by name."""
+        return labels(self.codes)
+
+    @property
+    def ok(self) -> Bool[np.ndarray, " fits"]:
+        """Which fits reached a maximum: `converged`, `at_bound` or `singular`."""
+        return reached_optimum(self.codes)
+
+    @property
+    def standard_errors(self) -> Float[np.ndarray, "fits p"]:
+        """The square roots of the covariances' diagonals."""
+        return np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
+
+    def named(self, flags: Bool[np.ndarray, "fits p"]) -> np.ndarray:
+        """Turn each row of flags, such as `at_bound`, into a string of parameter names."""
+        words = np.full(len(flags), "", dtype=object)
+        for name, column in zip(self.names, flags.T, strict=True):
+            words[column] += np.where(words[column] == "", name, f" {name}").astype(object)
+        return words
+
+    def messages(self) -> np.ndarray:
+        """Explain in words each fit that did not simply converge."""
+        words = np.full(len(self), "", dtype=object)
+        bound, flat = self.named(self.at_bound), self.named(self.undetermined)
+        for i in np.flatnonzero(self.codes != Status.CONVERGED):
+            parts = [] if self.ok[i] else [Status(self.codes[i]).advice]
+            if flat[i]:
+                parts.append(f"Not determined: {flat[i]}. {Status.SINGULAR.advice}")
+            if bound[i] and self.ok[i]:
+                parts.append(f"At a bound: {bound[i]}. {Status.AT_BOUND.advice}")
+            words[i] = " ".join(parts)
+        return words
+
+    def columns(self) -> dict[str, Any]:
+        """Return each estimate beside its standard error, as the columns of a table."""
+        errors = self.standard_errors
+        table = {}
+        for column, name in enumerate(self.names):
+            table[name], table[f"{name}_se"] = self.values[:, column], errors[:, column]
+        return table
+
+    def flags(self) -> dict[str, Any]:
+        """Return the columns that say how each fit ended."""
+        return {
+            "status": self.status,
+            "at_bound": self.named(self.at_bound),
+            "undetermined": self.named(self.undetermined),
+            "iterations": self.iterations,
+        }
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return one row per fit."""
+        return pd.DataFrame({**self.columns(), "nll": self.nll, **self.flags()})

@@ -1,0 +1,69 @@
+"""How a fit ended, and what to do about it."""
+
+import enum
+
+import numpy as np
+
+
+class Status(enum.IntEnum):
+    """The outcome of one fit. Results show its name in lower case."""
+
+    CONVERGED = 0
+    AT_BOUND = 1
+    SINGULAR = 2
+    MAX_ITERATIONS = 3
+    STALLED = 4
+    NON_FINITE = 5
+    INVALID_DATA = 6
+
+    @property
+    def label(self) -> str:
+        """The name used in tables."""
+        return self.name.lower()
+
+    @property
+    def advice(self) -> str:
+        """What the status means, and the remedy."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "The fit reached a maximum of the likelihood inside the bounds.",
+    Status.AT_BOUND: (
+        "A parameter at a bound has no standard error, and the others' treat it as known: "
+        "prefer profile or bootstrap intervals, or widen the bound."
+    ),
+    Status.SINGULAR: (
+        "A parameter that the data do not determine has an arbitrary value and no standard "
+        "error: fix it, or fit a simpler model."
+    ),
+    Status.MAX_ITERATIONS: (
+        "The search stopped before it converged: raise max_iterations, or fit a simpler model."
+    ),
+    Status.STALLED: (
+        "No step improved the fit although its gradient is not zero: use more starts or float64, "
+        "or narrow the bounds."
+    ),
+    Status.NON_FINITE: (
+        "The likelihood or its derivatives were not finite at any start: check the data, the "
+        "bounds and the fixed values."
+    ),
+    Status.INVALID_DATA: "The data cannot be fitted.",
+}
+_LABELS = np.array([status.label for status in Status], dtype=object)
+
+
+def labels(codes: np.ndarray) -> np.ndarray:
+    """Turn status codes into their names."""
+    return np.asarray(_LABELS[codes])
+
+
+def reached_optimum(codes: np.ndarray) -> np.ndarray:
+    """Tell which fits ended at a maximum, so that their estimates and likelihood can be used."""
+    return codes <= Status.SINGULAR
+
+
+def tally(codes: np.ndarray) -> dict[str, int]:
+    """Count the fits with each status that occurs."""
+    counts = np.bincount(codes.ravel(), minlength=len(Status))
+    return {status.label: int(counts[status]) for status in Status if counts[status]}
