@@ -1,0 +1,1 @@
+"""Compositional catch curves (Schnute and Haigh 2007)."""

@@ -1,0 +1,174 @@
+"""Grouping each sample's fish by age for a catch curve, on the host."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxcc import likelihoods
+from jaxcc.catchcurve.design import Design
+from jaxcc.data import grouping
+from jaxcc.data.compositions import Compositions
+from jaxcc.errors import DataError, listing, warn
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Grouped:
+    """Samples cut to a design's ages, with their groups.
+
+    Attributes:
+        data: the compositions as given.
+        first_age: the first age, from the design or else the data.
+        plus_age: the age from which fish are pooled, likewise.
+        at_age: observed proportions from the first age to the plus age.
+        begins: which ages begin a group.
+        sample_size: the fish within the ages fitted, or NaN if not known.
+        excluded: the share of each sample that lies outside those ages.
+        oldest: the age of each sample's oldest fish.
+        problems: for each sample, why no case can be fitted to it, or "".
+        notes: what was left out or pooled.
+    """
+
+    data: Compositions
+    first_age: int
+    plus_age: int
+    at_age: Float[np.ndarray, "samples ages"]
+    begins: Bool[np.ndarray, "samples ages"]
+    sample_size: Float[np.ndarray, " samples"]
+    excluded: Float[np.ndarray, " samples"]
+    oldest: Float[np.ndarray, " samples"]
+    problems: np.ndarray
+    notes: tuple[str, ...]
+
+    @property
+    def observed(self) -> Float[np.ndarray, "samples ages"]:
+        """Each group's proportion, at its youngest age."""
+        return grouping.sum_in_place(self.at_age, self.begins)
+
+    def row(self, sample: object | None) -> int:
+        """Find a sample by label. None will do where there is only one."""
+        if sample is None and len(self.data) > 1:
+            raise DataError(f"There are several samples: name one of {listing(self.data.samples)}.")
+        return 0 if sample is None else self.data.samples.index(self.data.select(sample).samples[0])
+
+
+def _age_range(design: Design, data: Compositions, notes: list[str]) -> tuple[int, int]:
+    """Settle the first and plus ages, and check that the table's bins suit them."""
+    origin = f"{data.source}: " if data.source else ""
+    edges = np.r_[data.bins, data.bin_ends]
+    if data.kind != "age" or (edges != np.round(edges)).any():
+        raise DataError(
+            f"{origin}A catch curve needs whole ages, but the bins are {data.kind}s "
+            f"{listing(data.bin_labels, 4)}. Name the column of ages as bin_column, or round them."
+        )
+    first = int(data.bins[0]) if design.first_age is None else design.first_age
+    if not data.bins[0] <= first <= min(data.bins[-1], design.last_age):
+        raise DataError(
+            f"{origin}The first age, {first}, is outside the table's ages ({data.bin_labels[0]} to "
+            f"{data.bin_labels[-1]}) or beyond last_age. Choose one within them, or add the "
+            "missing ages with counts of 0."
+        )
+    design.check_ages(first)
+    for name, edge in (("first_age", first), ("last_age", design.last_age + 1)):
+        if (split := (data.bins < edge) & (edge <= data.bin_ends)).any():
+            raise DataError(
+                f"{origin}{name} splits the bin {data.bin_labels[split.argmax()]}: move it to the "
+                "edge of a bin."
+            )
+    plus = min(int(data.bins[-1]), design.last_age) if design.plus_age is None else design.plus_age
+    if data.plus_group and plus > data.bins[-1]:
+        plus = int(data.bins[-1])
+        notes.append(f"The table's own plus group begins at {plus}, so that is the plus age.")
+    return first, plus
+
+
+def _begins(design: Design, counts: np.ndarray, may_begin: np.ndarray, first: int) -> np.ndarray:
+    if design.cuts is not None:
+        ends = first + np.flatnonzero(np.r_[may_begin[1:], True])
+        chosen = may_begin.copy()
+        chosen[may_begin] = grouping.by_cuts(ends, design.cuts)
+        return np.tile(chosen, (len(counts), 1))
+    if design.min_proportion == 0 and not likelihoods.by_name(design.likelihood).CONTINUOUS:
+        return np.tile(may_begin, (len(counts), 1))  # the multinomial allows empty groups
+    return grouping.by_min_proportion(counts, design.min_proportion, may_begin=may_begin)
+
+
+def group_samples(design: Design, data: Compositions) -> Grouped:
+    """Cut samples to the design's ages and group them, noting what was done and what is wrong."""
+    notes: list[str] = []
+    first, plus = _age_range(design, data, notes)
+    problems = np.array(data.problems, dtype=object)
+    values = np.where((problems == "")[:, None], data.values, 0)
+    inside = (data.bins >= first) & (data.bins <= design.last_age)
+    counts = np.zeros((len(data), plus - first + 1))
+    np.add.at(counts.T, (np.minimum(data.bins[inside], plus) - first).astype(int), values.T[inside])
+
+    ages = np.arange(first, plus + 1)
+    covering = np.searchsorted(data.bins, ages, side="right") - 1
+    listed = ages <= data.bin_ends[covering]
+    may_begin = ~listed | (ages == data.bins[covering])
+    if len(absent := ages[~listed & (ages < data.bins[-1])]):
+        notes.append(f"Ages {listing(absent)} are not in the table, and count as having no fish.")
+        warn(notes[-1])
+
+    within, totals = counts.sum(1), values.sum(1)
+    kept = within / np.where(totals > 0, totals, 1)
+    caught = (values > 0) & inside
+    last_ends = np.r_[data.bin_ends[:-1], np.inf if data.plus_group else data.bin_ends[-1]]
+    grouped = Grouped(
+        data=data,
+        first_age=first,
+        plus_age=plus,
+        at_age=counts / np.where(within > 0, within, 1)[:, None],
+        begins=_begins(design, counts, may_begin, first),
+        sample_size=np.where(data.size_from_total, within, data.sample_size * kept),
+        excluded=np.where(
+            totals > 0, values[:, ~inside].sum(1) / np.where(totals > 0, totals, 1), 0
+        ),
+        oldest=np.where(caught, last_ends, -1).max(1),
+        problems=problems,
+        notes=(),
+    )
+
+    def refuse(rows: np.ndarray, cause: str) -> None:
+        for i in np.flatnonzero(rows & (problems == "")).tolist():
+            problems[i] = f"{data.place(i)}: {cause}"
+
+    refuse(totals == 0, "there are no fish. Leave the sample out.")
+    refuse(
+        within == 0, f"there are no fish aged {first} or more. Lower first_age, or leave it out."
+    )
+    if likelihoods.by_name(design.likelihood).CONTINUOUS:
+        refuse(
+            (grouped.begins & (grouped.observed == 0)).any(1),
+            f"a group has no fish, which the {design.likelihood} likelihood cannot take. Remove a "
+            "cut, or group by min_proportion.",
+        )
+    else:
+        refuse(
+            np.isnan(grouped.sample_size),
+            "the multinomial needs the number of fish, but the values are not whole counts. Give "
+            "sample_size, or use the dirichlet or logistic-normal likelihood.",
+        )
+        if data.size_from_total.any():
+            notes.append("The multinomial's sample size is the total of each sample's counts.")
+    return dataclasses.replace(grouped, notes=(*notes, *_describe(design, grouped)))
+
+
+def _describe(design: Design, grouped: Grouped) -> list[str]:
+    """Say what was left out and pooled."""
+    notes = []
+    if grouped.excluded.any():
+        beyond = f" or older than {design.last_age}" * int(grouped.data.bins[-1] > design.last_age)
+        notes.append(
+            f"Fish younger than {grouped.first_age}{beyond} were left out: at most "
+            f"{grouped.excluded.max():.1%} of a sample."
+        )
+    rule = f"at the cuts {listing(design.cuts)}" if design.cuts else (
+        f"until each group held {design.min_proportion * 100:g}% of its sample"
+    )  # fmt: skip
+    notes.append(
+        f"Ages {grouped.first_age} to {grouped.plus_age}+ were pooled {rule}. The last group "
+        f"stands for all ages up to {design.last_age}."
+    )
+    return notes

@@ -1,0 +1,46 @@
+"""The `jaxcc` command. Each subcommand imports its model only when it runs, so help is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from jaxcc._version import __version__
+from jaxcc.cli.fit import fit
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(fit)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxcc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Inference from fish age and length compositions."""
+
+
+@app.command()
+def example() -> None:
+    """Print a simulated table of ages as CSV, to try the other commands on."""
+    from jaxcc.io.example import EXAMPLE_FILE
+
+    sys.stdout.write(EXAMPLE_FILE.read_text(encoding="utf-8"))
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="jaxcc")

@@ -1,0 +1,260 @@
+"""`jaxcc fit`: compositional catch curves."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from jaxcc.cli import options as shared
+from jaxcc.cli.options import Text, Texts, assignments, numbers, option
+from jaxcc.cli.report import deliver, format_table, running, say
+from jaxcc.errors import DataError, confidence_level, listing, whole_number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxcc.catchcurve.comparison import Comparison
+
+Whole = int | None
+
+
+def fit(
+    file: shared.File,
+    first_age: Annotated[
+        Whole, option("The youngest age used. Default: the table's.", "AGE")
+    ] = None,
+    plus_age: Annotated[
+        Whole, option("Pool this age and older. Default: the oldest.", "AGE")
+    ] = None,
+    min_proportion: Annotated[float, option("Pool ages until a group has this share.", "P")] = 0.01,
+    full_selectivity_age: Annotated[
+        Whole, option("Model selectivity up to this age.", "AGE")
+    ] = None,
+    anomalies: Annotated[Text, option("The ages of strong year classes.", "11,19")] = None,
+    likelihood: Annotated[
+        Texts,
+        option(
+            "dirichlet (default), logistic-normal or multinomial. Repeat to rank the first two "
+            "together.",
+            "NAME",
+        ),
+    ] = None,
+    case: Annotated[
+        Whole,
+        option(
+            "1: survival; 2: with selectivity; 3: with anomalies; 4: with both. Default: rank all "
+            "allowed.",
+            "N",
+        ),
+    ] = None,
+    criterion: Annotated[str, option("Rank by aicc or aic.", "NAME")] = "aicc",
+    bootstrap: Annotated[
+        Whole, option("Add bias and percentile intervals from N refits.", "N")
+    ] = None,
+    profile: Annotated[
+        bool, option("Add a profile-likelihood interval for Z.", None, "--profile")
+    ] = False,
+    level: shared.Level = 0.95,
+    seed: shared.Seed = None,
+    last_age: Annotated[int, option("The oldest age in the model.", "AGE")] = 200,
+    cuts: Annotated[
+        Text, option("Each group's last age, in place of --min-proportion.", "6,8,12")
+    ] = None,
+    spread_per_anomaly: Annotated[
+        bool, option("Give each anomaly its own tau.", None, "--spread-per-anomaly")
+    ] = False,
+    estimate_anomaly_ages: Annotated[
+        bool, option("Let the anomalies' ages move.", None, "--estimate-anomaly-ages")
+    ] = False,
+    fix: Annotated[Texts, option("Hold a parameter. Repeat for more.", "NAME=VALUE")] = None,
+    bound: Annotated[
+        Texts, option("Change a parameter's bounds. Repeat for more.", "NAME=LOW,HIGH")
+    ] = None,
+    starts: Annotated[
+        Whole, option("How many starts to search from. Default: by case.", "N")
+    ] = None,
+    max_iterations: Annotated[int, option("The most steps from each start.", "N")] = 200,
+    sample: shared.Sample = None,
+    where: shared.Where = None,
+    layout: shared.Layout = None,
+    bin_column: shared.BinColumn = None,
+    count_column: shared.CountColumn = None,
+    sample_columns: shared.SampleColumns = None,
+    size_column: shared.SizeColumn = None,
+    sample_size: shared.SampleSize = None,
+    missing: shared.Missing = "error",
+    encoding: shared.Encoding = None,
+    delimiter: shared.Delimiter = None,
+    decimal: shared.Decimal = None,
+    json: shared.Json = False,
+    output: shared.Output = None,
+    plot: shared.Plot = None,
+    cores: shared.Cores = None,
+    precision: shared.Precision = "float64",
+    cache: shared.Cache = True,
+) -> None:
+    """Fit compositional catch curves to each sample, and rank the cases.
+
+    For example: jaxcc fit ages.csv --first-age 4 --full-selectivity-age 12 --anomalies 11,19
+    """
+    with running(file, output, plot, cache=cache, cores=cores, precision=precision):
+        from jaxcc.catchcurve.comparison import compare
+        from jaxcc.catchcurve.model import CatchCurve
+
+        confidence_level(level)
+        design: dict[str, Any] = {
+            "first_age": first_age,
+            "plus_age": plus_age,
+            "min_proportion": min_proportion,
+            "full_selectivity_age": full_selectivity_age,
+            "anomalies": numbers(anomalies, "--anomalies"),
+            "case": case,
+            "last_age": last_age,
+            "cuts": numbers(cuts, "--cuts") or None,
+            "spread_per_anomaly": spread_per_anomaly,
+            "estimate_anomaly_ages": estimate_anomaly_ages,
+        }
+        models = [
+            CatchCurve(likelihood=name, **design, **limits)
+            for name, limits in _limits(likelihood or ["dirichlet"], fix, bound).items()
+        ]
+        data = shared.load(
+            file, sample, where, sample_columns, layout=layout, bin_column=bin_column,
+            count_column=count_column, size_column=size_column, sample_size=sample_size,
+            missing=missing, encoding=encoding, delimiter=delimiter, decimal=decimal,
+        )  # fmt: skip
+        search: dict[str, Any] = {"starts": starts, "max_iterations": max_iterations}
+        ranking = compare(
+            [
+                model.fit(data, **search) if case else model.compare(data, **search)
+                for model in models
+            ],
+            criterion,
+        )
+        frame = ranking.to_frame()
+        if (frame["status"] == "invalid_data").all():
+            raise DataError(f"No sample can be fitted. {frame['message'].iloc[0]}")
+        say(*ranking.notes)
+        if profile:
+            frame = _with_profile(frame, ranking, level)
+        if bootstrap is not None:
+            frame = _with_bootstrap(
+                frame, ranking, whole_number("--bootstrap", bootstrap, 2), seed, level
+            )
+        deliver(frame, lambda: _readable(frame), ranking.plot, json=json, output=output, plot=plot)
+        _explain(frame)
+
+
+def _limits(names: list[str], fix: Texts, bound: Texts) -> dict[str, dict[str, Any]]:
+    """Give each likelihood the fixed values and bounds, less those of another's dispersion."""
+    from jaxcc.likelihoods import by_name
+
+    fixed = {
+        name: numbers(values[-1], "--fix")
+        for name, values in assignments(fix, "--fix", "tau=1").items()
+    }
+    bounds = {
+        name: numbers(values[-1], "--bound")
+        for name, values in assignments(bound, "--bound", "n=10,5000").items()
+    }
+    result = {}
+    for name in names:
+        others = {by_name(other).DISPERSION for other in names} - {by_name(name).DISPERSION}
+        result[name] = {
+            "fixed": {k: v[0] if len(v) == 1 else v for k, v in fixed.items() if k not in others},
+            "bounds": {k: v for k, v in bounds.items() if k not in others},
+        }
+    return result
+
+
+def _attach(frame: "pd.DataFrame", parts: list["pd.DataFrame"]) -> "pd.DataFrame":
+    """Add columns that are keyed by sample and model, keeping the message last."""
+    import pandas as pd
+
+    merged = frame.merge(pd.concat(parts), on=["sample", "model"], how="left") if parts else frame
+    return merged[[*merged.columns.drop("message"), "message"]]
+
+
+def _with_profile(frame: "pd.DataFrame", ranking: "Comparison", level: float) -> "pd.DataFrame":
+    parts = []
+    for j, fitted in enumerate(ranking.fits):
+        found = fitted.profile_interval("Z", level)
+        for message, rows in found[fitted.solution.ok & (found["message"] != "")].groupby(
+            "message"
+        ):
+            say(
+                f"Profile of Z in case {fitted.setup.cases.max()}, {listing(rows['sample'])}: "
+                f"{message}"
+            )
+        limits = found[["sample", "lower", "upper"]].assign(model=j)
+        parts.append(
+            limits.rename(columns={"lower": "Z_profile_lower", "upper": "Z_profile_upper"})
+        )
+    return _attach(frame, parts)
+
+
+def _with_bootstrap(
+    frame: "pd.DataFrame", ranking: "Comparison", replicates: int, seed: int | None, level: float
+) -> "pd.DataFrame":
+    from jaxcc.runtime.keys import resolve_seed
+
+    seed, parts = resolve_seed(seed), []
+    say(
+        f"Bootstrap: {replicates:,} replicates of each fit, seed {seed}, {level * 100:g}% "
+        "percentile intervals."
+    )
+    for j, fitted in enumerate(ranking.fits):
+        if fitted.solution.ok.any():
+            summary = fitted.bootstrap(replicates, seed=seed).summary(level)
+            wide = summary.pivot(index="sample", columns="parameter")
+            columns = {
+                f"{name}_{what}": wide[what, name]
+                for name in summary["parameter"].unique()
+                for what in ("bias", "sd", "lower", "upper")
+            }
+            failed = summary.groupby("sample")["failed"].max()
+            part = wide[[]].droplevel(0, axis=1).assign(**columns, bootstrap_failed=failed)
+            parts.append(
+                part.assign(bootstrap_replicates=replicates, seed=seed, model=j).reset_index()
+            )
+    counts = dict.fromkeys(("bootstrap_failed", "bootstrap_replicates"), "Int64")
+    # The seed is set after the merge, which would round a large one through a float.
+    return _attach(frame, parts).astype(counts).assign(seed=seed) if parts else frame
+
+
+def _readable(frame: "pd.DataFrame") -> str:
+    """Lay out the rows as two tables that fit a terminal: Z and the ranking, then the rest."""
+    ranked = frame["model"].nunique() > 1
+    keys = ["sample", "case", *(["likelihood"] if frame["likelihood"].nunique() > 1 else [])]
+    intervals = ["Z_bias", "Z_lower", "Z_upper", "Z_profile_lower", "Z_profile_upper"]
+    main = [
+        *keys,
+        "groups",
+        "Z",
+        "Z_se",
+        *(c for c in intervals if c in frame),
+        "nll",
+        "aic",
+        "aicc",
+    ]
+    main += ["weight", "status"] if ranked else ["status"]
+    others = [c for c in frame if f"{c}_se" in frame and c != "Z"]
+    title = f"{' and '.join(frame['likelihood'].unique()).capitalize()} catch curves"
+    title += f", best first by {' or '.join(frame['ranked_by'].unique())}" if ranked else ""
+    tables = [title, format_table(frame[main], ("nll", "aic", "aicc", "weight"))]
+    if others:
+        tables += ["", format_table(frame[[*keys, *others]])]
+    return "\n".join(tables)
+
+
+def _explain(frame: "pd.DataFrame") -> None:
+    """Print each distinct message once, with the fits that it concerns."""
+    noted = frame[frame["message"] != ""]
+    groups = list(noted.groupby("message", sort=False))
+    for message, rows in groups[:20]:
+        fits = listing(
+            dict.fromkeys(
+                f"{s} case {c}" for s, c in zip(rows["sample"], rows["case"], strict=True)
+            ),
+            6,
+        )
+        say(f"{fits}: {message}")
+    if len(groups) > 20:
+        say(f"{len(groups) - 20} more messages are in the message column of --output or --json.")

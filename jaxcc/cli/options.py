@@ -1,0 +1,96 @@
+"""The options that commands share, and the parsing of their values."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxcc.errors import DataError
+
+if TYPE_CHECKING:
+    from jaxcc.data.compositions import Compositions
+
+
+def option(text: str, metavar: str | None = None, *names: str, **settings: Any) -> Any:
+    """Declare an option by its help text and the name of its value."""
+    return typer.Option(*names, help=text, metavar=metavar, **settings)
+
+
+Text = str | None
+Texts = list[str] | None
+
+File = Annotated[
+    Path, typer.Argument(metavar="FILE", help="A table of fish at age, in any layout.")
+]
+Sample = Annotated[Texts, option("Use only this sample. Repeat for more.", "LABEL")]
+Where = Annotated[Texts, option("Use only rows with this value. Repeat for more.", "COLUMN=VALUE")]
+Layout = Annotated[
+    Text, option("ages-in-rows, ages-in-columns, long or fish. Default: detected.", "NAME")
+]
+BinColumn = Annotated[Text, option("The column of ages.", "COLUMN")]
+CountColumn = Annotated[Text, option("The column of counts, in the long layout.", "COLUMN")]
+SampleColumns = Annotated[Text, option("The columns that tell samples apart.", "A,B")]
+SizeColumn = Annotated[Text, option("The column of sample sizes.", "COLUMN")]
+SampleSize = Annotated[float | None, option("The number of fish behind each sample.", "N")]
+Missing = Annotated[str, option("What a blank count means: error or zero.", "CHOICE")]
+Encoding = Annotated[Text, option("The file's encoding. Default: detected.", "NAME")]
+Delimiter = Annotated[Text, option("The character between cells. Default: detected.", "CHARACTER")]
+Decimal = Annotated[Text, option("The decimal mark, where it is ambiguous.", "MARK")]
+
+Json = Annotated[
+    bool, option("Print the rows as JSON, and nothing else on stdout.", None, "--json")
+]
+Output = Annotated[Path | None, option("Save every column as .csv, .tsv or .json.", "FILE")]
+Plot = Annotated[Path | None, option("Save a plot as .png, .pdf or .svg.", "FILE")]
+Seed = Annotated[int | None, option("The random seed. Default: drawn, and reported.", "N")]
+Level = Annotated[float, option("The level of intervals.", "P")]
+Cores = Annotated[int | None, option("How many CPU cores to use. Default: all.", "N")]
+Precision = Annotated[str, option("float64 or float32.", "NAME")]
+Cache = Annotated[
+    bool, option("Keep compiled programs between runs, in JAXCC_CACHE_DIR or the user cache.")
+]
+
+
+def numbers(text: str | None, flag: str) -> tuple[float, ...]:
+    """Read a list such as "11,19"."""
+    try:
+        return tuple(float(item) for item in text.split(",")) if text else ()
+    except ValueError:
+        raise DataError(f"{flag} takes numbers separated by commas, not {text!r}.") from None
+
+
+def assignments(items: Sequence[str] | None, flag: str, example: str) -> dict[str, list[str]]:
+    """Read repeated NAME=VALUE options into the values given for each name."""
+    found: dict[str, list[str]] = {}
+    for item in items or ():
+        name, equals, value = item.partition("=")
+        if not (name.strip() and equals):
+            raise DataError(f"{flag} takes a name and a value, as in {example}, not {item!r}.")
+        found.setdefault(name.strip(), []).append(value.strip())
+    return found
+
+
+def load(
+    file: Path, sample: Texts, where: Texts, sample_columns: Text, **options: Any
+) -> "Compositions":
+    """Read a command's input, keep the samples asked for, and say how it was understood."""
+    import warnings
+
+    from jaxcc.cli.report import say
+    from jaxcc.errors import JaxccWarning
+    from jaxcc.io.read import read
+
+    columns = (
+        None
+        if sample_columns is None
+        else [c.strip() for c in sample_columns.split(",") if c.strip()]
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxccWarning)  # a bad sample is reported if it is used
+        data = read(
+            file, where=assignments(where, "--where", "sex=F"), sample_columns=columns, **options
+        )
+    data = data.select(*sample) if sample else data
+    say(*data.notes)
+    return data

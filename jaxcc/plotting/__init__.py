@@ -1,0 +1,1 @@
+"""Plots of compositions, and the parts that the models' plots share."""
