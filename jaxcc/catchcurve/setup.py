@@ -168,8 +168,9 @@ def starting_points(
     layout: Layout, problem: Problem, at_age: Float[np.ndarray, "samples ages"], count: int
 ) -> Float[np.ndarray, "samples starts p"]:
     """Spread starts over the plausible range of each parameter, with Z near a crude estimate."""
-    # The geometric estimate from the mean age, with the plus group censored.
-    lived = np.maximum(at_age @ np.arange(at_age.shape[1]), 0.01)
+    # The geometric estimate from the mean age, with the plus group censored. A matrix product
+    # would round differently in batches of different sizes.
+    lived = np.maximum((at_age * np.arange(at_age.shape[1])).sum(1), 0.01)
     crude = np.log1p(np.maximum(at_age[:, :-1].sum(1), 0.01) / lived)
 
     unit = layout.split(spread(count, len(problem.table)).T[:, None])

@@ -146,6 +146,7 @@ class Compositions:
                     f"Give one positive sample_size, or one for each of {count} samples."
                 )
         self.size_from_total = np.isnan(sizes) & (self.values == np.round(self.values)).all(1)
+        self.size_from_total &= np.array([not problem for problem in self.problems])
         with np.errstate(invalid="ignore"):
             self.sample_size = np.where(self.size_from_total, self.values.sum(1), sizes)
 

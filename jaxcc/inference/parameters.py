@@ -18,16 +18,18 @@ class Transform(Protocol):
     `numpy` or `jax.numpy`.
     """
 
-    def to_working(self, value: Any, xp: Any = np) -> Any: ...
+    def to_working(self, value: Any, xp: Any = np) -> Any:
+        """Map a parameter's value to the working coordinate."""
 
-    def to_natural(self, x: Any, xp: Any = np) -> Any: ...
+    def to_natural(self, x: Any, xp: Any = np) -> Any:
+        """Map the working coordinate back."""
 
     def slope(self, x: Any, xp: Any = np) -> Any:
         """Return the derivative of `to_natural`."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Linear:
+class Linear(Transform):
     """Work in units of `scale`."""
 
     scale: float = 1.0
@@ -43,7 +45,7 @@ class Linear:
 
 
 @dataclasses.dataclass(frozen=True)
-class Log:
+class Log(Transform):
     """Work in log(value + shift). A positive shift lets the value reach zero."""
 
     shift: float = 0.0
