@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from jaxcc.runtime.programs import enable_cache as enable_cache
     from jaxcc.runtime.settings import using as using
 
-_NAMES = {
+_NAMES: dict[str, tuple[str, ...]] = {
     "catchcurve.comparison": ("Comparison", "compare"),
     "catchcurve.fit": ("CatchCurveFit",),
     "catchcurve.model": ("CatchCurve",),
@@ -52,6 +52,9 @@ _NAMES = {
     "runtime.programs": ("enable_cache",),
     "runtime.settings": ("using",),
 }
+for _family in ("survival", "weighting", "logits", "population", "studies"):
+    _public = importlib.import_module(f"jaxcc.{_family}").PUBLIC
+    _NAMES.update({f"{_family}.{home}": names for home, names in _public.items()})
 _HOMES = {name: home for home, names in _NAMES.items() for name in names}
 __all__ = sorted(_HOMES)
 

@@ -1,5 +1,6 @@
 """The `jaxcc` command. Each subcommand imports its model only when it runs, so help is quick."""
 
+import importlib.util
 import sys
 from typing import Annotated
 
@@ -15,6 +16,9 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(fit)
+for _name in ("survival", "multiyear", "likelihoods", "lengths", "key", "assess"):
+    if importlib.util.find_spec(f"jaxcc.cli.{_name}"):
+        app.command()(getattr(importlib.import_module(f"jaxcc.cli.{_name}"), _name))
 
 
 def _show_version(wanted: bool) -> None:

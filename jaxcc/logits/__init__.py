@@ -1,0 +1,3 @@
+"""Length distributions and age-length keys by continuation-ratio logits (Rindorf and Lewy 2001)."""
+
+PUBLIC: dict[str, tuple[str, ...]] = {}

@@ -1,0 +1,3 @@
+"""The general state-space population model (Mäntyniemi et al. 2015)."""
+
+PUBLIC: dict[str, tuple[str, ...]] = {}

@@ -1,0 +1,3 @@
+"""Survival estimators and Bayesian catch curves (Griffith et al.)."""
+
+PUBLIC: dict[str, tuple[str, ...]] = {}
