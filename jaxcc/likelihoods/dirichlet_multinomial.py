@@ -1,0 +1,68 @@
+"""The Dirichlet-multinomial: `n` fish drawn from proportions that are themselves Dirichlet.
+
+Its dispersion is the Dirichlet's concentration. The linear form sets that to `theta * n`, and the
+saturating form to a constant `beta`. With fractional counts it is proper only in part: the
+concentration can be estimated, but `n` cannot.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxcc.likelihoods import base, dirichlet, multinomial
+from jaxcc.likelihoods.base import Dispersion, Mask, Proportions
+
+DISPERSION = "concentration"
+CONTINUOUS = False
+PROPER = "partly"
+
+
+def effective_size(concentration: Dispersion, n: Dispersion) -> Float[Array, "*batch"]:
+    """Return the size of the multinomial sample that has the same variance."""
+    alpha, size = jnp.broadcast_arrays(jnp.asarray(concentration), jnp.asarray(n))
+    return size * (1 + alpha) / (size + alpha)
+
+
+def _per_bin(concentration: Dispersion, n: Dispersion, like: Array) -> list[Array]:
+    return jnp.broadcast_arrays(base.per_bin(concentration, like), base.per_bin(n, like))
+
+
+def log_density(
+    observed: Proportions,
+    expected: Proportions,
+    concentration: Dispersion,
+    mask: Mask = None,
+    *,
+    n: Dispersion,
+) -> Float[Array, "*batch"]:
+    """Return the log probability. The counts `n * observed` need not be whole."""
+    keep, (y, p) = base.masked(mask, observed, expected)
+    keep, y, p, alpha, size = jnp.broadcast_arrays(keep, y, p, *_per_bin(concentration, n, p))
+    counts, shapes = size * y, base.floored(alpha * p)
+    terms = gammaln(counts + shapes) - gammaln(shapes) - gammaln(counts + 1)
+    alpha, size = alpha[..., 0], size[..., 0]
+    return gammaln(size + 1) + gammaln(alpha) - gammaln(size + alpha) + base.total(terms, keep)
+
+
+def sample(
+    key: PRNGKeyArray,
+    expected: Proportions,
+    concentration: Dispersion,
+    mask: Mask = None,
+    *,
+    n: Dispersion,
+) -> Float[Array, "*batch bins"]:
+    """Draw the proportions in a sample of `n` fish, with `n` rounded to a whole number."""
+    keep, (p,) = base.masked(mask, expected)
+    keep, p, alpha, size = jnp.broadcast_arrays(keep, p, *_per_bin(concentration, n, p))
+    first, second = jax.random.split(key)
+    shares = dirichlet.sample(first, p, alpha[..., 0], keep)
+    return multinomial.sample(second, shares, size[..., 0], keep)
+
+
+def moments(
+    expected: Proportions, concentration: Dispersion, mask: Mask = None, *, n: Dispersion
+) -> base.Moments:
+    """Return the mean and covariance matrix of the proportions."""
+    return base.multinomial_moments(expected, effective_size(concentration, n), mask)
