@@ -12,6 +12,7 @@ from jaxcc.catchcurve.components import component_table
 from jaxcc.catchcurve.design import Design
 from jaxcc.catchcurve.fit import CatchCurveFit, fit_grouped, warn_of_failures
 from jaxcc.catchcurve.objective import CurveObjective, Sample
+from jaxcc.catchcurve.posterior import sample_curve
 from jaxcc.catchcurve.replicates import simulate_one
 from jaxcc.catchcurve.samples import Grouped, group_samples
 from jaxcc.catchcurve.setup import anomaly_ages, build_objective, member_bounds, to_slots
@@ -19,6 +20,7 @@ from jaxcc.data import grouping
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, listing, unknown, warn, whole_number
 from jaxcc.inference.problem import MAX_ITERATIONS
+from jaxcc.inference.sampling.posterior import Posterior
 from jaxcc.runtime.keys import resolve_seed
 
 if TYPE_CHECKING:
@@ -118,6 +120,25 @@ class CatchCurve(Design):
                     raise DataError(fit.setup.problems[0])
         warn_of_failures(fits)
         return compare(fits, criterion)
+
+    def sample(
+        self,
+        data: Compositions | pd.DataFrame,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        seed: int | None = None,
+        **options: Any,
+    ) -> Posterior:
+        """Sample every sample's posterior with NUTS. Bad samples are treated as in `fit`.
+
+        Args:
+            data: the age compositions.
+            priors: NumPyro distributions by parameter name, which are truncated to the bounds.
+                The other parameters are uniform within their bounds, as in the paper.
+            seed: the random seed. A chain depends only on it, its index and its sample's label.
+            **options: `chains`, `draws`, `warmup`, `sampler` and the rest of `SamplerOptions`.
+        """
+        return sample_curve(self, self._grouped(data), priors, seed=seed, **options)
 
     def _at(
         self, parameters: Mapping[str, float], dispersion: bool

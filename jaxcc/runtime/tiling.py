@@ -4,6 +4,7 @@ Programs see only padded chunks, so the size of a batch never causes a compilati
 """
 
 import contextvars
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -65,11 +66,16 @@ def join(trees: list[Any]) -> Any:
 
 
 def map_chunks(
-    work: Callable[[slice], Result], total: int, most: int, label: str | None = None
+    work: Callable[[slice], Result],
+    total: int,
+    most: int,
+    label: str | None = None,
+    stop: threading.Event | None = None,
 ) -> list[Result]:
     """Call `work` on consecutive slices of at most `most` rows, in parallel, in order.
 
     Threads are enough, because JAX and NumPy release the interpreter lock while they compute.
+    `stop` is set when a chunk fails or the user interrupts, for long chunks to look at.
     """
     workers = current().workers
     count = -(-total // most)
@@ -93,6 +99,8 @@ def map_chunks(
             jobs = [pool.submit(contextvars.copy_context().run, run, chunk) for chunk in chunks]
             return [job.result() for job in jobs]
         finally:
+            if stop is not None:
+                stop.set()
             pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the queue
 
 

@@ -1,0 +1,1 @@
+"""Posterior sampling for any NumPyro model, with its diagnostics and results."""

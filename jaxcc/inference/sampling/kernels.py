@@ -1,0 +1,160 @@
+"""BlackJAX's and NumPyro's NUTS behind one interface, advanced a block of steps at a time.
+
+One compiled step serves warm-up and sampling, and the host sees every block end. That gives a
+progress bar and a prompt Ctrl-C without callbacks.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxcc.inference.sampling.target import Vector, build_target, find_start
+from jaxcc.runtime.keys import replicate_key
+
+BLOCK = 50
+
+
+class Tuning(NamedTuple):
+    """The settings that choose the compiled program."""
+
+    sampler: str
+    dense_mass: bool
+    adapt_mass: bool
+    target_accept: float
+    max_tree_depth: int
+    warmup: int  # NumPyro alone needs this when it compiles; it is 0 for BlackJAX
+
+
+class Kernel(NamedTuple):
+    """`step(key, state, stage)` returns the state, the position and the step's statistics.
+
+    A stage is three flags: in warm-up, learning the mass matrix, and ending a window.
+    """
+
+    init: Callable[[PRNGKeyArray, Vector], Any]
+    step: Callable[[PRNGKeyArray, Any, Int[Array, " 3"]], tuple[Any, Vector, dict[str, Array]]]
+
+
+def _statistics(
+    diverging: Any, acceptance: Any, steps: Any, energy: Any, lp: Any, step_size: Any
+) -> dict[str, Array]:
+    """Name a step's statistics as ArviZ does."""
+    return {
+        "diverging": diverging,
+        "acceptance_rate": acceptance,
+        "n_steps": steps,
+        "energy": energy,
+        "lp": lp,
+        "step_size": step_size,
+    }
+
+
+def _blackjax(log_density: Callable[[Vector], Array], tuning: Tuning) -> Kernel:
+    import blackjax
+    from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+
+    nuts = blackjax.nuts.build_kernel()
+    size_init, size_update, size_final = dual_averaging_adaptation(tuning.target_accept)
+    mass_init, mass_update, mass_final = mass_matrix_adaptation(not tuning.dense_mass)
+
+    def init(key: PRNGKeyArray, x: Vector) -> Any:
+        return blackjax.nuts.init(x, log_density), size_init(1.0), mass_init(len(x))
+
+    def choose(flag: Array, new: Any, old: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.where(flag, a, b).astype(b.dtype), new, old)
+
+    def step(key: PRNGKeyArray, state: Any, stage: Array) -> tuple[Any, Vector, dict[str, Array]]:
+        chain, size, mass = state
+        warming, learning, closing = stage > 0
+        step_size = jnp.where(warming, jnp.exp(size.log_step_size), size_final(size))
+        chain, info = nuts(
+            key, chain, log_density, step_size, mass.inverse_mass_matrix, tuning.max_tree_depth
+        )
+        size = choose(warming, size_update(size, info.acceptance_rate), size)
+        if tuning.adapt_mass:
+            mass = lax.cond(learning, lambda: mass_update(mass, chain.position), lambda: mass)
+            mass = lax.cond(closing, lambda: mass_final(mass), lambda: mass)
+            size = choose(closing, size_init(size_final(size)), size)
+        statistics = _statistics(
+            info.is_divergent, info.acceptance_rate, info.num_integration_steps, info.energy,
+            chain.logdensity, step_size,
+        )  # fmt: skip
+        return (chain, size, mass), chain.position, statistics
+
+    return Kernel(init, step)
+
+
+def _numpyro(log_density: Callable[[Vector], Array], tuning: Tuning) -> Kernel:
+    from numpyro.infer.hmc import hmc
+
+    start, advance = hmc(lambda x: -log_density(x), algo="NUTS")
+
+    def init(key: PRNGKeyArray, x: Vector) -> Any:
+        return start(
+            x, tuning.warmup, dense_mass=tuning.dense_mass, adapt_mass_matrix=tuning.adapt_mass,
+            target_accept_prob=tuning.target_accept, max_tree_depth=tuning.max_tree_depth,
+            trajectory_length=None, rng_key=key,
+        )  # fmt: skip
+
+    def step(key: PRNGKeyArray, state: Any, stage: Array) -> tuple[Any, Vector, dict[str, Array]]:
+        init(key, state.z)  # this configures `advance`; the compiler drops its result
+        state = advance(state)
+        statistics = _statistics(
+            state.diverging, state.accept_prob, state.num_steps, state.energy,
+            -state.potential_energy, state.adapt_state.step_size,
+        )  # fmt: skip
+        return state, state.z, statistics
+
+    return Kernel(init, step)
+
+
+SAMPLERS = {"blackjax": _blackjax, "numpyro": _numpyro}
+
+
+def _across(function: Callable[..., Any], *tiles: Any) -> Any:
+    """Map over a tile of chains. A lone chain skips `vmap`, which would mask its every loop."""
+    if len(jax.tree.leaves(tiles)[0]) > 1:
+        return jax.vmap(function)(*tiles)
+    result = function(*jax.tree.map(lambda leaf: leaf[0], tiles))
+    return jax.tree.map(lambda leaf: leaf[None], result)
+
+
+def start_chains(
+    model: Any, data: Any, ids: Array, given: Any, jitter: Array, tuning: Tuning
+) -> Any:
+    """Return the first state of each chain in a tile."""
+
+    def one(data: Any, identity: Array, given: Any) -> Any:
+        first, second = jax.random.split(jax.random.fold_in(replicate_key(identity), 0))
+        kernel = SAMPLERS[tuning.sampler](build_target(model, data).log_density, tuning)
+        state = kernel.init(second, find_start(model, data, first, given, jitter))
+        # Weakly typed scalars would make the second block a different program from the first.
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.asarray(leaf).dtype), state)
+
+    return _across(one, data, ids, given)
+
+
+def advance_chains(
+    model: Any, data: Any, ids: Array, states: Any, first: Array, stages: Array, tuning: Tuning
+) -> tuple[Any, dict[str, Array], dict[str, Array]]:
+    """Take a block of steps, numbered from `first`. Returns states, variables and statistics."""
+
+    def one(data: Any, identity: Array, state: Any) -> Any:
+        target = build_target(model, data)
+        kernel = SAMPLERS[tuning.sampler](target.log_density, tuning)
+        numbers = first + 1 + jnp.arange(len(stages), dtype=first.dtype)
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(replicate_key(identity), numbers)
+
+        def step(state: Any, inputs: tuple[Array, Array]) -> Any:
+            state, x, statistics = kernel.step(inputs[0], state, inputs[1])
+            return state, (x, statistics)
+
+        state, (positions, statistics) = lax.scan(step, state, (keys, stages))
+        return state, jax.vmap(target.variables)(positions), statistics
+
+    return _across(one, data, ids, states)  # type: ignore[no-any-return]

@@ -1,0 +1,208 @@
+"""Running many chains on many data sets, across every core."""
+
+import dataclasses
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcc.data.labels import label
+from jaxcc.errors import DataError, unknown, whole_number
+from jaxcc.inference.sampling.kernels import BLOCK, SAMPLERS, Tuning, advance_chains, start_chains
+from jaxcc.inference.sampling.posterior import Posterior
+from jaxcc.runtime.keys import replicate_ids, resolve_seed
+from jaxcc.runtime.programs import program
+from jaxcc.runtime.progress import progress_bar
+from jaxcc.runtime.settings import cast, current
+from jaxcc.runtime.tiling import map_chunks, pad, take, to_host
+
+MAX_DRAWS = 100_000_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SamplerOptions:
+    """How to run NUTS. Every `sample` function and method takes these as keywords.
+
+    Attributes:
+        chains: how many chains each data set gets.
+        draws: how many draws each chain keeps.
+        warmup: how many steps each chain first spends on tuning.
+        sampler: "blackjax" or "numpyro".
+        target_accept: raise this towards 1 to take shorter steps and avoid divergences.
+        max_tree_depth: a step takes at most 2 to this power gradients.
+        dense_mass: learn correlations between parameters, not only their scales.
+        adapt_mass: turn this off for a model that is already scaled to unit variances.
+        jitter: each start moves at random by up to this much, unconstrained.
+        width: how many chains advance together in one vectorised program. The default is 1 on a
+            CPU, where chains share the cores, and up to 1024 on an accelerator.
+    """
+
+    chains: int = 4
+    draws: int = 1000
+    warmup: int = 1000
+    sampler: str = "blackjax"
+    target_accept: float = 0.8
+    max_tree_depth: int = 10
+    dense_mass: bool = False
+    adapt_mass: bool = True
+    jitter: float = 0.1
+    width: int | None = None
+
+    def __post_init__(self) -> None:
+        limits = {"chains": (1, 10**5), "draws": (8, 10**8), "warmup": (20, 10**7)}
+        for name, (least, most) in {**limits, "max_tree_depth": (1, 15)}.items():
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), least, most))
+        if self.width is not None:
+            whole_number("width", self.width, 1, 10**5)
+        if self.sampler not in SAMPLERS:
+            raise unknown("sampler", self.sampler, SAMPLERS)
+        if not 0 < self.target_accept < 1:
+            raise DataError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
+
+
+def _stages(warmup: int, total: int) -> np.ndarray:
+    """Return each step's three flags, on Stan's schedule of widening windows."""
+    from blackjax.adaptation.window_adaptation import build_schedule
+
+    stages = np.zeros((total, 3), np.int32)
+    stages[:warmup, 0], stages[:warmup, 1:] = 1, np.asarray(build_schedule(warmup))
+    return stages
+
+
+def _run(
+    model: Any, data: Any, owner: np.ndarray, ids: np.ndarray, given: Any, options: SamplerOptions
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Run a chain on data set `owner[i]` for each i. Results are chains by draws."""
+    width = options.width or (
+        1 if current().on_cpu else min(1 << (len(ids) - 1).bit_length(), 1024)
+    )
+    tuning = Tuning(
+        options.sampler, options.dense_mass, options.adapt_mass, options.target_accept,
+        options.max_tree_depth, options.warmup if options.sampler == "numpyro" else 0,
+    )  # fmt: skip
+    end = options.warmup + options.draws
+    stages = _stages(options.warmup, -(-end // BLOCK) * BLOCK)
+    start, advance = program(start_chains, "tuning"), program(advance_chains, "tuning")
+    stop = threading.Event()
+
+    with progress_bar("Sampling", len(ids) * len(stages)) as tick:
+
+        def work(chunk: slice) -> Any:
+            rows = slice(chunk.start * width, chunk.stop * width)
+            tile = pad((take(data, owner[rows]), ids[rows], take(given, rows)), width)
+            shared, (sets, identities, starts) = jax.device_put((cast(model), tile))
+            states = start(shared, sets, identities, starts, cast(options.jitter), tuning=tuning)
+            kept, count = [], len(ids[rows])
+            for first in range(0, len(stages), BLOCK):
+                if stop.is_set():
+                    return None
+                states, *block = advance(
+                    shared, sets, identities, states, np.int32(first), stages[first : first + BLOCK],
+                    tuning=tuning,
+                )  # fmt: skip
+                wanted = np.s_[:count, max(options.warmup - first, 0) : end - first]
+                kept.append(jax.tree.map(np.copy, take(to_host(block), wanted)))
+                tick(count * BLOCK)
+            return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *kept)
+
+        tiles = map_chunks(work, -(-len(ids) // width), 1, stop=stop)
+    variables, statistics = jax.tree.map(lambda *parts: np.concatenate(parts), *tiles)
+    return variables, statistics
+
+
+def sample_batch(
+    model: Callable[[Any], None],
+    data: Any,
+    *,
+    samples: Sequence[Any] | None = None,
+    seed: int | None = None,
+    init: Mapping[str, Any] | None = None,
+    problems: Sequence[str] | None = None,
+    dims: Mapping[str, Sequence[str]] | None = None,
+    coords: Mapping[str, Any] | None = None,
+    check: bool = True,
+    **options: Any,
+) -> Posterior:
+    """Sample one NumPyro model's posterior for each of a batch of data sets.
+
+    Args:
+        model: a NumPyro model that takes one data set. Define it once, since each new function is
+            compiled anew. An Equinox module may hold arrays that all the data sets share.
+        data: an array, or a tuple or dictionary of arrays, with one row per data set.
+        samples: the data sets' labels. The default counts from 0.
+        seed: the random seed. A chain depends only on it, its index and its data set's label.
+        init: starting values for some sites, as arrays of data sets by chains by the site's shape.
+            The first two axes may have length 1.
+        problems: for each data set, "" or why it should get the status `invalid_data`.
+        dims: the names of the axes of variables that are arrays, as in {"ssb": ["year"]}.
+        coords: the labels along those axes, as in {"year": range(1990, 2020)}.
+        check: warn if the diagnostics are bad.
+        **options: `chains`, `draws`, `warmup`, `sampler` and the rest of `SamplerOptions`.
+    """
+    known = [field.name for field in dataclasses.fields(SamplerOptions)]
+    for name in options:
+        if name not in known:
+            raise unknown("sampler option", name, known)
+    settings, seed = SamplerOptions(**options), resolve_seed(seed)
+    data = jax.tree.map(np.asarray, data, is_leaf=lambda leaf: isinstance(leaf, list))
+    sizes = {len(leaf) if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}
+    names = tuple(map(label, range(max(sizes, default=0)) if samples is None else samples))
+    if not names or sizes - {len(names)} or len(set(names)) < len(names):
+        raise DataError(
+            "Give each array in data one row per data set, and each a label of its own."
+        )
+    if len(names) * settings.chains * settings.draws > MAX_DRAWS:
+        raise DataError(
+            f"That is over {MAX_DRAWS:,} draws in all: ask for fewer, or split the batch."
+        )
+    faults = tuple(problems) if problems is not None else ("",) * len(names)
+    usable = np.flatnonzero([not fault for fault in faults])
+    if not len(usable):
+        raise DataError(faults[0])
+
+    chains = np.arange(settings.chains)
+    ids = np.concatenate([replicate_ids(seed, f"chain:{names[i]}", chains) for i in usable])
+    given = {}
+    for name, value in (init or {}).items():
+        full = np.broadcast_to(value, (len(names), len(chains), *np.shape(value)[2:])).astype(float)
+        given[name] = full[usable].reshape(len(ids), *full.shape[2:])
+    is_function = jax.tree_util.all_leaves([model])
+    pytree = jax.tree_util.Partial(model) if is_function else model
+    variables, statistics = _run(pytree, data, usable.repeat(len(chains)), ids, given, settings)
+
+    def by_sample(array: np.ndarray, blank: Any) -> np.ndarray:
+        full = np.full((len(names), len(chains), *array.shape[1:]), blank)
+        full[usable] = array.reshape(len(usable), len(chains), *array.shape[1:])
+        return full
+
+    posterior = Posterior(
+        samples=names,
+        draws={name: by_sample(array, np.nan) for name, array in variables.items()},
+        statistics={name: by_sample(a, np.zeros((), a.dtype)) for name, a in statistics.items()},
+        problems=faults,
+        dims={name: tuple(axes) for name, axes in (dims or {}).items()},
+        coords={name: np.asarray(values) for name, values in (coords or {}).items()},
+        options={**dataclasses.asdict(settings), "precision": current().precision},
+        seed=seed,
+    )
+    return posterior.checked() if check else posterior
+
+
+def sample(
+    model: Callable[[Any], None],
+    data: Any = None,
+    *,
+    init: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Posterior:
+    """Sample the posterior of the NumPyro model `model(data)`, for one data set.
+
+    `init` gives one starting value for any of the sites. The rest is as in `sample_batch`.
+    """
+    batch = jax.tree.map(
+        lambda leaf: np.asarray(leaf)[None], data, is_leaf=lambda x: isinstance(x, list)
+    )
+    starts = {name: np.asarray(value)[None, None] for name, value in (init or {}).items()}
+    return sample_batch(model, batch, init=starts, **{"samples": ["all"], **options})
