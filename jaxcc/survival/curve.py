@@ -1,0 +1,182 @@
+"""What every survival kernel takes and returns."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxcc.inference.status import Status
+
+Scalar = Float[Array, ""]
+JEFFREYS = (0.5, 0.0)
+OVERDISPERSIONS = ("fishmethods", "fsa", "none")
+
+
+class Curve(NamedTuple):
+    """One catch curve. `Curve(counts)` is enough for single ages with no older fish left out.
+
+    Attributes:
+        counts: fish by recoded age, so that the first age is at index 0.
+        mask: True for the leading ages that belong to the curve, False for padding. None is all.
+        plus_group: whether the curve's last age also holds all older fish.
+        truncated: whether fish older than its last age were left out.
+        first_age: the true age at index 0. Only the Poisson models' added zeros depend on it.
+    """
+
+    counts: Float[ArrayLike, " ages"]
+    mask: Bool[ArrayLike, " ages"] | None = None
+    plus_group: Any = False
+    truncated: Any = False
+    first_age: Any = 0
+
+
+class Options(NamedTuple):
+    """The estimators' settings. All may be traced, so changing one compiles nothing.
+
+    Attributes:
+        level: the level of the limits.
+        prior: the Beta prior on S of `bayes`.
+        min_count: the regressions stop before the first age with fewer fish than this.
+        overdispersion: for `chapman-robson-corrected`, an index into `OVERDISPERSIONS`.
+    """
+
+    level: Any = 0.95
+    prior: tuple[Any, Any] = JEFFREYS
+    min_count: Any = 0.0
+    overdispersion: Any = 0
+
+
+DEFAULTS = Options()
+
+
+class Reason(enum.IntEnum):
+    """Why a kernel returned the status `invalid_data`."""
+
+    NONE = 0
+    BAD_COUNTS = 1
+    NO_FISH = 2
+    FIRST_AGE_ONLY = 3
+    TOO_FEW_FISH = 4
+    TOO_FEW_AGES = 5
+    TOO_FEW_WEIGHTS = 6
+    EMPTY_FIRST_AGE = 7
+    RISING = 8
+
+
+class Estimate(NamedTuple):
+    """One curve's estimates, which are NaN where its status is `invalid_data`.
+
+    Under `jit`, a field that is not used costs nothing. The limits are the costly ones.
+
+    Attributes:
+        status: a `jaxcc.Status` code.
+        reason: a `Reason` code.
+        n: the fish that the method used.
+        last: the oldest recoded age that it used.
+        intercept: the log of the fitted catch at the first age.
+        dispersion: the factor that multiplied the variances, or NaN if the method has none.
+        sigma: the sd of the random intercepts, or NaN.
+        zero_weights: how many ages a weighted regression gave no weight.
+    """
+
+    S: Scalar
+    S_se: Scalar
+    S_lower: Scalar
+    S_upper: Scalar
+    Z: Scalar
+    Z_se: Scalar
+    Z_lower: Scalar
+    Z_upper: Scalar
+    status: Int[Array, ""]
+    reason: Int[Array, ""]
+    n: Scalar
+    last: Scalar
+    intercept: Scalar
+    dispersion: Scalar
+    sigma: Scalar
+    zero_weights: Scalar
+
+
+class Tally(NamedTuple):
+    """A curve's counts and sums. The geometric likelihood is S**T * (1 - S)**N.
+
+    Attributes:
+        counts: the counts, with zeros for padding.
+        age: the recoded ages.
+        plus: marks the plus group, if it holds fish. An empty one is the same as none.
+        n: all fish.
+        N: the fish of known age.
+        T: the sum of recoded ages, counting the plus group at its youngest.
+        last: the oldest recoded age with fish.
+    """
+
+    counts: Float[Array, " ages"]
+    age: Float[Array, " ages"]
+    plus: Bool[Array, " ages"]
+    n: Scalar
+    N: Scalar
+    T: Scalar
+    last: Scalar
+
+
+def tally(curve: Curve) -> Tally:
+    """Sum a curve."""
+    counts = jnp.asarray(curve.counts)
+    counts = counts.astype(jnp.result_type(counts, float))
+    age = jnp.arange(len(counts), dtype=counts.dtype)
+    end: Any = len(counts) - 1
+    if curve.mask is not None:
+        counts, end = jnp.where(curve.mask, counts, 0), jnp.where(curve.mask, age, -1).max()
+    plus = (age == end) & (counts > 0) & curve.plus_group
+    n = counts.sum()
+    known = n if curve.plus_group is False else jnp.where(plus, 0, counts).sum()
+    return Tally(counts, age, plus, n, known, (counts * age).sum(), (age * (counts > 0)).max())
+
+
+def normal_limits(Z: Scalar, se: Scalar, level: Any) -> tuple[Scalar, Scalar]:
+    """Return Wald limits for a mortality that cannot be negative."""
+    half = -ndtri(jnp.asarray((1 - level) / 2, Z.dtype)) * se
+    return jnp.maximum(Z - half, 0), Z + half
+
+
+def conclude(
+    sums: Tally,
+    faults: dict[Reason, Any],
+    *,
+    Z: Scalar,
+    Z_se: Scalar,
+    limits: tuple[Scalar, Scalar],
+    status: Any = int(Status.CONVERGED),
+    **given: Any,
+) -> Estimate:
+    """Complete an estimate from Z and its limits, and blank it at the first fault that holds."""
+    sound = (sums.counts.min() >= 0) & jnp.isfinite(sums.n)
+    faults = {Reason.BAD_COUNTS: ~sound, Reason.NO_FISH: sums.n == 0, **faults}
+    reason = jnp.int32(Reason.NONE)
+    for code, holds in reversed(faults.items()):
+        reason = jnp.where(holds, jnp.int32(code), reason)
+    S = given.pop("S", jnp.exp(-Z))
+    n, last = given.pop("n", sums.n), given.pop("last", sums.last)
+    values = {
+        "S": S,
+        "S_se": S * Z_se,
+        "S_lower": jnp.exp(-limits[1]),
+        "S_upper": jnp.exp(-limits[0]),
+        "Z": Z,
+        "Z_se": Z_se,
+        "Z_lower": limits[0],
+        "Z_upper": limits[1],
+        "intercept": jnp.log(sums.n * (1 - S)),
+        **dict.fromkeys(("dispersion", "sigma", "zero_weights"), jnp.full_like(Z, jnp.nan)),
+        **given,
+    }
+    status = jnp.where(jnp.isfinite(Z + Z_se), jnp.int32(status), jnp.int32(Status.NON_FINITE))
+    return Estimate(
+        status=jnp.where(reason == 0, status, jnp.int32(Status.INVALID_DATA)),
+        reason=reason,
+        n=n,
+        last=last,
+        **{name: jnp.where(reason == 0, value, jnp.nan) for name, value in values.items()},
+    )
