@@ -51,5 +51,5 @@ def regression(curve: Curve, options: Options = DEFAULTS) -> Estimate:
 
 
 def weighted_regression(curve: Curve, options: Options = DEFAULTS) -> Estimate:
-    """Least squares weighted by the unweighted line's log catches, or by 0 where those are below."""
+    """Least squares weighted by the unweighted line's log catches. Negative weights become 0."""
     return _regress(curve, options, weighted=True)

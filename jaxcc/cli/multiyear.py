@@ -1,0 +1,87 @@
+"""`jaxcc multiyear`: survival over several years."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from jaxcc.cli import options as shared
+from jaxcc.cli.options import numbers, option
+from jaxcc.cli.report import deliver, format_table, running, say
+from jaxcc.cli.survival import FirstAge, LastAge, PlusAge, age_or_rule, explain, whole_fish
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def multiyear(
+    file: shared.File,
+    first_age: FirstAge = "peak-plus-one",
+    last_age: LastAge = None,
+    plus_age: PlusAge = None,
+    level: shared.Level = 0.95,
+    prior: Annotated[
+        str, option("The Beta prior on S, separate and pooled.", "ALPHA,BETA")
+    ] = "0.5,0",
+    mean_prior: Annotated[
+        str, option("The Beta prior on the mean of the yearly rates.", "ALPHA,BETA")
+    ] = "0.5,0.5",
+    tau_prior: Annotated[
+        str, option("The Gamma prior on their precision.", "SHAPE,RATE")
+    ] = "0.001,0.001",
+    sample: shared.Sample = None,
+    where: shared.Where = None,
+    layout: shared.Layout = None,
+    bin_column: shared.BinColumn = None,
+    count_column: shared.CountColumn = None,
+    sample_columns: shared.SampleColumns = None,
+    size_column: shared.SizeColumn = None,
+    sample_size: shared.SampleSize = None,
+    missing: shared.Missing = "error",
+    encoding: shared.Encoding = None,
+    delimiter: shared.Delimiter = None,
+    decimal: shared.Decimal = None,
+    json: shared.Json = False,
+    output: shared.Output = None,
+    plot: shared.Plot = None,
+    cache: shared.Cache = True,
+) -> None:
+    """Estimate survival over several years: separate, pooled and as random effects.
+
+    For example: jaxcc multiyear ages.csv --first-age 12
+    """
+    with running(file, output, plot, cache=cache):
+        from jaxcc.survival import years
+
+        data = shared.load(
+            file, sample, where, sample_columns, layout=layout, bin_column=bin_column,
+            count_column=count_column, size_column=size_column, sample_size=sample_size,
+            missing=missing, encoding=encoding, delimiter=delimiter, decimal=decimal,
+        )  # fmt: skip
+        fit = years.multiyear(
+            data,
+            first_age=age_or_rule(first_age),
+            last_age=last_age,
+            plus_age=plus_age,
+            level=level,
+            prior=numbers(prior, "--prior"),
+            mean_prior=numbers(mean_prior, "--mean-prior"),
+            tau_prior=numbers(tau_prior, "--tau-prior"),
+        )
+        frame = fit.to_frame()
+        say(*fit.notes)
+        deliver(
+            frame, lambda: _readable(frame, level), fit.plot, json=json, output=output, plot=plot
+        )
+        explain(frame["sample"].fillna(frame["model"]), frame["message"])
+
+
+def _readable(frame: "pd.DataFrame", level: float) -> str:
+    """Lay out the estimates, and then the comparison of the models."""
+    estimates = ["model", "sample", "n", "S", "S_se", "Z", "Z_se", "Z_lower", "Z_upper", "status"]
+    criteria = ["dic", "pD", "focused_dic", "focused_pD"]
+    process = ["process_sd", "process_sd_lower", "process_sd_upper"]
+    return "\n".join([
+        f"Survival from age {frame['first_age'].iloc[0]}: posterior means and sds, with "
+        f"{level * 100:g}% limits",
+        format_table(whole_fish(frame).fillna({"sample": "(all)"})[estimates]),
+        "",
+        format_table(frame[frame["sample"].isna()][["model", *criteria, *process]], criteria),
+    ])  # fmt: skip

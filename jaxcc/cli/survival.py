@@ -1,0 +1,120 @@
+"""`jaxcc survival`: the classical and Bayesian estimators of one curve's survival."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from jaxcc.cli import options as shared
+from jaxcc.cli.options import Texts, numbers, option
+from jaxcc.cli.report import deliver, format_table, running, say
+from jaxcc.errors import DataError, listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FirstAge = Annotated[str, option("The first fully selected age, peak or peak-plus-one.", "AGE")]
+LastAge = Annotated[int | None, option("Leave out older fish.", "AGE")]
+PlusAge = Annotated[int | None, option("Pool this age and older into a censored class.", "AGE")]
+
+
+def survival(
+    file: shared.File,
+    method: Annotated[
+        Texts,
+        option(
+            "chapman-robson-corrected (default), chapman-robson, mle, regression, "
+            "weighted-regression, heincke, poisson, poisson-random-intercept, bayes, or all. "
+            "Repeat for more.",
+            "NAME",
+        ),
+    ] = None,
+    first_age: FirstAge = "peak-plus-one",
+    last_age: LastAge = None,
+    plus_age: PlusAge = None,
+    level: shared.Level = 0.95,
+    prior: Annotated[str, option("The Beta prior on S, for bayes.", "ALPHA,BETA")] = "0.5,0",
+    min_count: Annotated[
+        float, option("Stop the regressions before the first age with fewer fish.", "N")
+    ] = 0,
+    overdispersion: Annotated[
+        str, option("fishmethods, fsa or none, for chapman-robson-corrected.", "NAME")
+    ] = "fishmethods",
+    sample: shared.Sample = None,
+    where: shared.Where = None,
+    layout: shared.Layout = None,
+    bin_column: shared.BinColumn = None,
+    count_column: shared.CountColumn = None,
+    sample_columns: shared.SampleColumns = None,
+    size_column: shared.SizeColumn = None,
+    sample_size: shared.SampleSize = None,
+    missing: shared.Missing = "error",
+    encoding: shared.Encoding = None,
+    delimiter: shared.Delimiter = None,
+    decimal: shared.Decimal = None,
+    json: shared.Json = False,
+    output: shared.Output = None,
+    plot: shared.Plot = None,
+    cores: shared.Cores = None,
+    precision: shared.Precision = "float64",
+    cache: shared.Cache = True,
+) -> None:
+    """Estimate survival and total mortality from each sample's descending limb.
+
+    For example: jaxcc survival ages.csv --first-age 12 --method bayes --method poisson
+    """
+    with running(file, output, plot, cache=cache, cores=cores, precision=precision):
+        from jaxcc.survival.estimates import estimate_survival
+
+        data = shared.load(
+            file, sample, where, sample_columns, layout=layout, bin_column=bin_column,
+            count_column=count_column, size_column=size_column, sample_size=sample_size,
+            missing=missing, encoding=encoding, delimiter=delimiter, decimal=decimal,
+        )  # fmt: skip
+        names = [name.strip() for item in method or () for name in item.split(",")]
+        found = estimate_survival(
+            data,
+            names or "chapman-robson-corrected",
+            first_age=age_or_rule(first_age),
+            last_age=last_age,
+            plus_age=plus_age,
+            level=level,
+            prior=numbers(prior, "--prior"),
+            min_count=min_count,
+            overdispersion=overdispersion,
+        )
+        frame = found.to_frame()
+        if (frame["status"] == "invalid_data").all():
+            raise DataError(f"No sample can be used. {frame['message'].iloc[0]}")
+        say(*found.notes)
+        shown = ["sample", "method", "first_age", "n", "S", "S_se", "Z", "Z_se"]
+        shown += ["Z_lower", "Z_upper", "status"]
+        title = f"Survival estimates, with {level * 100:g}% limits"
+        deliver(
+            frame,
+            lambda: f"{title}\n{format_table(whole_fish(frame)[shown])}",
+            found.plot,
+            json=json,
+            output=output,
+            plot=plot,
+        )
+        explain(frame["sample"] + " " + frame["method"], frame["message"])
+
+
+def age_or_rule(text: str) -> int | str:
+    """Read --first-age."""
+    try:
+        return int(text)
+    except ValueError:
+        return text
+
+
+def whole_fish(frame: "pd.DataFrame") -> "pd.DataFrame":
+    """Round the numbers of fish for printing, so that large ones show in full."""
+    return frame.assign(n=frame["n"].round().astype("Int64"))
+
+
+def explain(names: "pd.Series[str]", messages: "pd.Series[str]") -> None:
+    """Print each distinct message once, with the rows that it concerns."""
+    groups = list(names[messages != ""].groupby(messages, sort=False))
+    for message, rows in groups[:20]:
+        say(f"{listing(rows.unique(), 6)}: {message}")
+    if len(groups) > 20:
+        say(f"{len(groups) - 20} more messages are in the message column of --output or --json.")

@@ -1,0 +1,202 @@
+"""Survival and mortality from the descending limb of each sample, by any of nine methods."""
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcc._version import __version__
+from jaxcc.data.compositions import Compositions
+from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
+from jaxcc.inference.status import Status, labels
+from jaxcc.runtime.settings import current
+from jaxcc.runtime.tiling import map_rows
+from jaxcc.survival import messages
+from jaxcc.survival.curve import JEFFREYS, OVERDISPERSIONS
+from jaxcc.survival.kernels import KERNELS, Curve, Estimate, Options
+from jaxcc.survival.limbs import Limbs, cut_limbs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+ESTIMATES = ("S", "S_se", "S_lower", "S_upper", "Z", "Z_se", "Z_lower", "Z_upper")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SurvivalEstimates:
+    """What `estimate_survival` returns: an estimate for each sample and method.
+
+    Attributes:
+        options: the methods and settings used.
+    """
+
+    options: dict[str, Any]
+    limbs: Limbs
+    _frame: pd.DataFrame
+    version: str = __version__
+
+    @property
+    def data(self) -> Compositions:
+        """The compositions that were used."""
+        return self.limbs.data
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the first age was chosen, and what was left out, pooled or rescaled."""
+        return self.limbs.notes
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def __repr__(self) -> str:
+        frame = self._frame
+        shown = ["sample", "method", "first_age", "n", "S", "S_se", *ESTIMATES[4:], "status"]
+        table = frame[shown].to_string(index=False, float_format="{:.4g}".format, max_rows=40)
+        noted = frame[frame["message"] != ""].drop_duplicates("message")[:5]
+        remarks = [f"{row.sample}, {row.method}: {row.message}" for row in noted.itertuples()]
+        title = f"Survival estimates, with {self.options['level'] * 100:g}% limits"
+        return "\n".join([title, table, *self.notes, *remarks])
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each sample and method: S, Z, their errors and limits, and the ages."""
+        return self._frame.copy()
+
+    def plot(self, sample: object | None = None) -> "Figure":
+        """Draw catch at age on a log scale with each method's line, for one sample or all."""
+        from jaxcc.survival.plots import plot_log_catch
+
+        chosen = self.data.samples if sample is None else self.data.select(sample).samples
+        return plot_log_catch(self.limbs, self._frame, chosen)
+
+
+@functools.cache
+def _row_function(method: str) -> Callable[[Options, Curve], Estimate]:
+    return lambda options, curve: KERNELS[method](curve, options)
+
+
+def _check_methods(method: str | Sequence[str]) -> tuple[str, ...]:
+    asked = list(method) if isinstance(method, Sequence) and not isinstance(method, str) else []
+    for name in asked or [method]:
+        if not isinstance(name, str) or name not in (*KERNELS, "all"):
+            raise unknown("method", name, [*KERNELS, "all"])
+    names = asked or [str(method)]
+    return tuple(KERNELS if "all" in names else dict.fromkeys(names))
+
+
+def _apply(limbs: Limbs, method: str, options: Options, doubts: np.ndarray) -> pd.DataFrame:
+    """Run one method on every sample."""
+    width = 32 if current().on_cpu else None
+    found = map_rows(
+        _row_function(method), options, limbs.curves, width=width, tiles=64, label=method
+    )
+    failed = messages.failures(limbs, method, found)
+    ok = failed == ""
+    # A regression's own slope has judged the ages that it used.
+    doubts = np.where(method in messages.REGRESSIONS, "", doubts)
+    status = labels(np.where(ok, found.status, Status.INVALID_DATA))
+    status[(doubts != "") & ok & (found.status <= Status.SINGULAR)] = messages.UNRELIABLE
+
+    def known(values: np.ndarray) -> np.ndarray:
+        return np.where(ok, values, np.nan)
+
+    return pd.DataFrame({
+        "sample": limbs.data.samples,
+        "method": method,
+        "n": np.where(limbs.counted & (limbs.problems == ""), found.n, np.nan),
+        **{name: known(getattr(found, name)) for name in ESTIMATES},
+        "status": status,
+        "first_age": limbs.first_age,
+        "last_age": known(limbs.first_age + found.last),
+        "censored": known(limbs.censored * (method not in messages.LEAVE_OUT_PLUS)),
+        **{name: known(getattr(found, name)) for name in ("intercept", "dispersion", "sigma")},
+        "message": np.where(ok, messages.remarks(limbs, method, found, doubts), failed),
+    })  # fmt: skip
+
+
+def _warn_of_trouble(frame: pd.DataFrame) -> None:
+    poor = frame[~frame["status"].isin(["converged", "at_bound"])]
+    if len(poor):
+        counts = listing(f"{n} {status}" for status, n in poor["status"].value_counts().items())
+        warn(
+            f"{len(poor)} of {len(frame)} estimates are missing or doubtful ({counts}): see their "
+            f"status and message. The first: {poor['message'].iloc[0]}"
+        )
+    if frame["message"].str.contains(messages.TRUNCATED, regex=False).any():
+        warn(messages.TRUNCATED)
+
+
+def estimate_survival(
+    data: Any,
+    method: str | Sequence[str] = "chapman-robson-corrected",
+    *,
+    first_age: int | str = "peak-plus-one",
+    last_age: int | None = None,
+    plus_age: int | None = None,
+    level: float = 0.95,
+    prior: Sequence[float] = JEFFREYS,
+    min_count: float = 0,
+    overdispersion: str = "fishmethods",
+) -> SurvivalEstimates:
+    """Estimate annual survival S and total mortality Z = -log S from each sample's ages.
+
+    Args:
+        data: `Compositions`, or a table or array that makes them.
+        method: "mle", "chapman-robson", "chapman-robson-corrected", "regression",
+            "weighted-regression", "heincke", "poisson", "poisson-random-intercept" or "bayes";
+            a list of these; or "all".
+        first_age: the first fully selected age, or a rule for each sample: "peak", the age of
+            its largest catch, or "peak-plus-one".
+        last_age: leave out older fish.
+        plus_age: in place of `last_age`, pool this age and older into a censored class.
+        level: the level of the limits.
+        prior: the Beta prior on S of "bayes". The default is Jeffreys's; (0, 0) gives the
+            maximum-likelihood S, and (0, -1) Chapman and Robson's.
+        min_count: the regressions stop before the first age with fewer fish than this.
+        overdispersion: the factor of "chapman-robson-corrected": "fishmethods", "fsa" or "none".
+
+    Raises:
+        DataError: if the options are bad, or there is one sample and no method can use it.
+    """
+    methods = _check_methods(method)
+    if overdispersion not in OVERDISPERSIONS:
+        raise unknown("overdispersion", overdispersion, OVERDISPERSIONS)
+    if not (isinstance(min_count, numbers.Real) and 0 <= float(min_count) < np.inf):
+        raise DataError(f"min_count must be a number of at least 0, not {min_count!r}.")
+    alpha, beta = messages.check_pair("prior", prior, (0, -1), 1e9)
+    settings = Options(
+        confidence_level(level),
+        (alpha, beta),
+        float(min_count),
+        OVERDISPERSIONS.index(overdispersion),
+    )
+    for name, changed, users in (
+        ("prior", settings.prior != JEFFREYS, ("bayes",)),
+        ("min_count", settings.min_count > 0, messages.REGRESSIONS),
+        ("overdispersion", settings.overdispersion > 0, ("chapman-robson-corrected",)),
+    ):
+        if changed and not set(users) & set(methods):
+            raise DataError(f"{name} applies only to {' and '.join(users)}: choose that method.")
+
+    limbs = cut_limbs(data, first_age, last_age, plus_age)
+    if len(limbs.data) == 1 and limbs.problems[0]:
+        raise DataError(limbs.problems[0])
+    doubts = limbs.doubts()
+    frame = pd.concat([_apply(limbs, name, settings, doubts) for name in methods])
+    frame = frame.sort_index(kind="stable").reset_index(drop=True).astype({"last_age": "Int64"})
+    if len(limbs.data) == 1 and (frame["status"] == "invalid_data").all():
+        raise DataError(frame["message"].iloc[0])
+    _warn_of_trouble(frame)
+    options = {
+        "method": methods,
+        "first_age": first_age,
+        "last_age": last_age,
+        "plus_age": plus_age,
+        **settings._asdict(),
+        "overdispersion": overdispersion,
+        "precision": current().precision,
+    }
+    return SurvivalEstimates(options, limbs, frame)

@@ -1,0 +1,109 @@
+"""The words that go with each survival estimate, and the checks of the estimators' options."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcc.errors import DataError
+from jaxcc.inference.status import Status
+from jaxcc.survival.curve import Estimate, Reason
+from jaxcc.survival.limbs import Limbs
+
+UNRELIABLE = "unreliable"
+REGRESSIONS = ("regression", "weighted-regression")
+LEAVE_OUT_PLUS = (*REGRESSIONS, "poisson-random-intercept")
+ALLOW_TRUNCATION = (*LEAVE_OUT_PLUS, "poisson")
+NOT_COUNTS = (
+    "{method} needs numbers of fish, but the values are not whole: they look like catch rates or "
+    "proportions. Give sample_size, or use the method regression, which accepts them."
+)
+TRUNCATED = (
+    "Fish older than last_age were left out, which biases Z upwards: give plus_age in its place "
+    "to censor them."
+)
+_CAUSES = {
+    Reason.BAD_COUNTS: "a count is negative or not finite. Correct it.",
+    Reason.NO_FISH: "there are no fish from the first age on. Lower first_age.",
+    Reason.FIRST_AGE_ONLY: (
+        "every fish is in one age, the first, so Z would be infinite. Lower first_age, or pool "
+        "samples."
+    ),
+    Reason.TOO_FEW_FISH: (
+        "too few fish of known age for {method}. Lower first_age, or pool samples."
+    ),
+    Reason.TOO_FEW_AGES: (
+        "too few ages with fish for {method}, which needs three below any plus group. Widen the "
+        "ages, lower any min_count, or use chapman-robson."
+    ),
+    Reason.TOO_FEW_WEIGHTS: (
+        "fewer than three ages have a positive weight, which needs a fitted catch above 1. Use "
+        "the method regression, or give sample_size if the values are rates or proportions."
+    ),
+    Reason.EMPTY_FIRST_AGE: (
+        "{method} needs fish at the first age, and there are none. Change first_age."
+    ),
+    Reason.RISING: (
+        "the curve is flat or rising, so survival would be 1 or more. Raise first_age to where "
+        "the catches decline."
+    ),
+}
+
+
+def check_pair(name: str, value: Any, least: tuple[float, float], most: float) -> tuple[float, ...]:
+    """Return a prior's two numbers, or say why they are not in range."""
+    try:
+        pair = np.asarray(value, float)
+    except (TypeError, ValueError):
+        pair = np.zeros(0)
+    if pair.shape != (2,) or not ((pair >= least) & (pair <= most)).all():
+        raise DataError(
+            f"{name} must be two numbers, at least {least[0]:g} and {least[1]:g} and at most "
+            f"{most:g}, not {value!r}."
+        )
+    return tuple(pair.tolist())
+
+
+def failures(limbs: Limbs, method: str, found: Estimate) -> np.ndarray:
+    """Say why a method has no estimate for each sample, or "" where it has one."""
+    words, reason = limbs.problems.copy(), np.asarray(found.reason)
+    refused = ~limbs.counted & (method not in REGRESSIONS)
+    for i in np.flatnonzero((words == "") & (refused | (reason != 0))).tolist():
+        cause = NOT_COUNTS if refused[i] else _CAUSES[Reason(reason[i])]
+        words[i] = f"{limbs.data.place(i)}: {cause.format(method=method)}"
+    return words
+
+
+def remarks(limbs: Limbs, method: str, found: Estimate, doubts: np.ndarray) -> np.ndarray:
+    """Say what the reader of each estimate should know."""
+    words, status = doubts.copy(), np.asarray(found.status)
+    used = np.arange(limbs.counts.shape[1]) <= np.asarray(found.last)[:, None]
+    cautions: list[tuple[Any, str]] = [
+        ((limbs.dropped > 0) & (method not in ALLOW_TRUNCATION), TRUNCATED),
+        (
+            (limbs.censored > 0) & (method in LEAVE_OUT_PLUS),
+            "The plus group was left out, since this method cannot censor it.",
+        ),
+        (
+            (used & (limbs.counts == 0)).any(1) & (method in REGRESSIONS),
+            "Ages with zero catch were left out, which biases Z downwards.",
+        ),
+        (found.zero_weights > 0, "Negative weights, at fitted catches below 1, were set to 0."),
+        (
+            ~limbs.counted & (method == "weighted-regression"),
+            "The values are not counts, so the weights depend on their units.",
+        ),
+        (
+            found.dispersion < 1,
+            "The dispersion is below 1, and shrinks the standard errors: prefer those of "
+            "chapman-robson.",
+        ),
+        (
+            np.full(len(words), method == "heincke"),
+            "Z_se is that of fishmethods, which is too small: use S_se / S, or the limits.",
+        ),
+        (status == Status.AT_BOUND, "The random intercepts' sd is 0: no overdispersion was found."),
+        (status > Status.SINGULAR, "The fit reached no optimum: use the method poisson or bayes."),
+    ]
+    for rows, remark in cautions:
+        words[rows] = np.where(words[rows] == "", remark, words[rows] + " " + remark)
+    return words

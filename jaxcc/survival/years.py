@@ -1,0 +1,226 @@
+"""Bayesian catch curves for several years: separate, pooled and random effects."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special
+
+from jaxcc._version import __version__
+from jaxcc.data.compositions import Compositions
+from jaxcc.errors import DataError, confidence_level, listing, warn
+from jaxcc.inference.status import Status
+from jaxcc.runtime.settings import using
+from jaxcc.runtime.tiling import map_rows, take
+from jaxcc.survival import messages
+from jaxcc.survival import random_effects as kernels
+from jaxcc.survival.estimates import ESTIMATES
+from jaxcc.survival.limbs import Limbs, cut_limbs
+from jaxcc.survival.limits import mixture_mortality_limits, node_quantiles
+from jaxcc.survival.quadrature import PAPER, Grid, Priors
+from jaxcc.survival.years_batch import MAX_TOTAL, MODELS, check_priors, model_columns, pad_years
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PROCESS = ("process_sd", "process_sd_se", "process_sd_lower", "process_sd_upper", "tau")
+CRITERIA = ("dic", "pD", "focused_dic", "focused_pD")
+_COLUMNS = ("model", "sample", "n", *ESTIMATES, *PROCESS, *CRITERIA, "status")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class MultiyearFit:
+    """What `multiyear` returns: the posteriors of the three models.
+
+    Attributes:
+        options: the ages, priors and level used.
+        years: the labels of the samples that were used.
+        N: their fish of known age.
+        T: the sums of their recoded ages.
+    """
+
+    options: dict[str, Any]
+    limbs: Limbs
+    years: tuple[str, ...]
+    N: Float[np.ndarray, " years"]
+    T: Float[np.ndarray, " years"]
+    _frame: pd.DataFrame
+    version: str = __version__
+
+    @property
+    def data(self) -> Compositions:
+        """The compositions that were given."""
+        return self.limbs.data
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the first age was chosen, and what was left out, pooled or rescaled."""
+        return self.limbs.notes
+
+    def __repr__(self) -> str:
+        shown = ["model", "S", "S_se", "Z", "Z_se", "process_sd", *CRITERIA, "status"]
+        table = self.models()[shown].to_string(index=False, float_format="{:.5g}".format)
+        title = f"Survival from age {self.limbs.first_age[0]} in {listing(self.years, 6)}"
+        noted = self._frame[self._frame["message"] != ""].drop_duplicates("message")[:5]
+        remarks = noted["sample"].fillna(noted["model"]) + ": " + noted["message"]
+        return "\n".join([title, table, *self.notes, *remarks])
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return each model's overall row, whose `sample` is missing, and then its years."""
+        return self._frame.copy()
+
+    def models(self) -> pd.DataFrame:
+        """Return the three overall rows, which hold the criteria."""
+        overall = self._frame[self._frame["sample"].isna()]
+        return overall.drop(columns="sample").reset_index(drop=True)
+
+    def plot(self) -> "Figure":
+        """Draw each year's S and Z under the three models."""
+        from jaxcc.survival.plots import plot_years
+
+        return plot_years(self._frame, self.years, self.options["level"])
+
+
+def _fit_row(priors: Priors, row: tuple[Any, Any]) -> tuple[Any, ...]:
+    fit, grid, log_weight = kernels.random_effects_on_grid(*row, priors)
+    return (kernels.separate(*row, priors), kernels.pooled(*row, priors), fit), grid, log_weight
+
+
+def _limit_columns(lower: Any, upper: Any) -> dict[str, Any]:
+    """Name the limits of Z, and those of S that follow."""
+    return {
+        "Z_lower": lower,
+        "Z_upper": upper,
+        "S_lower": np.exp(-upper),
+        "S_upper": np.exp(-lower),
+    }
+
+
+def _conjugate_limits(N: np.ndarray, T: np.ndarray, priors: Priors, level: float) -> np.ndarray:
+    a, b = T + priors.survival[0], N + priors.survival[1]
+    return mixture_mortality_limits(a[:, None], b[:, None], np.ones(1), level)
+
+
+def _random_limits(
+    N: np.ndarray, T: np.ndarray, grid: Grid, log_weight: np.ndarray, level: float
+) -> tuple[dict[str, Any], np.ndarray]:
+    """Return the limits on the overall row, and those of each year's Z."""
+    tails = np.array([1 - level, 1 + level]) / 2
+    u, tau = np.asarray(grid.logit_mean), np.exp(grid.log_tau)[:, None]
+    log_sd = -(np.logaddexp(0, u) + np.logaddexp(0, -u) + np.log1p(tau)) / 2
+    low, high = np.exp(node_quantiles(log_sd, log_weight, tails, axis=0))
+    overall = _limit_columns(*np.logaddexp(0, node_quantiles(-u, log_weight, tails, axis=1)))
+    held = log_weight > -25
+    a, b = ((tau * special.expit(side))[held] for side in (u, -u))
+    weight = special.softmax(log_weight[held])
+    return (
+        {**overall, "process_sd_lower": low, "process_sd_upper": high},
+        mixture_mortality_limits(T[:, None] + a, N[:, None] + b, weight, level),
+    )
+
+
+def _yearly_sums(limbs: Limbs, priors: Priors) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return every sample's N and T, and why it cannot be used or ""."""
+    counts, problems = limbs.counts, limbs.problems.copy()
+    N = np.where(np.arange(counts.shape[1]) < (limbs.lengths - limbs.curves.plus_group)[:, None],
+                 counts, 0).sum(1)  # fmt: skip
+    T = (counts * np.arange(counts.shape[1])).sum(1)
+    for rows, cause in (
+        (~limbs.counted, messages.NOT_COUNTS.format(method="multiyear")),
+        (N == 0, "every fish from the first age on is in the plus group. Lower first_age."),
+        (N + T > MAX_TOTAL, "there are too many fish to compute with. Give sample_size."),
+        (
+            np.minimum(T + priors.survival[0], N + priors.survival[1]) <= 0,
+            "too few fish or ages for this improper prior. Raise both numbers in prior above 0.",
+        ),
+    ):
+        for i in np.flatnonzero(rows & (problems == "")).tolist():
+            problems[i] = f"{limbs.data.place(i)}: {cause}"
+    used, faults = problems == "", problems[problems != ""]
+    if used.sum() < 2:
+        cause = faults[0] if len(faults) else "Add years, or estimate survival from the one."
+        raise DataError(f"multiyear needs at least two usable samples, not {used.sum()}. {cause}")
+    if not T[used].any():
+        raise DataError("Every fish is in one age, the first, in every year: lower first_age.")
+    if len(faults):
+        warn(f"{len(faults)} of {len(used)} samples were left out of every model. {faults[0]}")
+    return N, T, problems
+
+
+def multiyear(
+    data: Any,
+    *,
+    first_age: int | str = "peak-plus-one",
+    last_age: int | None = None,
+    plus_age: int | None = None,
+    level: float = 0.95,
+    prior: Sequence[float] = PAPER.survival,
+    mean_prior: Sequence[float] = PAPER.mean,
+    tau_prior: Sequence[float] = PAPER.tau,
+) -> MultiyearFit:
+    """Estimate survival from several years' ages: separately, pooled, and as random effects.
+
+    The posteriors are found by quadrature, in float64, so no seed is needed.
+
+    Args:
+        data: `Compositions` with a sample for each year, or a table or array that makes them.
+        first_age: the first fully selected age, or the rule "peak" or "peak-plus-one", which is
+            applied to the years' sum.
+        last_age: leave out older fish, which biases Z upwards.
+        plus_age: in place of `last_age`, pool this age and older into a censored class.
+        level: the level of the equal-tailed limits.
+        prior: the Beta prior on S in the separate and pooled models. The default is Jeffreys's.
+        mean_prior: the Beta prior on S*, the mean of the yearly rates.
+        tau_prior: the shape and rate of the Gamma prior on their precision, tau.
+    """
+    level, priors = confidence_level(level), check_priors(prior, mean_prior, tau_prior)
+    limbs = cut_limbs(data, first_age, last_age, plus_age, common=True)
+    N, T, problems = _yearly_sums(limbs, priors)
+    used, samples = problems == "", np.array(limbs.data.samples, object)
+    N, T, n, doubts = N[used], T[used], limbs.counts.sum(1)[used], limbs.doubts()[used]
+    with using(precision="float64"):
+        rows = (pad_years(N[None]), pad_years(T[None]))
+        fits, grid, log_weight = take(map_rows(_fit_row, priors, rows, width=1, tiles=1), 0)
+    if fits[2].status != Status.CONVERGED:
+        raise DataError("The quadrature found no posterior mass: use less extreme priors.")
+
+    mean, half = fits[0].overall.Z, special.ndtri((1 + level) / 2) * fits[0].overall.Z_sd
+    whole = _conjugate_limits(N.sum()[None], T.sum()[None], priors, level)[:, 0]
+    limits = (
+        (_limit_columns(max(mean - half, 0), mean + half), _conjugate_limits(N, T, priors, level)),
+        (_limit_columns(*whole), None),
+        _random_limits(N, T, grid, log_weight, level),
+    )
+    remark = messages.TRUNCATED if limbs.dropped[used].any() else ""
+    parts = []
+    for model, fit, (overall, yearly) in zip(MODELS, fits, limits, strict=True):
+        values = {**model_columns(fit), **overall, "n": n.sum(), "message": remark}
+        poor = messages.UNRELIABLE if (doubts != "").all() else "converged"
+        values.update(status=poor, message=remark if poor == "converged" else doubts[0])
+        parts.append(pd.DataFrame([{"model": model, **values}]))
+        if yearly is not None:
+            moments = zip(("S", "S_se", "Z", "Z_se"), take(fit.yearly, slice(len(N))), strict=True)
+            status = np.where(doubts == "", "converged", messages.UNRELIABLE)
+            columns = {**dict(moments), **_limit_columns(*yearly), "n": n, "status": status}
+            part = pd.DataFrame({**columns, "message": doubts}, np.flatnonzero(used))
+            part = part.reindex(range(len(used))).assign(model=model, sample=samples)
+            part.loc[~used, "status"], part.loc[~used, "message"] = "invalid_data", problems[~used]
+            parts.append(part)
+    frame = pd.concat(parts, ignore_index=True).assign(first_age=limbs.first_age[0])
+    frame = frame.astype(dict.fromkeys((*ESTIMATES, *PROCESS[:2], "tau", *CRITERIA), float))
+    if remark:
+        warn(remark)
+    if (doubts != "").any():
+        warn(f"{listing(samples[used][doubts != ''])}: {doubts[doubts != ''][0]}")
+    options = {
+        "first_age": first_age,
+        "last_age": last_age,
+        "plus_age": plus_age,
+        "level": level,
+        **dict(zip(("prior", "mean_prior", "tau_prior"), priors, strict=True)),
+    }
+    frame = frame[[*_COLUMNS, "first_age", "message"]]
+    return MultiyearFit(options, limbs, tuple(samples[used]), N, T, frame)
