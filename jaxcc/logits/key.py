@@ -1,0 +1,266 @@
+"""Age-length keys: one regression on length for each age."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcc.data.labels import MAX_AGE, label, parse_numbers
+from jaxcc.errors import DataError, listing, warn, whole_number
+from jaxcc.logits import deviance
+from jaxcc.logits.classes import check_options
+from jaxcc.logits.continuation import conditional_binomials
+from jaxcc.logits.formula import parse
+from jaxcc.logits.ordinal import OrdinalFit, Surface
+from jaxcc.logits.regression import Binomials, Options, Regression
+from jaxcc.logits.samples import Samples, read_samples, variables_of
+from jaxcc.logits.table import Names, Source, group
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_AGES = 250
+
+
+@dataclasses.dataclass(frozen=True)
+class AgeLengthKey:
+    """A smooth age-length key by continuation-ratio logits (Rindorf and Lewy 2001).
+
+    Args:
+        formula: the logit of an age, given that age or older, in terms of `length` and the
+            table's columns. Each age has its own coefficients. A dictionary gives each age but
+            the last its own formula.
+        plus_age: pool this age and older. The default is the oldest age.
+        width, classes, strata, penalty, dispersion: as in `LengthModel`.
+    """
+
+    formula: str | Mapping[int, str] = "length"
+    _: dataclasses.KW_ONLY
+    plus_age: int | None = None
+    width: float | None = None
+    classes: Sequence[float] | None = None
+    strata: Names | None = None
+    penalty: str | None = None
+    dispersion: str | float = "auto"
+
+    def __post_init__(self) -> None:
+        self._variables()
+        check_options(self.width, self.classes)
+        Options(self.penalty, self.dispersion)
+        if self.plus_age is not None:
+            whole_number("plus_age", self.plus_age, 1, MAX_AGE)
+
+    def _variables(self) -> list[str]:
+        texts = self.formula.values() if isinstance(self.formula, Mapping) else [self.formula]
+        return variables_of([parse(text) for text in texts], self.strata)
+
+    def fit(self, data: Source, *, max_iterations: int = 200, **reading: Any) -> "KeyFit":
+        """Fit a file or DataFrame of aged fish, with a row for each fish or for each count.
+
+        The keywords are those of `LengthModel.fit`, and `age_column`.
+        """
+        samples = read_samples(
+            data, "age", self._variables(), width=self.width, classes=self.classes,
+            plus_age=self.plus_age, **reading,
+        )  # fmt: skip
+        return KeyFit(self, samples, max_iterations)
+
+
+class KeyFit(OrdinalFit):
+    """A fitted age-length key, for each stratum.
+
+    Attributes:
+        ages: the ages that have a regression: those with fish, but for the last.
+    """
+
+    kind = "age"
+
+    def __init__(self, model: AgeLengthKey, samples: Samples, max_iterations: int) -> None:
+        super().__init__(model, samples, max_iterations)
+        self.modelled = samples.counts.any(0)
+        self.ages = [int(age) for age in samples.classes[self.modelled][:-1]]
+        if len(self.ages) > MAX_AGES:
+            raise DataError(f"A key can have {MAX_AGES} ages at most: lower plus_age.")
+        texts = model.formula
+        if not isinstance(texts, Mapping):
+            texts = dict.fromkeys(self.ages, texts)
+        if lacking := [age for age in self.ages if age not in texts]:
+            raise DataError(f"There is no formula for age {listing(lacking)}: add one for each.")
+        options = Options(model.penalty, model.dispersion, max_iterations)
+        successes, trials = conditional_binomials(samples.counts[:, self.modelled])
+        self.regressions = []
+        for age, y, n in zip(self.ages, successes.T, trials.T, strict=True):
+            live = n > 0
+            haul = None if samples.haul is None else samples.haul[live]
+            data = Binomials(samples.cells, samples.cell[live], y[live], n[live], haul)
+            self.regressions.append(Regression(data, parse(texts[age]), options))
+        if self.message:
+            warn(self.message)
+
+    def _by_text(self, texts: Callable[[Regression], Sequence[str]]) -> list[str]:
+        """Give each distinct remark once, with the ages that it concerns."""
+        ages: dict[str, list[int]] = {}
+        for age, part in zip(self.ages, self.regressions, strict=True):
+            for text in filter(None, texts(part)):
+                ages.setdefault(text, []).append(age)
+        return [f"Age {listing(some)}: {text}" for text, some in ages.items()]
+
+    @property
+    def message(self) -> str:
+        remarks = self._by_text(lambda part: [part.message])
+        more = f" summary() has {len(remarks) - 2} more such messages." * (len(remarks) > 2)
+        return " ".join(remarks[:2]) + more + " A lower plus_age may help." * self.separated
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the table was read, and what was dropped or assumed."""
+        notes = [*self.samples.notes, *self._by_text(lambda part: part.notes), *self._slope_notes()]
+        if not self.modelled.all():
+            absent = listing(map(label, self.samples.classes[~self.modelled]))
+            notes.append(f"No fish is aged {absent}, so the key gives that age a proportion of 0.")
+        return tuple(notes)
+
+    def __repr__(self) -> str:
+        table = self.summary().drop(columns=["message", "separated"]).to_string(index=False)
+        title = (
+            f"Age-length key from {self.samples.counts.sum():,.0f} fish, ages "
+            f"{self.class_labels[0]} to {self.class_labels[-1]}: {self.status}"
+        )
+        return "\n".join(filter(None, [title, table, self.message, *self.notes]))
+
+    @property
+    def strata(self) -> pd.DataFrame:
+        """The strata that were sampled."""
+        return group(self.samples.cells.drop(columns="length"))[1]
+
+    @property
+    def length_range(self) -> tuple[float, float]:
+        """The shortest and longest class with an aged fish."""
+        return self.samples.cells["length"].min(), self.samples.cells["length"].max()
+
+    def cells(self) -> pd.DataFrame:
+        """Return every stratum at every length class, whether or not a fish was aged there."""
+        return self.strata.merge(pd.DataFrame({"length": self.samples.lengths}), how="cross")
+
+    def surface(self, cells: pd.DataFrame) -> Surface:
+        # Ages with one formula share its knots and levels, since they share the table of cells.
+        designs = {part.formula: part.design for part in self.regressions}
+        columns = {text: design.at(cells) for text, design in designs.items()}
+        pairs = [(columns[part.formula], part.basis) for part in self.regressions]
+        return Surface(
+            [(matrix @ basis.to_columns)[:, None] for matrix, basis in pairs],
+            np.column_stack([basis.estimable(matrix) for matrix, basis in pairs]),
+        )
+
+    def cells_at(self, lengths: Any, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """Return the strata at some lengths, with a warning if any lies outside the key."""
+        values = parse_numbers(np.ravel(self.samples.lengths if lengths is None else lengths))[0]
+        if not (len(values) and np.isfinite(values).all() and values.min() >= 0):
+            raise DataError("Give the lengths to predict at as numbers of zero or more.")
+        low, high = self.length_range
+        if lengths is not None and len(outside := values[(values < low) | (values > high)]):
+            warn(
+                f"The lengths {listing(map(label, outside), 6)} lie outside those aged "
+                f"({label(low)} to {label(high)}), so the key is extrapolated. Check their unit."
+            )
+        strata = self.strata
+        for name, value in (at or {}).items():
+            if name not in strata:
+                raise DataError(f"{name} is not a covariate of the key: leave it out.")
+            given = pd.DataFrame({name: np.atleast_1d(value)})
+            strata = group(strata.drop(columns=name))[1].merge(given, how="cross")
+        cells = strata[list(self.strata)]
+        return cells.merge(pd.DataFrame({"length": values}), how="cross")
+
+    def predict(
+        self,
+        lengths: Any = None,
+        at: Mapping[str, Any] | None = None,
+        variance: str = "delta",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return `to_frame` at any lengths. `at` sets covariates, as in {"area": "north"}."""
+        return self._predict(self.cells_at(lengths, at), variance, level)
+
+    def _stack(self, table: Callable[[Regression], pd.DataFrame]) -> pd.DataFrame:
+        return _by_age(self.ages, [table(part) for part in self.regressions])
+
+    def summary(self) -> pd.DataFrame:
+        """Return each age's deviance, dispersion and status."""
+        return self._stack(lambda part: pd.DataFrame([part.summary()]))
+
+    def coefficients(self) -> pd.DataFrame:
+        """Return each age's estimates and standard errors."""
+        return self._stack(Regression.coefficients)
+
+    def anova(self) -> pd.DataFrame:
+        """Return each age's sequential F tests and r-squared (the paper's Table 3)."""
+        return self._stack(deviance.anova)
+
+    def compare(self, other: "str | KeyFit") -> pd.DataFrame:
+        """Test each age against a nested model, given as a formula or a fit to the same fish."""
+        formula = self._other_formula(other)
+        if isinstance(other, KeyFit) and set(formula.variables) - {*self.samples.cells}:
+            return other.compare(self._other_formula(self).text)
+        return _with_total(self._stack(lambda part: deviance.compare(part, formula)))
+
+    def pooling(self, *columns: str) -> pd.DataFrame:
+        """Test whether one key serves the strata that differ only in these columns.
+
+        There is a row for each age, and a last one, with no age, for all ages together.
+        """
+        deviance.without(parse(" + ".join(self.model._variables()) or "1"), columns)
+
+        def test(part: Regression) -> pd.DataFrame:
+            formula = part.design.formula
+            used = [name for name in columns if name in formula.variables]
+            return deviance.compare(part, deviance.without(formula, used) if used else formula)
+
+        return _with_total(self._stack(test))
+
+    def eliminate(self, significance: float = 0.05) -> "KeyFit":
+        """Drop each age's insignificant terms, highest first. `eliminated` lists the steps."""
+        formulas, steps = zip(
+            *(deviance.eliminate(part, significance) for part in self.regressions), strict=True
+        )
+        texts = {age: formula.text for age, formula in zip(self.ages, formulas, strict=True)}
+        model = dataclasses.replace(self.model, formula=texts, strata=tuple(self.strata))
+        fit = KeyFit(model, self.samples, **self.options)
+        fit.eliminated = _by_age(self.ages, steps)
+        return fit
+
+    def plot(self, variance: str = "delta", level: float = 0.95) -> "Figure":
+        """Draw the proportion of each age against length, over the raw key."""
+        from jaxcc.logits.plots import plot_key
+
+        return plot_key(self, self.to_frame(variance, level))
+
+    def plot_conditional(
+        self, age: int | None = None, variance: str = "delta", level: float = 0.95
+    ) -> "Figure":
+        """Draw an age's probability given that age or older, and its logit (figure 6)."""
+        from jaxcc.logits.plots import plot_age
+
+        age = self.ages[0] if age is None else age
+        if age not in self.ages:
+            raise DataError(f"Age {age!r} has no regression. Choose from {listing(self.ages)}.")
+        return plot_age(self, self.conditional(variance, level), age)
+
+
+def _by_age(ages: Sequence[int], tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    parts = [table.assign(age=age) for age, table in zip(ages, tables, strict=True)]
+    joined = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
+    return joined[["age", *tables[0].columns]]
+
+
+def _with_total(tests: pd.DataFrame) -> pd.DataFrame:
+    """Add the test of all ages together, which are independent: their scaled deviances add."""
+    from scipy.special import chdtrc
+
+    df, scaled = tests["df"].sum(), (tests["F"] * tests["df"]).sum()
+    total = {"df": df, "deviance": tests["deviance"].sum()}
+    if df:
+        total |= {"F": scaled / df, "p_value": chdtrc(df, scaled)}
+    return pd.concat([tests, pd.DataFrame([total])], ignore_index=True).astype({"age": "Int64"})

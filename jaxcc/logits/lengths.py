@@ -1,0 +1,222 @@
+"""Length distributions: one regression for all classes, smooth in length."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcc.data.labels import label
+from jaxcc.errors import DataError, listing, warn
+from jaxcc.logits import deviance
+from jaxcc.logits.classes import check_options
+from jaxcc.logits.continuation import conditional_binomials
+from jaxcc.logits.formula import parse
+from jaxcc.logits.ordinal import OrdinalFit, Surface
+from jaxcc.logits.regression import Binomials, Options, Regression
+from jaxcc.logits.samples import Samples, read_samples, variables_of
+from jaxcc.logits.table import Names, Source
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True)
+class LengthModel:
+    """Smooth length distributions by continuation-ratio logits (Rindorf and Lewy 2001).
+
+    Args:
+        formula: the logit of a length class, given that class or longer, in terms of `length`
+            and the table's columns.
+        width: round lengths down to classes of this width. The default takes them as they are.
+        classes: in place of `width`, the lower bound of every class.
+        strata: further columns to give results by, though the formula does not use them.
+        penalty: "firth" keeps the estimates finite under separation.
+        dispersion: what variances and tests use. "auto" is Pearson's estimate but at least 1,
+            "pearson" is the estimate itself, and a number is taken as known.
+    """
+
+    formula: str = "poly(length, 5)"
+    _: dataclasses.KW_ONLY
+    width: float | None = None
+    classes: Sequence[float] | None = None
+    strata: Names | None = None
+    penalty: str | None = None
+    dispersion: str | float = "auto"
+
+    def __post_init__(self) -> None:
+        parse(self.formula)
+        check_options(self.width, self.classes)
+        Options(self.penalty, self.dispersion)
+
+    def fit(self, data: Source, *, max_iterations: int = 200, **reading: Any) -> "LengthFit":
+        """Fit a file, DataFrame or `Compositions`. A table has a row for each count, or each fish.
+
+        Args:
+            data: the lengths.
+            max_iterations: the most Newton steps.
+            **reading: `unit` names the column or columns that tell hauls apart; the default is
+                one headed haul, tow, trip or sample, and () pools them. `where` keeps rows by
+                value, and `sample` by haul. `length_column` and `count_column` name columns that
+                are not recognised. `missing`, `encoding`, `delimiter` and `decimal` are as in
+                `jaxcc.read`.
+        """
+        names = variables_of([parse(self.formula)], self.strata)
+        samples = read_samples(
+            data, "length", names, width=self.width, classes=self.classes, **reading
+        )
+        return LengthFit(self, samples, max_iterations)
+
+
+class LengthFit(OrdinalFit):
+    """Fitted length distributions, one for each stratum.
+
+    Attributes:
+        deviance: the residual deviance over hauls, on `residual_df` degrees of freedom.
+        dispersion: Pearson's dispersion over hauls.
+        aliased: the columns of the design that were dropped.
+    """
+
+    kind = "length"
+
+    def __init__(self, model: LengthModel, samples: Samples, max_iterations: int) -> None:
+        super().__init__(model, samples, max_iterations)
+        self.modelled = np.ones(len(samples.classes), bool)
+        successes, trials = conditional_binomials(samples.counts)
+        owner, step = np.nonzero(trials > 0)
+        data = Binomials(
+            self._rows(samples.cells),
+            samples.cell[owner] * trials.shape[1] + step,
+            successes[owner, step],
+            trials[owner, step],
+            None if samples.haul is None else samples.haul[owner],
+        )
+        formula = parse(model.formula)
+        fit = Regression(data, formula, Options(model.penalty, model.dispersion, max_iterations))
+        self.regressions = [fit]
+        self.deviance, self.dispersion, self.aliased = fit.deviance, fit.dispersion, fit.aliased
+        self.residual_df = fit.residual_df
+        uneven = np.ptp(samples.widths) > 1e-6 * samples.widths.max()
+        if uneven and "class_width" not in formula.variables and "C(length)" not in formula.text:
+            warn(
+                "The length classes have uneven widths "
+                f"({listing(map(label, np.unique(samples.widths)), 5)}), so their logits are not "
+                "smooth in length. Add log(class_width) to the formula, or give a width."
+            )
+        if fit.message:
+            warn(fit.message)
+
+    @property
+    def regression(self) -> Regression:
+        """The binomial GLM, which has the covariance of the coefficients."""
+        return self.regressions[0]
+
+    def _rows(self, cells: pd.DataFrame) -> pd.DataFrame:
+        steps = len(self.samples.classes) - 1
+        rows = cells.iloc[np.arange(len(cells)).repeat(steps)].reset_index(drop=True)
+        return rows.assign(
+            length=np.tile(self.samples.classes[:-1], len(cells)),
+            class_width=np.tile(self.samples.widths[:-1], len(cells)),
+        )
+
+    def cells(self) -> pd.DataFrame:
+        """Return the strata that were sampled."""
+        return self.samples.cells
+
+    def surface(self, cells: pd.DataFrame) -> Surface:
+        fit = self.regression
+        columns = fit.design.matrix if cells is self.cells() else fit.design.at(self._rows(cells))
+        block = (columns @ fit.basis.to_columns).reshape(len(cells), -1, fit.parameters)
+        return Surface([block], fit.basis.estimable(columns).reshape(len(cells), -1))
+
+    @property
+    def message(self) -> str:
+        return self.regression.message
+
+    @functools.cached_property
+    def notes(self) -> tuple[str, ...]:
+        """How the table was read, what was dropped, and whether to doubt the default intervals."""
+        fit, notes = self.regression, self._slope_notes()
+        if self.samples.haul is not None and self.ok and fit.scale > 1:
+            live = fit.matrix[fit.trials > 0]
+            hauls, model = (
+                np.linalg.norm(live @ np.linalg.qr(root.T, mode="r").T, axis=1)
+                for root in (np.hstack(fit.haul_roots), fit.root)
+            )
+            if (ratio := np.median(hauls / np.maximum(model, 1e-300))) > 1.25:
+                notes.append(
+                    "Hauls differ by more than one dispersion describes: standard errors from "
+                    f"variance='sandwich' are typically {ratio:.1f} times as large. Prefer them, "
+                    "and treat marginal F tests with caution."
+                )
+        return (*self.samples.notes, *fit.notes, *notes)
+
+    def __repr__(self) -> str:
+        title = (
+            f"Length distributions {self.model.formula!r}: {self.status}\n"
+            f"{self.samples.counts.sum():,.0f} fish, {len(self.samples.cells)} strata, "
+            f"{len(self.samples.classes)} classes, {self.regression.parameters} parameters; "
+            f"deviance {self.deviance:.6g} on {self.residual_df} df, dispersion "
+            f"{self.dispersion:.4g}"
+        )
+        return "\n  ".join(filter(None, [title, self.message, *self.notes]))
+
+    def summary(self) -> pd.DataFrame:
+        """Return one row with the deviance, dispersion and status."""
+        return pd.DataFrame([self.regression.summary()])
+
+    def coefficients(self) -> pd.DataFrame:
+        """Return each column's estimate and standard error."""
+        return self.regression.coefficients()
+
+    def predict(self, at: Any, variance: str = "delta", level: float = 0.95) -> pd.DataFrame:
+        """Return `to_frame` for other strata: a DataFrame, or a dictionary of one stratum."""
+        single = isinstance(at, dict) and all(map(np.isscalar, at.values()))
+        cells = pd.DataFrame([at] if single else at)
+        if not len(cells) or "length" in cells:
+            raise DataError("Give at least one stratum, without lengths: each gets every class.")
+        return self._predict(cells, variance, level)
+
+    def anova(self) -> pd.DataFrame:
+        """Return sequential F tests and r-squared, between rows for the total and the residual."""
+        return deviance.anova(self.regression)
+
+    def compare(self, other: "str | LengthFit") -> pd.DataFrame:
+        """Test this model against a nested one, given as a formula or as a fit to the same fish."""
+        formula = self._other_formula(other)
+        if isinstance(other, LengthFit) and set(formula.variables) - {*self._rows(self.cells())}:
+            return deviance.compare(other.regression, self.regression.design.formula)
+        return deviance.compare(self.regression, formula)
+
+    def pooling(self, *columns: str) -> pd.DataFrame:
+        """Test whether the strata that differ only in these columns may be pooled."""
+        pooled = deviance.without(self.regression.design.formula, columns)
+        return deviance.compare(self.regression, pooled)
+
+    def eliminate(self, significance: float = 0.05) -> "LengthFit":
+        """Drop insignificant terms and degrees, highest first. `eliminated` lists the steps."""
+        formula, steps = deviance.eliminate(self.regression, significance)
+        model = dataclasses.replace(self.model, formula=formula.text, strata=tuple(self.cells()))
+        fit = LengthFit(model, self.samples, **self.options)
+        fit.eliminated = steps
+        return fit
+
+    def plot(self, variance: str = "delta", level: float = 0.95) -> "Figure":
+        """Draw the smooth distributions over the hauls' own (the paper's figure 4)."""
+        from jaxcc.logits.plots import plot_lengths
+
+        return plot_lengths(self, self.to_frame(variance, level))
+
+    def plot_raw(self, level: float = 0.95) -> "Figure":
+        """Draw the raw multinomial proportions and their limits (figure 2)."""
+        from jaxcc.logits.plots import plot_lengths
+
+        return plot_lengths(self, self.raw(level))
+
+    def plot_conditional(self, variance: str = "delta", level: float = 0.95) -> "Figure":
+        """Draw the probability of each length, given that length or longer (figure 3)."""
+        from jaxcc.logits.plots import plot_lengths
+
+        return plot_lengths(self, self.conditional(variance, level), conditional=True)

@@ -1,0 +1,170 @@
+"""Many binomial regressions that share a design matrix, by Newton's method.
+
+The likelihood is concave and has no bounds, and its Hessian is one matrix product. So a Cholesky
+step with a line search takes the place of the engine's general optimiser.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcc.inference.newton import default_tolerance
+from jaxcc.inference.status import Status
+from jaxcc.runtime.settings import current
+from jaxcc.runtime.tiling import bucket, map_rows
+
+_SHORTEST_STEP = 1e-12
+_RUNNING = -1
+
+
+class Refits(NamedTuple):
+    """Where each regression of a batch ended. `codes` are values of `Status`."""
+
+    coefficients: Float[np.ndarray, "batch p"]
+    deviance: Float[np.ndarray, " batch"]
+    codes: Int[np.ndarray, " batch"]
+    iterations: Int[np.ndarray, " batch"]
+
+
+def _regress(shared: tuple[Array, Array], member: tuple[Array, ...], firth: bool) -> Any:
+    """Fit one member. The design's columns are orthonormal, and only the `free` ones are used."""
+    design, max_iterations = shared
+    y, n, start, free = member
+    eps, tolerance = float(jnp.finfo(y.dtype).eps), default_tolerance(y.dtype)
+    double = y.dtype == jnp.float64
+    both, identity = free[:, None] & free[None], jnp.eye(len(free), dtype=y.dtype)
+    # Just enough to factorise a Hessian that separation has flattened. It moves no optimum.
+    damping = (64 if double else 1) * eps * n.max()
+    share = y / jnp.where(n > 0, n, 1)
+    log_yes, log_no = (jnp.log(jnp.where(part > 0, part, 1)) for part in (share, 1 - share))
+
+    def factor(weights: Array, ridge: Any) -> Array:
+        matrix = jnp.matmul(design.T * weights[None], design, precision="highest")
+        matrix = jnp.where(both, matrix + ridge * identity, identity)
+        return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+    def predict(beta: Array) -> tuple[Array, Array, Array]:
+        """Return both probabilities, each to full precision, and half the deviance."""
+        eta = jnp.matmul(design, beta, precision="highest")
+        small = jnp.exp(-jnp.abs(eta))
+        p, q = (jnp.where(side, 1, small) / (1 + small) for side in (eta > 0, eta <= 0))
+        excess = y * (log_yes + jnp.maximum(-eta, 0)) + (n - y) * (log_no + jnp.maximum(eta, 0))
+        return p, q, (excess + n * jnp.log1p(small)).sum()
+
+    def objective(beta: Array) -> Array:
+        p, q, value = predict(beta)
+        return value - jnp.log(jnp.diag(factor(n * p * q, damping))).sum() if firth else value
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        beta, value, count, _ = state
+        p, q, _ = predict(beta)
+        residual, weights = y * q - (n - y) * p, n * p * q
+        lower = factor(weights, damping)
+        if firth:
+            leverage = weights * (solve_triangular(lower, design.T, lower=True) ** 2).sum(0)
+            residual += leverage * (0.5 - p)
+            lower = factor(weights + leverage * p * q, damping)
+        score = jnp.where(free, jnp.matmul(residual, design, precision="highest"), 0)
+        step = cho_solve((lower, True), score)
+        gain = (score * step).sum()
+
+        def accepted(size: Array, trial: Array) -> Array:
+            return trial <= value - 1e-4 * size * gain + 4 * eps * (n.sum() + jnp.abs(value))
+
+        size, trial = lax.while_loop(
+            lambda tried: ~accepted(*tried) & (tried[0] > _SHORTEST_STEP),
+            lambda tried: (tried[0] / 2, objective(beta + tried[0] / 2 * step)),
+            (jnp.full_like(value, 2), jnp.full_like(value, jnp.inf)),
+        )
+        moved = accepted(size, trial)
+        # Where rounding hides any further gain, a small one is as good as none.
+        enough = jnp.where(moved & (trial < value), tolerance, 1e3 * tolerance)
+        code = jnp.where(count + 1 < max_iterations, _RUNNING, Status.MAX_ITERATIONS.value)
+        code = jnp.where(moved, code, Status.STALLED.value)
+        code = jnp.where(gain < enough, Status.CONVERGED.value, code)
+        code = jnp.where(jnp.isfinite(gain), code, Status.NON_FINITE.value)
+        beta = jnp.where(moved, beta + size * step, beta)
+        return beta, jnp.where(moved, trial, value), count + 1, code.astype(jnp.int32)
+
+    first = jnp.where(free, start, 0)
+    beta, _, count, code = lax.while_loop(
+        lambda state: state[3] == _RUNNING,
+        iterate,
+        (first, objective(first), jnp.int32(0), jnp.int32(_RUNNING)),
+    )
+    # The maximum is flat if the rows that are not fitted as certain leave a direction open.
+    p, q, value = predict(beta)
+    certain = ((y == 0) | (y == n)) & (n * jnp.minimum(p, q) < tolerance**0.5)
+    pivots = jnp.diag(factor(((n > 0) & ~certain).astype(y.dtype), eps**0.8))
+    flat = (code == Status.CONVERGED.value) & ~(pivots.min() ** 2 > eps**0.6)
+    return beta, 2 * value, jnp.where(flat, Status.SINGULAR.value, code), count
+
+
+_KERNELS = {firth: functools.partial(_regress, firth=firth) for firth in (False, True)}
+
+
+def _empirical_start(
+    design: np.ndarray, y: np.ndarray, n: np.ndarray, free: np.ndarray
+) -> Float[np.ndarray, " p"]:
+    """Regress the empirical logits, by weighted least squares."""
+    weights = n * (y + 0.5) * (n - y + 0.5) / (n + 1) ** 2
+    weighted = design[:, free].T * weights
+    matrix = weighted @ design[:, free] + 1e-9 * (1 + weights.max()) * np.eye(free.sum())
+    start = np.zeros(len(free))
+    start[free] = np.linalg.solve(matrix, weighted @ np.log((y + 0.5) / (n - y + 0.5)))
+    return start
+
+
+def fit_batch(
+    design: Float[np.ndarray, "rows p"],
+    successes: Float[np.ndarray, "#batch rows"],
+    trials: Float[np.ndarray, "#batch rows"],
+    *,
+    start: Float[np.ndarray, " p"] | None = None,
+    free: Bool[np.ndarray, "#batch p"] | None = None,
+    firth: bool = False,
+    max_iterations: int = 200,
+) -> Refits:
+    """Fit a batch of responses, or of subsets of the columns, on an orthonormal design.
+
+    A member with impossible counts gets the status `invalid_data`, and changes no other.
+    """
+    rows, p = design.shape
+    free = np.ones((1, p), bool) if free is None else free
+    batch = max(len(successes), len(trials), len(free))
+    y, n = (np.broadcast_to(part, (batch, rows)) for part in (successes, trials))
+    free = np.broadcast_to(free, (batch, p))
+    valid = (np.isfinite(n) & (y >= 0) & (y <= n)).all(1) & (n > 0).any(1)
+    y, n = np.where(valid[:, None], y, 1.0), np.where(valid[:, None], n, 2.0)
+    if start is None:
+        starts = np.array([_empirical_start(design, *one) for one in zip(y, n, free, strict=True)])
+    else:
+        starts = np.broadcast_to(start, (batch, p))
+
+    # Few sizes, so that the models of one analysis share a program.
+    height = max(128, 1 << (rows - 1).bit_length()) if rows <= 1024 else bucket(rows)
+    width = 16 if p <= 16 else max(40, bucket(p))
+
+    def widen(part: np.ndarray, size: int) -> np.ndarray:
+        return np.pad(part, ((0, 0), (0, size - part.shape[1])))
+
+    # A CPU gains nothing from fitting members abreast, where each waits for the slowest.
+    abreast = 1 if current().on_cpu else int(np.clip(2**26 // (height * width), 1, 1024))
+    beta, deviance, codes, iterations = map_rows(
+        _KERNELS[firth],
+        (np.pad(design, ((0, height - rows), (0, width - p))), max_iterations),
+        (widen(y, height), widen(n, height), widen(starts, width), widen(free, width)),
+        width=abreast,
+        tiles=int(np.clip(2**17 // (height * abreast), 1, 128)),
+    )
+    return Refits(
+        np.where(valid[:, None], beta[:, :p], np.nan),
+        np.where(valid, deviance, np.nan),
+        np.where(valid, codes, Status.INVALID_DATA.value),
+        iterations,
+    )

@@ -1,0 +1,278 @@
+"""What fitted length distributions and keys share: proportions, variances and raw estimates."""
+
+import abc
+import copy
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from scipy import special
+
+from jaxcc._version import __version__
+from jaxcc.data.labels import label
+from jaxcc.errors import DataError, listing, unknown, warn
+from jaxcc.inference.status import Status
+from jaxcc.logits import variance as variances
+from jaxcc.logits.continuation import conditional_binomials, log_proportions
+from jaxcc.logits.formula import Formula, parse
+from jaxcc.logits.regression import Regression
+from jaxcc.logits.samples import Samples
+from jaxcc.logits.table import describe
+
+if TYPE_CHECKING:
+    from jaxcc.logits.bootstrap import LogitBootstrap
+
+MAX_LOADINGS = 100_000_000
+
+
+class Surface(NamedTuple):
+    """The design of some cells: for each regression, cells by its logits by its parameters."""
+
+    blocks: list[Float[np.ndarray, "cells _steps _p"]]
+    estimable: Bool[np.ndarray, "cells steps"]
+
+    def logits(self, coefficients: list[np.ndarray]) -> Float[np.ndarray, "*batch cells steps"]:
+        """Return the logits, given each regression's coefficients or a batch of them."""
+        pairs = zip(coefficients, self.blocks, strict=True)
+        return np.concatenate([np.tensordot(b, block, (-1, -1)) for b, block in pairs], axis=-1)
+
+
+def tidy(frame: pd.DataFrame) -> pd.DataFrame:
+    """Show factors as text, and whole numbers as integers."""
+    frame = frame.reset_index(drop=True)
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            frame[name] = column.astype(str)
+        elif column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
+            frame[name] = column.astype(int)
+    return frame
+
+
+def long_table(
+    cells: pd.DataFrame, name: str, classes: np.ndarray, columns: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Lay out arrays of cells by classes with a row for each pair."""
+    keys = cells.iloc[np.arange(len(cells)).repeat(len(classes))]
+    keys = tidy(keys.assign(**{name: np.tile(classes, len(cells))}))
+    shape = (len(cells), len(classes))
+    return keys.assign(**{key: np.broadcast_to(v, shape).ravel() for key, v in columns.items()})
+
+
+class OrdinalFit(abc.ABC):
+    """Continuation-ratio logits fitted to ordered classes.
+
+    Attributes:
+        model: the model that was fitted.
+        samples: the counts, by haul.
+        regressions: the binomial GLMs. Lengths have one, and a key has one for each age.
+        eliminated: the steps that `eliminate` took to reach this fit, if it did.
+    """
+
+    kind: str
+    regressions: list[Regression]
+    modelled: Bool[np.ndarray, " classes"]  # the other classes have no fish and no logit
+    eliminated: pd.DataFrame | None = None
+    version = __version__
+
+    def __init__(self, model: Any, samples: Samples, max_iterations: int) -> None:
+        self.model, self.samples = model, samples
+        self.options = {"max_iterations": max_iterations}
+
+    @abc.abstractmethod
+    def surface(self, cells: pd.DataFrame) -> Surface:
+        """Return the design of some cells."""
+
+    @abc.abstractmethod
+    def cells(self) -> pd.DataFrame:
+        """Return the cells that results are given for by default."""
+
+    @property
+    @abc.abstractmethod
+    def message(self) -> str:
+        """What is wrong with the fit and the remedy, or ""."""
+
+    @property
+    def status(self) -> str:
+        """How the fit ended, at worst. Separation gives `singular`."""
+        return max(part.code for part in self.regressions).label
+
+    @property
+    def separated(self) -> bool:
+        """Whether some fitted logits have no finite limit."""
+        return any(part.separated for part in self.regressions)
+
+    @property
+    def ok(self) -> bool:
+        """Whether every regression reached its maximum."""
+        return all(part.code <= Status.SINGULAR for part in self.regressions)
+
+    def _slope_notes(self) -> list[str]:
+        terms = [term for part in self.regressions for term in part.design.formula.terms]
+        plain = {factor.text for term in terms for factor in term if not factor.function}
+        cells = self.samples.cells.select_dtypes("number")
+        return [
+            f"{name} holds numbers, so it has a slope. Write C({name}) to make it a factor."
+            for name in cells
+            if name in plain - {"length"} and (cells[name] % 1 == 0).all()
+        ]
+
+    def _other_formula(self, other: Any) -> Formula:
+        """Return a formula, or that of another fit to the same fish."""
+        if not isinstance(other, OrdinalFit):
+            return parse(other)
+        mine, theirs = (fit.samples.counts.sum(0) for fit in (self, other))
+        if other.kind != self.kind or mine.shape != theirs.shape or not np.allclose(mine, theirs):
+            raise DataError("The fits are to different fish or classes: fit both to one table.")
+        return parse(other.model.formula)
+
+    @property
+    def estimates(self) -> list[np.ndarray]:
+        """Each regression's coefficients, on its orthonormal design."""
+        return [part.estimate for part in self.regressions]
+
+    def with_dispersion(self, dispersion: str | float) -> Self:
+        """Return this fit with another dispersion for its variances and tests. Nothing is refitted."""
+        other = copy.copy(self)
+        vars(other).pop("notes", None)
+        other.model = dataclasses.replace(self.model, dispersion=dispersion)
+        other.regressions = [copy.copy(part) for part in self.regressions]
+        for part in other.regressions:
+            vars(part).pop("haul_roots", None)
+            part.options = dataclasses.replace(part.options, dispersion=dispersion)
+        return other
+
+    def widen(self, values: np.ndarray, fill: float, axis: int = -1) -> np.ndarray:
+        """Put back the classes that have no logit."""
+        if self.modelled.all():
+            return values
+        gaps = np.flatnonzero(~self.modelled)
+        return np.insert(values, gaps - np.arange(len(gaps)), fill, axis=axis)
+
+    def loadings(
+        self, surface: Surface, variance: str
+    ) -> tuple[Float[np.ndarray, "cells steps errors"], float | None]:
+        """Return the logits' loadings, and their degrees of freedom as `spread` takes them."""
+        if variance not in variances.VARIANCES:
+            raise unknown("variance", variance, variances.VARIANCES)
+        parts, hauls = self.regressions, 0
+        if variance == "sandwich":
+            pulls, own = zip(*(part.haul_roots for part in parts), strict=True)
+            hauls = max(pull.shape[1] for pull in pulls)
+        else:
+            own = tuple(part.root for part in parts)
+        ends = hauls + np.cumsum([root.shape[1] for root in own])
+        if surface.estimable.size * ends[-1] > MAX_LOADINGS:
+            raise DataError(
+                f"The variances of {surface.estimable.size:,} proportions need too much memory. "
+                "Predict fewer strata at a time, or use wider classes."
+            )
+        result, step = np.zeros((*surface.estimable.shape, ends[-1])), 0
+        for i, block in enumerate(surface.blocks):
+            view, step = result[:, step : step + block.shape[1]], step + block.shape[1]
+            view[..., ends[i] - own[i].shape[1] : ends[i]] = block @ own[i]
+            if hauls:  # a haul's error is shared by all the ages
+                view[..., : pulls[i].shape[1]] = block @ pulls[i]
+        estimated = [part.scale_df for part in parts if np.isfinite(part.scale_df)]
+        return result, None if hauls else sum(estimated) or np.inf
+
+    def known(self, surface: Surface) -> Bool[np.ndarray, "cells classes"]:
+        """Tell which proportions do not rest on a logit that the data leave open."""
+        log_p = log_proportions(surface.logits(self.estimates))
+        reached = conditional_binomials(np.exp(log_p))[1] > 1e-6
+        doubtful = np.cumsum(~surface.estimable & reached, axis=1) > 0
+        return self.widen(~np.c_[doubtful, doubtful[:, -1]], True)
+
+    def counts_at(self, cells: pd.DataFrame) -> Float[np.ndarray, "cells classes"]:
+        """Return the fish that were sampled in some cells, pooled over any columns they lack."""
+        shared = [name for name in self.samples.cells if name in cells]
+        sampled = pd.DataFrame(self.samples.summed).groupby(
+            np.array(describe(self.samples.cells[shared]))
+        )
+        return sampled.sum().reindex(describe(cells[shared]), fill_value=0).to_numpy()
+
+    def table(self, cells: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+        """Lay out arrays of cells by classes with a row for each pair."""
+        return long_table(cells, self.kind, self.samples.classes, columns)
+
+    def _predict(self, cells: pd.DataFrame, variance: str, level: float) -> pd.DataFrame:
+        surface = self.surface(cells)
+        logits = surface.logits(self.estimates)
+        loadings, df = self.loadings(surface, variance)
+        if variance == "independent":
+            log_se = variances.independent_log_variance(logits, (loadings**2).sum(-1)) ** 0.5
+            freedom = np.asarray(df)
+        else:
+            log_se, freedom = variances.spread(variances.log_loadings(logits, loadings), df)
+        found = variances.limits(log_proportions(logits), log_se, freedom, level)
+        found = {name: self.widen(values, 0) for name, values in found.items()}
+        known = self.known(surface)
+        if not known.all():
+            warn(
+                f"The data do not determine the proportions at "
+                f"{listing(describe(cells[~known.all(1)]), 4)}: they are marked as not estimable, "
+                "and have no interval. Use a formula with fewer interactions."
+            )
+        for name in ("se", "lower", "upper"):
+            found[name] = np.where(known & self.ok, found[name], np.nan)
+        raw = variances.multinomial(self.counts_at(cells), level)
+        extra = {"observed": raw["proportion"], "fish": raw["fish"], "estimable": known}
+        return self.table(cells, {**found, **extra, "status": self.status})
+
+    def to_frame(self, variance: str = "delta", level: float = 0.95) -> pd.DataFrame:
+        """Return each proportion with its standard error and limits, beside the `observed` one.
+
+        Args:
+            variance: "delta" uses the coefficients' full covariance, times the dispersion.
+                "sandwich" measures it from the differences between hauls. "independent" is the
+                paper's equation 1, which ignores the covariances of the logits.
+            level: the level of the intervals.
+        """
+        return self._predict(self.cells(), variance, level)
+
+    def raw(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the unsmoothed proportions, with the paper's equation 2 for their variance.
+
+        They are NaN where `fish` is zero.
+        """
+        cells = self.cells()
+        return self.table(cells, variances.multinomial(self.counts_at(cells), level))
+
+    def conditional(self, variance: str = "delta", level: float = 0.95) -> pd.DataFrame:
+        """Return the probability of each class given that class or above, with its limits."""
+        cells = self.cells()
+        surface = self.surface(cells)
+        logits = np.where(surface.estimable, surface.logits(self.estimates), np.nan)
+        se, df = variances.spread(*self.loadings(surface, variance))
+        reach = np.where(self.ok, variances.multiplier(level, df) * se, np.nan)
+        count, at_risk = conditional_binomials(self.counts_at(cells)[:, self.modelled])
+        return long_table(cells, self.kind, self.samples.classes[self.modelled][:-1], {
+            "logit": logits, "logit_lower": logits - reach, "logit_upper": logits + reach,
+            "proportion": special.expit(logits),
+            "lower": special.expit(logits - reach), "upper": special.expit(logits + reach),
+            "observed": count / np.where(at_risk > 0, at_risk, np.nan), "fish": at_risk,
+            "estimable": surface.estimable,
+        })  # fmt: skip
+
+    def bootstrap(
+        self, replicates: int = 1000, *, seed: int | None = None, overdispersion: bool = True
+    ) -> "LogitBootstrap":
+        """Simulate the samples from the fit and refit them, in one batch.
+
+        Args:
+            replicates: how many data sets to simulate.
+            seed: the random seed. The default is drawn, and kept in the result.
+            overdispersion: give the counts the fitted dispersion. False is the paper's
+                multinomial bootstrap.
+        """
+        from jaxcc.logits.bootstrap import run
+
+        return run(self, replicates, seed, overdispersion)
+
+    @property
+    def class_labels(self) -> list[str]:
+        """The classes in words, such as "4" and "5+"."""
+        names = [label(value) for value in self.samples.classes]
+        return [*names[:-1], names[-1] + "+" * self.samples.plus_group]

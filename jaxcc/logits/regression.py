@@ -1,0 +1,236 @@
+"""One binomial regression: its estimates, dispersion and covariance."""
+
+import dataclasses
+import functools
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from scipy import special
+
+from jaxcc._version import __version__
+from jaxcc.errors import DataError, listing, unknown, whole_number
+from jaxcc.inference.status import Status
+from jaxcc.logits.basis import open_directions, orthonormalise, separated_rows
+from jaxcc.logits.design import Design
+from jaxcc.logits.formula import Formula
+from jaxcc.logits.newton import Refits, fit_batch
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """How a regression is fitted. The models document each choice."""
+
+    penalty: str | None = None
+    dispersion: str | float = "auto"
+    max_iterations: int = 200
+
+    def __post_init__(self) -> None:
+        if self.penalty not in (None, "firth"):
+            raise unknown("penalty", self.penalty, ("firth",))
+        fixed = isinstance(self.dispersion, numbers.Real) and 1e-6 <= self.dispersion <= 1e12
+        if not fixed and self.dispersion not in ("auto", "pearson"):
+            raise DataError(
+                "dispersion must be 'auto', 'pearson' or a positive number, not "
+                f"{self.dispersion!r}."
+            )
+        steps = whole_number("max_iterations", self.max_iterations, 1, 100_000)
+        object.__setattr__(self, "max_iterations", steps)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Binomials:
+    """Observations with at least one trial. Those with equal covariates share a row of `frame`."""
+
+    frame: pd.DataFrame
+    row: Int[np.ndarray, " observations"]
+    successes: Float[np.ndarray, " observations"]
+    trials: Float[np.ndarray, " observations"]
+    haul: Int[np.ndarray, " observations"] | None
+
+    def total(self, values: Float[np.ndarray, " observations"]) -> Float[np.ndarray, " rows"]:
+        """Sum over the observations of each row."""
+        return np.bincount(self.row, values, len(self.frame))
+
+
+class Regression:
+    """A fitted binomial GLM with a logit link.
+
+    Observations with equal covariates are summed for the fit, which changes no estimate. The
+    deviance and dispersion come from the observations themselves.
+
+    Attributes:
+        deviance: the residual deviance, on `residual_df` degrees of freedom.
+        dispersion: Pearson's statistic over `residual_df`, or NaN if that is zero.
+        scale: the dispersion that variances and tests use.
+        aliased: the columns that were dropped, being combinations of earlier ones.
+        separated: whether some fitted logits have no finite limit.
+        undetermined: the columns whose coefficients separation leaves arbitrary.
+    """
+
+    version = __version__
+
+    def __init__(self, data: Binomials, formula: Formula, options: Options) -> None:
+        self.data, self.options = data, options
+        self.design = Design(formula, data.frame)
+        self.successes, self.trials = data.total(data.successes), data.total(data.trials)
+        self.basis = orthonormalise(self.design.matrix[self.trials > 0])
+        self.matrix = self.design.matrix @ self.basis.to_columns
+        self.rows, self.parameters = len(data.row), self.matrix.shape[1]
+        if not self.parameters:
+            raise DataError(f"The formula {formula.text!r} is zero in every row: add a term.")
+        self.residual_df = self.rows - self.parameters
+        names = np.array(self.design.columns)
+        self.aliased: tuple[str, ...] = tuple(names[~self.basis.kept].tolist())
+
+        result = self.refit(self.successes[None], self.trials[None])
+        self.estimate, self.iterations = result.coefficients[0], int(result.iterations[0])
+        self.logits = self.matrix @ self.estimate
+        self.code = Status(int(result.codes[0]))
+        self._separated = np.zeros(len(self.trials), bool)
+        if self.code <= Status.SINGULAR:
+            if options.penalty is None:
+                self._separated = separated_rows(
+                    self.matrix, self.successes, self.trials, self.logits
+                )
+            self.code = Status.SINGULAR if self._separated.any() else Status.CONVERGED
+        self.separated = bool(self._separated.any())
+        self.undetermined: tuple[str, ...] = ()
+        if self.separated:
+            free = open_directions(self.matrix[(self.trials > 0) & ~self._separated])
+            moved = np.linalg.norm(self.basis.to_columns @ free, axis=1)
+            whole = np.linalg.norm(self.basis.to_columns, axis=1)
+            self.undetermined = tuple(names[moved > 1e-6 * whole].tolist())
+
+        y, n, eta = data.successes, data.trials, self.logits[data.row]
+        saturated = special.xlogy(y, y / n) + special.xlogy(n - y, 1 - y / n)
+        fitted = y * special.log_expit(eta) + (n - y) * special.log_expit(-eta)
+        self.deviance = float(max(2 * (saturated - fitted).sum(), 0))
+        pearson = float((self._residuals()[0] ** 2).sum())
+        self.dispersion = pearson / self.residual_df if self.residual_df else np.nan
+
+    def refit(self, successes: np.ndarray, trials: np.ndarray, **changes: Any) -> Refits:
+        """Fit a batch of summed responses on the orthonormal design, as `fit_batch` does."""
+        settings: dict[str, Any] = {
+            "firth": self.options.penalty == "firth",
+            "max_iterations": self.options.max_iterations,
+        }
+        return fit_batch(self.matrix, successes, trials, **settings | changes)
+
+    def _residuals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each observation's Pearson residual and binomial standard deviation."""
+        y, n, eta = self.data.successes, self.data.trials, self.logits[self.data.row]
+        p, q = special.expit(np.clip(eta, -300, 300)), special.expit(np.clip(-eta, -300, 300))
+        sd = np.sqrt(n * p * q)
+        return (y * q - (n - y) * p) / sd, sd
+
+    @property
+    def formula(self) -> str:
+        """The formula's text."""
+        return self.design.formula.text
+
+    @property
+    def status(self) -> str:
+        """How the fit ended. Separation gives `singular`."""
+        return self.code.label
+
+    @property
+    def scale_df(self) -> float:
+        """The degrees of freedom behind `scale`, which are infinite if it was not estimated."""
+        choice = self.options.dispersion
+        estimated = choice == "pearson" or (choice == "auto" and self.dispersion > 1)
+        return self.residual_df if estimated and self.residual_df else np.inf
+
+    @property
+    def scale(self) -> float:
+        if not isinstance(self.options.dispersion, str):
+            return float(self.options.dispersion)
+        return self.dispersion if np.isfinite(self.scale_df) else 1.0
+
+    @property
+    def message(self) -> str:
+        """What is wrong with the fit and the remedy, or ""."""
+        if self.separated:
+            return (
+                f"Separation: {self._separated.sum():,} fitted probabilities are exactly 0 or 1, "
+                f"so the coefficients of {listing(self.undetermined, 4)} have no finite estimate, "
+                "and intervals there mean little. Use penalty='firth', or a simpler model."
+            )
+        return "" if self.code == Status.CONVERGED else self.code.advice
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was dropped or assumed."""
+        notes = []
+        if self.aliased:
+            notes.append(f"These aliased columns were dropped: {listing(self.aliased, 8)}.")
+        if isinstance(self.options.dispersion, str) and not self.residual_df:
+            notes.append("No degrees of freedom remain for the dispersion, so 1 is used.")
+        elif self.options.dispersion == "auto" and self.dispersion < 1:
+            notes.append("Pearson's dispersion is below 1, so variances and tests use 1.")
+        return tuple(notes)
+
+    @functools.cached_property
+    def _whitening(self) -> Float[np.ndarray, "p p"]:
+        """A square root of the inverse information. Its largest columns come last."""
+        weights = self.trials * special.expit(self.logits) * special.expit(-self.logits)
+        weighted = np.sqrt(weights)[:, None] * self.matrix
+        _, values, vectors = np.linalg.svd(weighted, full_matrices=False)
+        return np.asarray(vectors.T / np.maximum(values, 1e-8))
+
+    @property
+    def root(self) -> Float[np.ndarray, "p p"]:
+        """A square root of the covariance of `estimate`."""
+        return self._whitening * np.sqrt(self.scale)
+
+    @functools.cached_property
+    def haul_roots(self) -> tuple[Float[np.ndarray, "p hauls"], Float[np.ndarray, "p rest"]]:
+        """A square root of the sandwich covariance, in two parts.
+
+        The first is each haul's pull on the estimate, corrected for its leverage (Bell and
+        McCaffrey's CR2). The second keeps the model's own variance in the directions that no
+        contrast between hauls can judge: those that one haul decides, or that are separated.
+        """
+        haul = self.data.haul
+        if haul is None:
+            raise DataError("The sandwich variance compares hauls: name their column as unit.")
+        residual, sd = self._residuals()
+        whitened = self.matrix @ self._whitening
+        pulls = np.zeros((self.parameters, haul.max() + 1))
+        flat = np.linalg.norm(self._whitening, axis=0) > 1e2
+        rest = [np.eye(self.parameters)[:, flat & self.separated]]
+        order = np.argsort(haul, kind="stable")
+        for own in np.split(order, np.flatnonzero(np.diff(haul[order])) + 1):
+            block = sd[own, None] * whitened[self.data.row[own]]
+            left, values, right = np.linalg.svd(block, full_matrices=False)
+            alone = values**2 > 1 - 1e-6
+            gain = np.where(alone, 0, values) / np.sqrt(np.maximum(1 - values**2, 1e-6))
+            pulls[:, haul[own[0]]] = (residual[own] @ left * gain) @ right
+            rest.append(right[alone].T)
+        return self._whitening @ pulls, self.root @ np.hstack(rest)
+
+    def covariance(self) -> pd.DataFrame:
+        """Return the covariance of the coefficients that were kept, scaled by the dispersion."""
+        root = (self.basis.to_columns @ self.root)[self.basis.kept]
+        names = pd.Index(self.design.columns)[self.basis.kept]
+        return pd.DataFrame(root @ root.T, names, names)
+
+    def coefficients(self) -> pd.DataFrame:
+        """Return each column's estimate and standard error. `note` says why one is missing."""
+        names, kept = np.array(self.design.columns), self.basis.kept
+        flat = np.isin(names, self.undetermined)
+        se = np.linalg.norm(self.basis.to_columns @ self.root, axis=1)
+        ended = self.code <= Status.SINGULAR
+        return pd.DataFrame({
+            "column": names,
+            "estimate": np.where(kept, self.basis.to_columns @ self.estimate, np.nan),
+            "se": np.where(kept & ~flat & ended, se, np.nan),
+            "note": np.select([~kept, flat], ["aliased", "separated"], "" if ended else self.status),
+        })  # fmt: skip
+
+    def summary(self) -> dict[str, Any]:
+        """Return the figures that describe the whole fit."""
+        names = ("formula", "rows", "parameters", "deviance", "residual_df", "dispersion", "scale")
+        return {name: getattr(self, name) for name in (*names, "separated", "status", "message")}
