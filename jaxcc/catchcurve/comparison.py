@@ -37,6 +37,19 @@ class Comparison:
         """What was left out or pooled."""
         return tuple(dict.fromkeys(note for fit in self.fits for note in fit.notes))
 
+    @property
+    def names(self) -> list[str]:
+        """A short name for each fit."""
+        names = [f"case {fit.setup.cases.max()}" for fit in self.fits]
+        if len({fit.model.likelihood for fit in self.fits}) > 1:
+            names = [
+                f"{name}, {fit.model.likelihood}"
+                for name, fit in zip(names, self.fits, strict=True)
+            ]
+        if len(set(names)) < len(names):
+            names = [f"model {j}: {name}" for j, name in enumerate(names)]
+        return names
+
     def __repr__(self) -> str:
         shown = [
             "sample",
@@ -108,15 +121,7 @@ class Comparison:
         """Draw every model over the data, with cumulative curves (the paper's figure 5)."""
         from jaxcc.catchcurve.plots import plot_fits
 
-        names = [f"case {fit.setup.cases.max()}" for fit in self.fits]
-        if len({fit.model.likelihood for fit in self.fits}) > 1:
-            names = [
-                f"{name}, {fit.model.likelihood}"
-                for name, fit in zip(names, self.fits, strict=True)
-            ]
-        if len(set(names)) < len(names):
-            names = [f"model {j}: {name}" for j, name in enumerate(names)]
-        return plot_fits(self.fits, names, sample)
+        return plot_fits(self.fits, self.names, sample)
 
 
 def compare(fits: Iterable[CatchCurveFit | Comparison], criterion: str = "aicc") -> Comparison:

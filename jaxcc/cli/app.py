@@ -8,6 +8,7 @@ import typer
 
 from jaxcc._version import __version__
 from jaxcc.cli.fit import fit
+from jaxcc.cli.info import info
 
 app = typer.Typer(
     add_completion=False,
@@ -19,6 +20,22 @@ app.command()(fit)
 for _name in ("survival", "multiyear", "likelihoods", "lengths", "key", "assess"):
     if importlib.util.find_spec(f"jaxcc.cli.{_name}"):
         app.command()(getattr(importlib.import_module(f"jaxcc.cli.{_name}"), _name))
+
+study = typer.Typer(
+    no_args_is_help=True, rich_markup_mode=None, help="Run a built-in simulation study."
+)
+app.add_typer(study, name="study")
+for _name in (
+    "survival_bias",
+    "model_selection",
+    "curve_bias",
+    "composition_bias",
+    "length_bootstrap",
+    "population_recovery",
+):
+    if importlib.util.find_spec(f"jaxcc.cli.studies.{_name}"):
+        study.command()(getattr(importlib.import_module(f"jaxcc.cli.studies.{_name}"), _name))
+app.command()(info)
 
 
 def _show_version(wanted: bool) -> None:

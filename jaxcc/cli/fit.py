@@ -1,8 +1,10 @@
 """`jaxcc fit`: compositional catch curves."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxcc.cli import options as shared
+from jaxcc.cli.fit_intervals import with_bootstrap, with_posterior, with_profile
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
 from jaxcc.cli.report import deliver, format_table, running, say
 from jaxcc.errors import DataError, confidence_level, listing, whole_number
@@ -10,7 +12,6 @@ from jaxcc.errors import DataError, confidence_level, listing, whole_number
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxcc.catchcurve.comparison import Comparison
 
 Whole = int | None
 
@@ -51,6 +52,13 @@ def fit(
     profile: Annotated[
         bool, option("Add a profile-likelihood interval for Z.", None, "--profile")
     ] = False,
+    posterior: Annotated[
+        bool, option("Add the posterior under uniform priors.", None, "--posterior")
+    ] = False,
+    chains: shared.Chains = 4,
+    draws: shared.Draws = 1000,
+    warmup: shared.Warmup = 1000,
+    target_accept: shared.TargetAccept = 0.9,
     level: shared.Level = 0.95,
     seed: shared.Seed = None,
     last_age: Annotated[int, option("The oldest age in the model.", "AGE")] = 200,
@@ -86,6 +94,7 @@ def fit(
     json: shared.Json = False,
     output: shared.Output = None,
     plot: shared.Plot = None,
+    device: shared.Device = "auto",
     cores: shared.Cores = None,
     precision: shared.Precision = "float64",
     cache: shared.Cache = True,
@@ -94,9 +103,10 @@ def fit(
 
     For example: jaxcc fit ages.csv --first-age 4 --full-selectivity-age 12 --anomalies 11,19
     """
-    with running(file, output, plot, cache=cache, cores=cores, precision=precision):
+    with running(file, output, plot, cache=cache, device=device, cores=cores, precision=precision):
         from jaxcc.catchcurve.comparison import compare
         from jaxcc.catchcurve.model import CatchCurve
+        from jaxcc.runtime.keys import resolve_seed
 
         confidence_level(level)
         design: dict[str, Any] = {
@@ -132,13 +142,23 @@ def fit(
         if (frame["status"] == "invalid_data").all():
             raise DataError(f"No sample can be fitted. {frame['message'].iloc[0]}")
         say(*ranking.notes)
+        seed = resolve_seed(seed)
         if profile:
-            frame = _with_profile(frame, ranking, level)
+            frame = with_profile(frame, ranking, level)
         if bootstrap is not None:
-            frame = _with_bootstrap(
+            frame = with_bootstrap(
                 frame, ranking, whole_number("--bootstrap", bootstrap, 2), seed, level
             )
-        deliver(frame, lambda: _readable(frame), ranking.plot, json=json, output=output, plot=plot)
+        draw: Callable[[], Any] = ranking.plot
+        if posterior:
+            run = {
+                "chains": chains,
+                "draws": draws,
+                "warmup": warmup,
+                "target_accept": target_accept,
+            }
+            frame, draw = with_posterior(frame, ranking, level, seed, run)
+        deliver(frame, lambda: _readable(frame), draw, json=json, output=output, plot=plot)
         _explain(frame)
 
 
@@ -164,61 +184,6 @@ def _limits(names: list[str], fix: Texts, bound: Texts) -> dict[str, dict[str, A
     return result
 
 
-def _attach(frame: "pd.DataFrame", parts: list["pd.DataFrame"]) -> "pd.DataFrame":
-    """Add columns that are keyed by sample and model, keeping the message last."""
-    import pandas as pd
-
-    merged = frame.merge(pd.concat(parts), on=["sample", "model"], how="left") if parts else frame
-    return merged[[*merged.columns.drop("message"), "message"]]
-
-
-def _with_profile(frame: "pd.DataFrame", ranking: "Comparison", level: float) -> "pd.DataFrame":
-    parts = []
-    for j, fitted in enumerate(ranking.fits):
-        found = fitted.profile_interval("Z", level)
-        for message, rows in found[fitted.solution.ok & (found["message"] != "")].groupby(
-            "message"
-        ):
-            say(
-                f"Profile of Z in case {fitted.setup.cases.max()}, {listing(rows['sample'])}: "
-                f"{message}"
-            )
-        limits = found[["sample", "lower", "upper"]].assign(model=j)
-        parts.append(
-            limits.rename(columns={"lower": "Z_profile_lower", "upper": "Z_profile_upper"})
-        )
-    return _attach(frame, parts)
-
-
-def _with_bootstrap(
-    frame: "pd.DataFrame", ranking: "Comparison", replicates: int, seed: int | None, level: float
-) -> "pd.DataFrame":
-    from jaxcc.runtime.keys import resolve_seed
-
-    seed, parts = resolve_seed(seed), []
-    say(
-        f"Bootstrap: {replicates:,} replicates of each fit, seed {seed}, {level * 100:g}% "
-        "percentile intervals."
-    )
-    for j, fitted in enumerate(ranking.fits):
-        if fitted.solution.ok.any():
-            summary = fitted.bootstrap(replicates, seed=seed).summary(level)
-            wide = summary.pivot(index="sample", columns="parameter")
-            columns = {
-                f"{name}_{what}": wide[what, name]
-                for name in summary["parameter"].unique()
-                for what in ("bias", "sd", "lower", "upper")
-            }
-            failed = summary.groupby("sample")["failed"].max()
-            part = wide[[]].droplevel(0, axis=1).assign(**columns, bootstrap_failed=failed)
-            parts.append(
-                part.assign(bootstrap_replicates=replicates, seed=seed, model=j).reset_index()
-            )
-    counts = dict.fromkeys(("bootstrap_failed", "bootstrap_replicates"), "Int64")
-    # The seed is set after the merge, which would round a large one through a float.
-    return _attach(frame, parts).astype(counts).assign(seed=seed) if parts else frame
-
-
 def _readable(frame: "pd.DataFrame") -> str:
     """Lay out the rows as two tables that fit a terminal: Z and the ranking, then the rest."""
     ranked = frame["model"].nunique() > 1
@@ -241,6 +206,13 @@ def _readable(frame: "pd.DataFrame") -> str:
     tables = [title, format_table(frame[main], ("nll", "aic", "aicc", "weight"))]
     if others:
         tables += ["", format_table(frame[[*keys, *others]])]
+    if "posterior_status" in frame:
+        found = {c: c.replace("posterior_", "") for c in frame if c.startswith("Z_posterior_")}
+        found |= {
+            c: c.replace("posterior_", "")
+            for c in ("r_hat", "ess_bulk", "divergences", "posterior_status")
+        }
+        tables += ["", "Posterior", format_table(frame[[*keys, *found]].rename(columns=found))]
     return "\n".join(tables)
 
 

@@ -46,6 +46,11 @@ Plot = Annotated[Path | None, option("Save a plot as .png, .pdf or .svg.", "FILE
 Seed = Annotated[int | None, option("The random seed. Default: drawn, and reported.", "N")]
 Level = Annotated[float, option("The level of intervals.", "P")]
 Cores = Annotated[int | None, option("How many CPU cores to use. Default: all.", "N")]
+Chains = Annotated[int, option("How many MCMC chains to run.", "N")]
+Draws = Annotated[int, option("How many draws each chain keeps.", "N")]
+Warmup = Annotated[int, option("How many steps each chain first spends on tuning.", "N")]
+TargetAccept = Annotated[float, option("Raise this towards 1 if steps diverge.", "P")]
+Device = Annotated[str, option("auto, cpu, gpu, tpu, or one such as gpu:1.", "NAME")]
 Precision = Annotated[str, option("float64 or float32.", "NAME")]
 Cache = Annotated[
     bool, option("Keep compiled programs between runs, in JAXCC_CACHE_DIR or the user cache.")

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _KEYWORDS = re.compile(
     r"(?<![\w/\\.'-])(first_age|plus_age|last_age|min_proportion|full_selectivity_age|max_iterations"
     r"|spread_per_anomaly|estimate_anomaly_ages|(?:bin|count|size)_column|sample_columns"
-    r"|sample_size)(?![\w/\\'-]|\.\w)"
+    r"|sample_size|target_accept|chunk_size)(?![\w/\\'-]|\.\w)"
 )
 
 
@@ -42,7 +42,12 @@ def say(*messages: str) -> None:
 
 @contextlib.contextmanager
 def running(
-    source: Path, output: Path | None, plot: Path | None, *, cache: bool, **settings: Any
+    source: Path | Sequence[Path],
+    output: Path | None,
+    plot: Path | None,
+    *,
+    cache: bool,
+    **settings: Any,
 ) -> Iterator[None]:
     """Run a command's body. Warnings are printed plainly, and bad input exits with 2."""
     from jaxcc.io.write import PLOT_SUFFIXES, TABLE_SUFFIXES, check_destination
@@ -62,7 +67,9 @@ def running(
         try:
             for path, suffixes in ((output, TABLE_SUFFIXES), (plot, PLOT_SUFFIXES)):
                 if path is not None:
-                    check_destination(path, suffixes, [source])
+                    check_destination(
+                        path, suffixes, [source] if isinstance(source, Path) else source
+                    )
             if cache:
                 enable_cache()
             with using(progress=sys.stderr.isatty(), **settings):

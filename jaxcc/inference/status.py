@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
     STALLED = 4
     NON_FINITE = 5
     INVALID_DATA = 6
+    NOT_CONVERGED = 7
 
     @property
     def label(self) -> str:
@@ -49,6 +50,7 @@ _ADVICE = {
         "bounds and the fixed values."
     ),
     Status.INVALID_DATA: "The data cannot be fitted.",
+    Status.NOT_CONVERGED: "The sampler or estimator did not converge: run it for longer.",
 }
 _LABELS = np.array([status.label for status in Status], dtype=object)
 

@@ -80,10 +80,14 @@ def plot_boxes(
     every = np.concatenate([x for boxes in groups.values() for x in boxes.values()])
     for axes, (title, boxes) in zip(grid, groups.items(), strict=True):
         axes.boxplot(
-            [x[np.isfinite(x)] for x in boxes.values()], tick_labels=[plain(name) for name in boxes],
-            whis=(50 * (1 - level), 50 * (1 + level)), showfliers=False, patch_artist=True,
-            boxprops={"facecolor": DATA}, medianprops={"color": COLOURS[0]},
-        )  # fmt: skip
+            [x[np.isfinite(x)] for x in boxes.values()],
+            tick_labels=[plain(name) for name in boxes],
+            whis=(50 * (1 - level), 50 * (1 + level)),
+            showfliers=False,
+            patch_artist=True,
+            boxprops={"facecolor": DATA},
+            medianprops={"color": COLOURS[0]},
+        )
         if np.isfinite(every).any():
             axes.axhline(
                 every[np.isfinite(every)].mean(), color=GUIDE, linestyle=":", linewidth=0.9

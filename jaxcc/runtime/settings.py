@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxcc.errors import unknown, whole_number
+from jaxcc.runtime.devices import find_devices
 
 PRECISIONS = ("float64", "float32")
 
@@ -29,6 +30,12 @@ class Settings:
     precision: str = "float64"
     cores: int | None = None
     progress: bool = False
+    chosen_devices: tuple[Any, ...] = ()
+
+    @property
+    def devices(self) -> tuple[Any, ...]:
+        """The devices that share the work."""
+        return self.chosen_devices or tuple(jax.local_devices())
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -38,12 +45,14 @@ class Settings:
     @property
     def on_cpu(self) -> bool:
         """Whether JAX will run the work on a CPU."""
-        return jax.default_backend() == "cpu"
+        return bool(self.devices[0].platform == "cpu")
 
     @property
     def workers(self) -> int:
         """How many chunks run at once. An accelerator is kept busy by one."""
-        return (self.cores or available_cores()) if self.on_cpu else 1
+        if not self.on_cpu:
+            return len(self.devices)
+        return self.cores or max(available_cores(), len(self.devices))
 
 
 _CURRENT: ContextVar[Settings] = ContextVar("jaxcc_settings", default=Settings())  # noqa: B039
@@ -56,7 +65,11 @@ def current() -> Settings:
 
 @contextlib.contextmanager
 def using(
-    *, precision: str | None = None, cores: int | None = None, progress: bool | None = None
+    *,
+    precision: str | None = None,
+    cores: int | None = None,
+    progress: bool | None = None,
+    device: str | None = None,
 ) -> Iterator[Settings]:
     """Change how jaxcc computes within a `with` block.
 
@@ -64,6 +77,8 @@ def using(
         precision: "float64" (the default) or "float32". Results are returned as float64.
         cores: how many CPU cores to use. The default is all that the process may use.
         progress: show a progress bar on stderr for long batches.
+        device: "auto" (the default), "cpu", "gpu" or "tpu" to share the work among all of that
+            kind, or one of them, such as "gpu:1". A kind that is absent falls back to the CPU.
     """
     changes: dict[str, Any] = {}
     if precision is not None:
@@ -74,6 +89,19 @@ def using(
         changes["cores"] = whole_number("cores", cores, 1, 4096)
     if progress is not None:
         changes["progress"] = bool(progress)
+    if device is not None:
+        changes["chosen_devices"] = find_devices(device)
+    with _changed(**changes) as settings:
+        yield settings
+
+
+def working_on(device: Any) -> contextlib.AbstractContextManager[Settings]:
+    """Confine a worker to one device, so that work it tiles further stays on its own thread."""
+    return _changed(chosen_devices=(device,), cores=1, progress=False)
+
+
+@contextlib.contextmanager
+def _changed(**changes: Any) -> Iterator[Settings]:
     token = _CURRENT.set(dataclasses.replace(current(), **changes))
     try:
         yield current()
@@ -83,9 +111,9 @@ def using(
 
 @contextlib.contextmanager
 def computing() -> Iterator[Settings]:
-    """Put JAX in the chosen precision. JAX keeps this per thread, so each worker enters it."""
+    """Give JAX the chosen precision and device. It keeps them per thread, for each worker."""
     settings = current()
-    with jax.enable_x64(settings.precision == "float64"):
+    with jax.enable_x64(settings.precision == "float64"), jax.default_device(settings.devices[0]):
         yield settings
 
 

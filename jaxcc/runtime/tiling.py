@@ -3,10 +3,8 @@
 Programs see only padded chunks, so the size of a batch never causes a compilation.
 """
 
-import contextvars
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -15,7 +13,8 @@ import numpy as np
 
 from jaxcc.runtime.programs import program
 from jaxcc.runtime.progress import progress_bar
-from jaxcc.runtime.settings import cast, computing, current, using
+from jaxcc.runtime.settings import cast, current
+from jaxcc.runtime.workers import in_parallel
 
 Result = TypeVar("Result")
 
@@ -72,11 +71,7 @@ def map_chunks(
     label: str | None = None,
     stop: threading.Event | None = None,
 ) -> list[Result]:
-    """Call `work` on consecutive slices of at most `most` rows, in parallel, in order.
-
-    Threads are enough, because JAX and NumPy release the interpreter lock while they compute.
-    `stop` is set when a chunk fails or the user interrupts, for long chunks to look at.
-    """
+    """Call `work` on consecutive slices of at most `most` rows, through `in_parallel`."""
     workers = current().workers
     count = -(-total // most)
     if total * 8 > most:  # enough work to be worth sharing evenly
@@ -84,24 +79,11 @@ def map_chunks(
     chunks = [slice(total * i // count, total * (i + 1) // count) for i in range(count)]
 
     with progress_bar(label if count > workers else None, total) as advance:
-
-        def run(chunk: slice) -> Result:
-            # Work that is itself tiled stays on this thread, since every core has a chunk.
-            with using(cores=1, progress=False) if count > 1 else using(), computing():
-                result = work(chunk)
+        results = []
+        for chunk, result in zip(chunks, in_parallel(work, chunks, stop), strict=True):
+            results.append(result)
             advance(chunk.stop - chunk.start)
-            return result
-
-        if min(workers, count) <= 1:
-            return [run(chunk) for chunk in chunks]
-        pool = ThreadPoolExecutor(min(workers, count), thread_name_prefix="jaxcc")
-        try:
-            jobs = [pool.submit(contextvars.copy_context().run, run, chunk) for chunk in chunks]
-            return [job.result() for job in jobs]
-        finally:
-            if stop is not None:
-                stop.set()
-            pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the queue
+    return results
 
 
 def _over_tiles(

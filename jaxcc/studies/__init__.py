@@ -1,3 +1,8 @@
 """The simulation-study runner, and the built-in studies."""
 
-PUBLIC: dict[str, tuple[str, ...]] = {}
+PUBLIC: dict[str, tuple[str, ...]] = {
+    "builtin": ("builtin_study",),
+    "estimators": ("SurvivalEstimator",),
+    "result": ("StudyResult", "load_study"),
+    "study": ("Batched", "Estimate", "Study"),
+}

@@ -105,7 +105,7 @@ class Posterior:
         return dataclasses.replace(self, draws=dict(draws), **changes)
 
     def _columns(self, variables: Names = None) -> tuple[list[str], np.ndarray]:
-        """Flatten variables to scalars. Returns their names, and samples by chains by draws by them."""
+        """Flatten variables to scalars. Returns their names, and draws with them on the last axis."""
         names, blocks = [], []
         for name in self._names(variables):
             array, axes = self.draws[name], self.dims.get(name, ())
@@ -120,7 +120,7 @@ class Posterior:
 
     @functools.cached_property
     def _diagnostics(self) -> tuple[list[str], dict[str, np.ndarray], np.ndarray]:
-        """Return the scalars' names, their diagnostics by sample, and which are partly not finite."""
+        """Return the scalars' names, their diagnostics by sample, and which have bad draws."""
         names, x = self._columns()
         found = diagnose(np.moveaxis(x, 0, 2).reshape(*x.shape[1:3], -1))
         broken = ~np.isfinite(x).all((1, 2)) & ~np.isnan(x).all((1, 2))

@@ -79,9 +79,13 @@ def _run(
         1 if current().on_cpu else min(1 << (len(ids) - 1).bit_length(), 1024)
     )
     tuning = Tuning(
-        options.sampler, options.dense_mass, options.adapt_mass, options.target_accept,
-        options.max_tree_depth, options.warmup if options.sampler == "numpyro" else 0,
-    )  # fmt: skip
+        options.sampler,
+        options.dense_mass,
+        options.adapt_mass,
+        options.target_accept,
+        options.max_tree_depth,
+        options.warmup if options.sampler == "numpyro" else 0,
+    )
     end = options.warmup + options.draws
     stages = _stages(options.warmup, -(-end // BLOCK) * BLOCK)
     start, advance = program(start_chains, "tuning"), program(advance_chains, "tuning")
@@ -99,9 +103,14 @@ def _run(
                 if stop.is_set():
                     return None
                 states, *block = advance(
-                    shared, sets, identities, states, np.int32(first), stages[first : first + BLOCK],
+                    shared,
+                    sets,
+                    identities,
+                    states,
+                    np.int32(first),
+                    stages[first : first + BLOCK],
                     tuning=tuning,
-                )  # fmt: skip
+                )
                 wanted = np.s_[:count, max(options.warmup - first, 0) : end - first]
                 kept.append(jax.tree.map(np.copy, take(to_host(block), wanted)))
                 tick(count * BLOCK)

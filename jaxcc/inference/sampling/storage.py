@@ -83,12 +83,15 @@ def from_datatree(tree: "xarray.DataTree") -> Posterior:
 
     coords = tree["posterior"].coords
     return Posterior(
-        **record | {name: tuple(record[name]) for name in ("samples", "problems", "notes")}
+        **record
+        | {name: tuple(record[name]) for name in ("samples", "problems", "notes")}
         | {"dims": {name: tuple(axes) for name, axes in record["dims"].items()}},
         draws=arrays("posterior"),
         statistics=arrays("sample_stats"),
-        coords={str(n): coords[n].to_numpy() for n in coords if n not in ("chain", "draw", "dataset")},
-    )  # fmt: skip
+        coords={
+            str(n): coords[n].to_numpy() for n in coords if n not in ("chain", "draw", "dataset")
+        },
+    )
 
 
 def load_posterior(path: str | os.PathLike[str]) -> Posterior:

@@ -1,0 +1,107 @@
+"""The columns that `jaxcc fit` adds for --profile, --bootstrap and --posterior."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from jaxcc.cli.report import say
+from jaxcc.errors import listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxcc.catchcurve.comparison import Comparison
+
+
+def _attach(frame: "pd.DataFrame", parts: list["pd.DataFrame"]) -> "pd.DataFrame":
+    """Add columns that are keyed by sample and model, keeping the message last."""
+    import pandas as pd
+
+    merged = frame.merge(pd.concat(parts), on=["sample", "model"], how="left") if parts else frame
+    return merged[[*merged.columns.drop("message"), "message"]]
+
+
+def with_profile(frame: "pd.DataFrame", ranking: "Comparison", level: float) -> "pd.DataFrame":
+    """Add the profile-likelihood limits of Z."""
+    parts = []
+    for j, fitted in enumerate(ranking.fits):
+        found = fitted.profile_interval("Z", level)
+        for message, rows in found[fitted.solution.ok & (found["message"] != "")].groupby(
+            "message"
+        ):
+            say(
+                f"Profile of Z in case {fitted.setup.cases.max()}, {listing(rows['sample'])}: "
+                f"{message}"
+            )
+        limits = found[["sample", "lower", "upper"]].assign(model=j)
+        parts.append(
+            limits.rename(columns={"lower": "Z_profile_lower", "upper": "Z_profile_upper"})
+        )
+    return _attach(frame, parts)
+
+
+def with_bootstrap(
+    frame: "pd.DataFrame", ranking: "Comparison", replicates: int, seed: int, level: float
+) -> "pd.DataFrame":
+    """Add each parameter's bootstrap bias, sd and percentile limits."""
+    parts = []
+    say(
+        f"Bootstrap: {replicates:,} replicates of each fit, seed {seed}, {level * 100:g}% "
+        "percentile intervals."
+    )
+    for j, fitted in enumerate(ranking.fits):
+        if fitted.solution.ok.any():
+            summary = fitted.bootstrap(replicates, seed=seed).summary(level)
+            wide = summary.pivot(index="sample", columns="parameter")
+            columns = {
+                f"{name}_{what}": wide[what, name]
+                for name in summary["parameter"].unique()
+                for what in ("bias", "sd", "lower", "upper")
+            }
+            failed = summary.groupby("sample")["failed"].max()
+            part = wide[[]].droplevel(0, axis=1).assign(**columns, bootstrap_failed=failed)
+            parts.append(part.assign(bootstrap_replicates=replicates, model=j).reset_index())
+    counts = dict.fromkeys(("bootstrap_failed", "bootstrap_replicates"), "Int64")
+    # The seed is set after the merge, which would round a large one through a float.
+    return _attach(frame, parts).astype(counts).assign(seed=seed) if parts else frame
+
+
+def with_posterior(
+    frame: "pd.DataFrame", ranking: "Comparison", level: float, seed: int, run: dict[str, Any]
+) -> tuple["pd.DataFrame", Callable[[], Any]]:
+    """Add each parameter's posterior summary and the diagnostics. Also returns how to plot it."""
+    from jaxcc.catchcurve.posterior import sample_curve
+    from jaxcc.inference.sampling.posterior import plot_posteriors
+
+    say(
+        f"Posterior: uniform priors within the bounds, {run['chains']} chains of {run['draws']:,} "
+        f"draws, seed {seed}."
+    )
+    parts, posteriors = [], {}
+    for j, (name, fitted) in enumerate(zip(ranking.names, ranking.fits, strict=True)):
+        if fitted.setup.problem.valid.any():
+            found = posteriors[name] = sample_curve(
+                fitted.model, fitted.grouped, None, seed=seed, **run
+            )
+            wide = found.to_frame(level=level).pivot(index="sample", columns="parameter")
+            columns = {
+                f"{parameter}_posterior_{what}": wide[what, parameter]
+                for parameter in found.draws
+                for what in ("mean", "sd", "median", "lower", "upper")
+            }
+            part = found.diagnostics().set_index("sample")
+            part = part.rename(
+                columns={"status": "posterior_status", "message": "posterior_message"}
+            )
+            parts.append(part.assign(**columns, model=j).reset_index())
+
+    def draw() -> Any:
+        only = ranking.fits[0]
+        if len(ranking.fits) == len(only) == 1:
+            return posteriors[ranking.names[0]].plot(
+                marks=only.parameters() if only.solution.ok[0] else {}
+            )
+        return plot_posteriors(
+            posteriors if len(posteriors) > 1 else next(iter(posteriors.values())), "Z", level
+        )
+
+    return _attach(frame, parts).astype({"divergences": "Int64"}).assign(seed=seed), draw

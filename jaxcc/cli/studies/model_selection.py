@@ -1,0 +1,22 @@
+"""`jaxcc study model-selection`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from jaxcc.cli.options import option
+from jaxcc.cli.studies.command import study_command
+
+if TYPE_CHECKING:
+    from jaxcc.studies.study import Study
+
+
+@study_command()
+def model_selection(
+    effects: Annotated[
+        str, option("logit (nearest to the printed table) or beta.", "NAME")
+    ] = "logit",
+    design: Annotated[str, option("cohort or independent.", "NAME")] = "cohort",
+) -> "Study":
+    """Repeat Griffith et al.'s Table 4: model choice by DIC and focused DIC."""
+    from jaxcc.studies.model_selection import study
+
+    return study(effects, design)

@@ -1,0 +1,32 @@
+"""Simulating the catch curves of Griffith et al.'s two studies."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+FISH, AGES = 100, 50
+
+
+def shifted(survival: Array, effect: Array) -> Array:
+    """Move a survival rate on the logit scale."""
+    return survival / (survival + (1 - survival) * jnp.exp(-effect))
+
+
+def follow_cohort(key: PRNGKeyArray, alive: Float[Array, " ages"]) -> Float[Array, " ages"]:
+    """Count a cohort's survivors at each age, given the chance of living to it.
+
+    Each fish draws its lifetime once, which is the same as thinning by a binomial at every age and
+    far quicker on a CPU.
+    """
+    luck = lax.optimization_barrier(jax.random.bits(key, (FISH,), jnp.uint32))
+    needed = lax.optimization_barrier((alive * 2.0**32).astype(jnp.uint32))
+    return sum((luck[i] < needed).astype(jnp.int32) for i in range(FISH)).astype(alive.dtype)  # type: ignore[union-attr]
+
+
+def count_independently(key: PRNGKeyArray, alive: Float[Array, " ages"]) -> Float[Array, " ages"]:
+    """Draw each age's count from a cohort of its own."""
+    return jax.random.binomial(key, FISH, alive, dtype=alive.dtype)
+
+
+DESIGNS = {"cohort": follow_cohort, "independent": count_independently}

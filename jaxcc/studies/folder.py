@@ -1,0 +1,184 @@
+"""A study's folder: its settings in study.json, and a Parquet file for each chunk."""
+
+import contextlib
+import json
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcc._version import __version__
+from jaxcc.errors import DataError, listing
+from jaxcc.inference.status import Status
+from jaxcc.io.write import atomic
+from jaxcc.studies.chunks import FIELDS, Chunk, Span
+
+FORMAT_VERSION = 1
+_CHUNK_NAME = re.compile(r"s(\d+)-r(\d+)-(\d+)\.parquet")
+_LEFT_OVER = re.compile(r"\.[0-9a-f]{16}\.\w+")  # an atomic write that was cut short
+_LOCK = ".lock"
+
+
+def chunk_frame(chunk: Chunk, scenario: dict[str, Any]) -> pd.DataFrame:
+    """Lay out a chunk with a row per estimator, parameter and replicate."""
+    outputs, size = chunk.codes.shape
+
+    def words(items: list[str], each: int) -> pd.Categorical:
+        codes, names = pd.factorize(np.array(items, object))
+        return pd.Categorical.from_codes(codes.repeat(each), names)
+
+    return pd.DataFrame(
+        {
+            "scenario": chunk.span.scenario,
+            **{
+                k: words([v], outputs * size) if isinstance(v, str) else v
+                for k, v in scenario.items()
+            },
+            "replicate": np.tile(np.arange(chunk.span.start, chunk.span.stop), outputs),
+            "estimator": words([estimator for estimator, _ in chunk.outputs], size),
+            "parameter": words([parameter for _, parameter in chunk.outputs], size),
+            **dict(zip(FIELDS, chunk.values.reshape(len(FIELDS), -1), strict=True)),
+            "status": pd.Categorical.from_codes(
+                chunk.codes.ravel(), pd.Index([s.label for s in Status])
+            ),
+        }
+    )
+
+
+class Folder:
+    """Reads and writes one study's folder. Every write is atomic."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser()
+        self.chunks = self.path / "replicates"
+
+    def record(self) -> dict[str, Any] | None:
+        """Return what study.json holds, or None if there is none."""
+        file = self.path / "study.json"
+        if not file.exists():
+            return None
+        try:
+            record = json.loads(file.read_text(encoding="utf-8-sig"))
+            version = int(record["format"])
+            if version <= FORMAT_VERSION:
+                record["settings"]["seed"], record["settings"]["scenarios"], record["replicates"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise DataError(
+                f"{file} cannot be read ({error!r}). Restore it, or use a new folder."
+            ) from None
+        if version > FORMAT_VERSION:
+            raise DataError(f"{file} has format {version}, from a newer jaxcc: upgrade to use it.")
+        return dict(record)
+
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Make the folder, and keep other runs out of it. The lock ends with the process."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            others = [p for p in self.path.iterdir() if not p.name.startswith(".")]
+            if others and self.record() is None:
+                raise DataError(
+                    f"{self.path} holds other files and no study.json: choose a new or empty "
+                    "folder."
+                )
+            lock = (self.path / _LOCK).open("a")
+        except OSError as error:
+            raise DataError(
+                f"Cannot use the folder {self.path}: {error.strerror}. Choose another."
+            ) from None
+        with lock:
+            try:
+                import fcntl
+
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise DataError(
+                    f"Another run is writing to {self.path}: wait for it, or stop it."
+                ) from None
+            except (ImportError, OSError):
+                pass  # Windows and some cluster file systems have no such lock
+            yield
+
+    def check(self, settings: dict[str, Any]) -> None:
+        """Refuse a folder that was made with other settings."""
+        stored = (self.record() or {"settings": settings})["settings"]
+        if changed := [name for name in settings if stored.get(name) != settings[name]]:
+            was, now = (json.dumps(side.get(changed[0]))[:120] for side in (stored, settings))
+            raise DataError(
+                f"{self.path} was made with other settings ({listing(changed)}): {changed[0]} was "
+                f"{was} and is now {now}. Nothing was changed. Repeat them, or use a new folder."
+            )
+
+    def begin(self, settings: dict[str, Any], replicates: int) -> None:
+        """Record the settings and the most replicates asked for, and clear half-written files."""
+        old = self.record()
+        if old is None or old["replicates"] < replicates:
+            record = old or {"format": FORMAT_VERSION, "jaxcc": __version__, "settings": settings}
+            with atomic(self.path / "study.json") as partial:
+                partial.write_text(
+                    json.dumps({**record, "replicates": replicates}, indent=1), "utf-8"
+                )
+        try:
+            self.chunks.mkdir(exist_ok=True)
+            for file in (*self.path.iterdir(), *self.chunks.iterdir()):
+                if _LEFT_OVER.fullmatch(file.name):
+                    file.unlink()
+        except OSError as error:
+            raise DataError(
+                f"Cannot write {self.chunks}: {error.strerror}. Free some space."
+            ) from None
+
+    def spans(self) -> list[Span]:
+        """List the chunks that have a file, whole or not, in order."""
+        names = (file.name for file in self.chunks.iterdir()) if self.chunks.is_dir() else ()
+        found = (_CHUNK_NAME.fullmatch(name) for name in names)
+        spans = sorted(Span(*map(int, match.groups())) for match in found if match)
+        for a, b in zip(spans, spans[1:], strict=False):  # noqa: RUF007
+            if a.scenario == b.scenario and b.start < a.stop:
+                raise DataError(
+                    f"{self.file(a)} and {self.file(b).name} overlap: delete one of them."
+                )
+        return spans
+
+    def file(self, span: Span) -> Path:
+        """Return the path of a chunk."""
+        return self.chunks / f"s{span.scenario:05d}-r{span.start:010d}-{span.stop:010d}.parquet"
+
+    def write(self, chunk: Chunk, scenario: dict[str, Any]) -> None:
+        """Save a chunk."""
+        frame = chunk_frame(chunk, scenario)
+        try:
+            with atomic(self.file(chunk.span)) as partial, partial.open("wb") as stream:
+                repeated = [name for name in frame if name not in FIELDS[:4]]
+                frame.to_parquet(
+                    stream, index=False, write_page_checksum=True, use_dictionary=repeated
+                )
+        except DataError as error:
+            raise DataError(
+                f"{error} Finished chunks are safe, and the same command resumes."
+            ) from None
+
+    def read(self, span: Span) -> Chunk | None:
+        """Load a chunk, or return None if its file is damaged."""
+        import pyarrow
+        from pyarrow import parquet
+
+        size, names = span.stop - span.start, ["estimator", "parameter", "status", *FIELDS]
+        try:
+            with parquet.ParquetFile(self.file(span), page_checksum_verification=True) as file:
+                frame = file.read(names, use_threads=False).to_pandas(use_threads=False)
+            values = frame[list(FIELDS)].to_numpy(float).T.reshape(len(FIELDS), -1, size)
+            status = frame["status"].cat
+            codes = np.array([Status[name.upper()] for name in status.categories], np.int8)[
+                status.codes
+            ]
+            outputs = tuple(
+                zip(frame["estimator"][::size], frame["parameter"][::size], strict=True)
+            )
+        except (OSError, ValueError, KeyError, pyarrow.ArrowException):
+            return None
+        return Chunk(span, outputs, np.ascontiguousarray(values), codes.reshape(-1, size))

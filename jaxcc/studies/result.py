@@ -1,0 +1,172 @@
+"""A study's results, from a run or from its folder."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from jaxcc._version import __version__
+from jaxcc.errors import DataError, warn
+from jaxcc.studies.chunks import Chunk, Span
+from jaxcc.studies.folder import Folder, chunk_frame
+from jaxcc.studies.summary import Tally, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class StudyResult:
+    """The summary of a study, and the way to its replicates.
+
+    Attributes:
+        options: the settings that decide the results, as they stand in study.json.
+        replicates: how many replicates each scenario was to have.
+        folder: where the replicates are saved, if anywhere.
+        reused: how many replicates, over all scenarios, were read from the folder.
+        devices: the devices that computed the others.
+    """
+
+    options: dict[str, Any]
+    replicates: int
+    folder: Path | None
+    reused: int
+    devices: tuple[str, ...]
+    _summary: pd.DataFrame
+    _chunks: list[Chunk] | None
+    version: str = __version__
+
+    @property
+    def seed(self) -> int:
+        """The seed, which was drawn at random if none was given."""
+        return int(self.options["seed"])
+
+    @property
+    def settings(self) -> list[str]:
+        """The names of the scenarios' settings."""
+        return list(self.options["scenarios"][0])
+
+    def __repr__(self) -> str:
+        table = self.brief().to_string(index=False, float_format="{:.4g}".format, max_rows=80)
+        return f"{self.options['name']}: {self.replicates:,} replicates, seed {self.seed}\n{table}"
+
+    def summary(self) -> pd.DataFrame:
+        """Return a row per scenario, estimator and parameter.
+
+        `mean`, `bias`, `sd`, `rmse`, `mean_se`, `coverage`, `selection_rate` and `failure_rate`
+        each have a Monte Carlo error, named with `_mcse`. Failed replicates enter only `failures`,
+        and `coverage` is over the `intervals` that exist. A statistic is NaN where the estimator,
+        or the truth, gives no input for it.
+        """
+        return self._summary.copy()
+
+    def brief(self) -> pd.DataFrame:
+        """Return the main columns of the summary, for reading."""
+        table = self._summary.dropna(axis=1, how="all")
+        hidden = ["truth", "failure_rate", "replicates", "intervals", "statuses"]
+        shown = "bias_mcse" if "bias" in table else "mean_mcse"
+        hidden += [name for name in table if str(name).endswith("_mcse") and name != shown]
+        return table.drop(columns=hidden, errors="ignore")
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row per scenario, replicate, estimator and parameter, failures included."""
+        chunks = self._chunks
+        if self.folder is not None:
+            folder = Folder(self.folder)
+            stored = (folder.read(span) for span in folder.spans() if span.start < self.replicates)
+            chunks = [chunk.first(self.replicates) for chunk in stored if chunk is not None]
+            if sum(chunk.codes.size for chunk in chunks) < self._summary["replicates"].sum():
+                raise DataError(
+                    f"{self.folder} has lost chunks since the run: run the study again to mend it."
+                )
+        if chunks is None:
+            raise DataError(
+                "Only the summary was kept: run with keep=True, or with a folder as out."
+            )
+        frames = [chunk_frame(c, self.options["scenarios"][c.span.scenario]) for c in chunks]
+        frame = pd.concat(frames, ignore_index=True)
+        frame = frame.astype(dict.fromkeys(frame.select_dtypes("category"), str))
+        return frame.sort_values(["scenario", "replicate"], kind="stable", ignore_index=True)
+
+    def plot(self, *statistics: str, parameter: str | None = None) -> "Figure":
+        """Draw statistics of the summary by scenario and estimator, with 95% Monte Carlo limits.
+
+        The default is those of bias, sd, coverage and selection rate that the study has.
+        """
+        from jaxcc.studies.plots import plot_summary
+
+        return plot_summary(
+            self._summary, self.settings, statistics, parameter, self.options["level"]
+        )
+
+
+class Gathered:
+    """The tallies of the chunks seen so far, and the chunks themselves if they are to be kept."""
+
+    def __init__(self, keep: bool) -> None:
+        self.tallies: dict[int, Tally] = {}
+        self.chunks: list[Chunk] | None = [] if keep else None
+        self.devices: set[str] = set()
+        self.count = 0
+
+    def add(self, chunk: Chunk, tally: Tally) -> None:
+        """Take in one chunk."""
+        old = self.tallies.get(chunk.span.scenario)
+        if old is not None and old.outputs != tally.outputs:
+            raise DataError(
+                "An estimator reported other parameters in one chunk than in another: make them "
+                "alike."
+            )
+        self.tallies[chunk.span.scenario] = tally if old is None else old.merge(tally)
+        self.devices.add(chunk.device)
+        self.count += chunk.span.stop - chunk.span.start
+        if self.chunks is not None:
+            self.chunks.append(chunk)
+
+    def add_stored(self, folder: Folder, spans: list[Span], replicates: int) -> list[Span]:
+        """Take in a folder's chunks, up to some number of replicates. Returns the damaged ones."""
+        damaged = []
+        for span in spans:
+            if (chunk := folder.read(span)) is None:
+                damaged.append(span)
+            else:
+                self.add(chunk.first(replicates), Tally.of(chunk.first(replicates)))
+        return damaged
+
+    def result(
+        self,
+        settings: dict[str, Any],
+        replicates: int,
+        folder: Folder | None,
+        published: pd.DataFrame | None,
+        reused: int,
+    ) -> StudyResult:
+        """Summarise what has been gathered."""
+        summary = summarise(pd.DataFrame(settings["scenarios"]), self.tallies)
+        if published is not None:
+            summary = summary.merge(published, how="left")
+        path, devices = (
+            None if folder is None else folder.path.resolve(),
+            tuple(sorted(self.devices - {""})),
+        )
+        return StudyResult(settings, replicates, path, reused, devices, summary, self.chunks)
+
+
+def load_study(path: str | os.PathLike[str]) -> StudyResult:
+    """Open a study's folder without running anything. It warns if the study is unfinished."""
+    folder, gathered = Folder(path), Gathered(keep=False)
+    if (record := folder.record()) is None:
+        raise DataError(f"{path} has no study.json: name the folder that a study was run into.")
+    gathered.add_stored(folder, folder.spans(), record["replicates"])
+    wanted = record["replicates"] * len(record["settings"]["scenarios"])
+    if not gathered.count:
+        raise DataError(f"{path} holds no finished chunk yet: run the study again to resume it.")
+    if gathered.count < wanted:
+        warn(
+            f"{path} holds {gathered.count:,} of {wanted:,} replicates. Run the study again to "
+            "finish it."
+        )
+    result = gathered.result(record["settings"], record["replicates"], folder, None, gathered.count)
+    return dataclasses.replace(result, version=record.get("jaxcc", ""))

@@ -1,0 +1,143 @@
+"""Running a study: planning its chunks, resuming from a folder, and gathering the summary."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxcc.errors import DataError, warn
+from jaxcc.io.write import write_table
+from jaxcc.runtime.keys import resolve_seed
+from jaxcc.runtime.progress import progress_bar
+from jaxcc.runtime.settings import computing, current
+from jaxcc.runtime.workers import in_parallel
+from jaxcc.studies.chunks import Chunk, Span, compute_chunk
+from jaxcc.studies.cluster import connected, on_cluster
+from jaxcc.studies.folder import Folder
+from jaxcc.studies.result import Gathered, StudyResult
+from jaxcc.studies.study import Batched, Study
+from jaxcc.studies.summary import Tally
+
+_PROBE = 3
+
+
+def _settings(study: Study, seed: int) -> dict[str, Any]:
+    """Return all that is known to decide a study's results, as it will read back from JSON."""
+    settings = {
+        "name": study.name,
+        "seed": seed,
+        "precision": current().precision,
+        "scenarios": [study.scenario(i) for i in range(len(study.scenarios))],
+        "estimators": {
+            name: "function" if callable(item) or isinstance(item, Batched) else repr(item)
+            for name, item in study.estimators.items()
+        },
+        "parameter": study.parameter,
+        "ages": None if study.ages is None else [str(age) for age in study.ages],
+        "level": study.level,
+        "options": study.settings,
+    }
+    return dict(json.loads(json.dumps(settings)))
+
+
+def _gaps(scenarios: int, replicates: int, size: int, stored: list[Span]) -> Iterator[Span]:
+    """Yield the spans that no stored chunk covers."""
+    taken: dict[int, list[tuple[int, int]]] = {}
+    for span in stored:
+        taken.setdefault(span.scenario, []).append(span[1:])
+    for scenario in range(scenarios):
+        reached = 0
+        for start, stop in [*taken.get(scenario, []), (replicates, replicates)]:
+            for first in range(reached, start, size):
+                yield Span(scenario, first, min(first + size, start))
+            reached = stop
+
+
+def _check_repeatable(study: Study, folder: Folder, seed: int, client: Any) -> None:
+    """Recompute a few stored replicates of each scenario: settings cannot show a change of code."""
+    probes: dict[int, Chunk] = {}
+    for span in folder.spans():
+        if span.scenario not in probes and (stored := folder.read(span)) is not None:
+            probe = stored.first(span.start + _PROBE)
+            probes[span.scenario] = probe._replace(
+                values=probe.values.copy(), codes=probe.codes.copy()
+            )
+    spans = [probe.span for probe in probes.values()]
+    tolerance = 1e-6 if current().precision == "float64" else 1e-2
+    with computing():
+        fresh = (
+            on_cluster(client, study, spans, seed)
+            if client
+            else (compute_chunk(study, s, seed) for s in spans)
+        )
+        for old, new in zip(probes.values(), fresh, strict=True):
+            if old.outputs != new.outputs or not np.allclose(
+                old.values, new.values, tolerance, tolerance**2, True
+            ):
+                raise DataError(
+                    f"{folder.path} was made with another simulator or estimator: replicate "
+                    f"{old.span.start} of {study.scenario(old.span.scenario)} now comes out "
+                    "differently. Nothing was changed. Restore the code, or use a new folder."
+                )
+
+
+def run_study(
+    study: Study, replicates: int, seed: int | None, out: Any, keep: bool, size: int, client: Any
+) -> StudyResult:
+    """Do the work of `Study.run`."""
+    folder = None if out is None else Folder(out)
+    with contextlib.ExitStack() as stack:
+        client = stack.enter_context(connected(client))
+        if folder is not None:
+            stack.enter_context(folder.claimed())
+            if seed is None and (record := folder.record()):
+                seed = record["settings"]["seed"]
+        seed = resolve_seed(seed)
+        settings, stored = _settings(study, seed), []
+        if folder is not None:
+            folder.check(settings)
+            if study.repeatable:
+                _check_repeatable(study, folder, seed, client)
+            folder.begin(settings, replicates)
+            stored = [span for span in folder.spans() if span.start < replicates]
+
+        gathered = Gathered(keep and folder is None)
+        damaged = gathered.add_stored(folder, stored, replicates) if folder else []
+        if damaged:
+            warn(f"{len(damaged)} chunk files in {out} are damaged, and are being recomputed.")
+        reused = gathered.count
+
+        def spans() -> Iterator[Span]:
+            yield from damaged
+            yield from _gaps(len(study.scenarios), replicates, size, stored)
+
+        def finish(chunk: Chunk) -> tuple[Chunk, Tally]:
+            if folder is not None:
+                folder.write(chunk, study.scenario(chunk.span.scenario))
+            chunk = chunk.first(replicates)
+            return chunk, Tally.of(chunk)
+
+        source: Any = (
+            in_parallel(lambda span: finish(compute_chunk(study, span, seed)), spans())
+            if client is None
+            else on_cluster(client, study, spans(), seed)
+        )
+        stack.callback(source.close)  # the workers must stop before the folder's lock is released
+        tick = stack.enter_context(
+            progress_bar(study.name, replicates * len(study.scenarios) - reused)
+        )
+        for chunk, tally in source if client is None else map(finish, source):
+            gathered.add(chunk, tally)
+            tick(chunk.span.stop - chunk.span.start)
+
+        result = gathered.result(settings, replicates, folder, study.published, reused)
+        if folder is not None and replicates == (folder.record() or {})["replicates"]:
+            write_table(result.summary(), folder.path / "summary.csv")
+    if failures := int(result.summary()["failures"].sum()):
+        warn(
+            f"{failures:,} estimates failed. The summary counts them, and leaves them out of the "
+            "rest."
+        )
+    return result

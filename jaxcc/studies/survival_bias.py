@@ -1,0 +1,61 @@
+"""Griffith et al.'s Table 3: survival estimates when survival varies from year to year."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxcc.errors import unknown
+from jaxcc.studies.cohorts import AGES, DESIGNS, shifted
+from jaxcc.studies.estimators import SurvivalEstimator
+from jaxcc.studies.study import Study
+
+# true_S, sigma, then the printed mean, the sds of the two estimators, and the mean standard error.
+_TABLE_3 = (
+    (0.6, 0.0, 0.59, 0.049, 0.049, 0.026),
+    (0.6, 0.05, 0.59, 0.049, 0.049, 0.026),
+    (0.6, 0.25, 0.59, 0.055, 0.055, 0.026),
+    (0.75, 0.0, 0.74, 0.032, 0.032, 0.013),
+    (0.75, 0.05, 0.74, 0.032, 0.033, 0.013),
+    (0.75, 0.25, 0.74, 0.036, 0.036, 0.013),
+    (0.9, 0.0, 0.90, 0.012, 0.012, 0.003),
+    (0.9, 0.05, 0.90, 0.012, 0.012, 0.003),
+    (0.9, 0.25, 0.89, 0.013, 0.013, 0.004),
+)
+_METHODS = ("chapman-robson", "bayes")
+
+
+def simulate(key: PRNGKeyArray, scenario: dict[str, Any]) -> Float[Array, " ages"]:
+    """Draw the catches at ages 1 to 50, with a fresh logit-normal survival rate for each age."""
+    first, second = jax.random.split(key)
+    effects = scenario["sigma"] * jax.random.normal(first, (AGES,), jnp.float32)
+    alive = jnp.cumprod(shifted(scenario["true_S"], effects))
+    return DESIGNS[scenario["design"]](second, alive)
+
+
+def study(design: str = "cohort") -> Study:
+    """Build the study: 9 scenarios of 10,000 curves.
+
+    Args:
+        design: "cohort" follows one cohort of 100, which gives the printed table. "independent"
+            draws each age's count separately, as the paper's text describes.
+    """
+    if design not in DESIGNS:
+        raise unknown("design", design, DESIGNS)
+    printed = [
+        (S, sigma, method, mean, sd, se)
+        for S, sigma, mean, *sds, se in _TABLE_3
+        for method, sd in zip(_METHODS, sds, strict=True)
+    ]
+    columns = ["true_S", "sigma", "estimator", "printed_mean", "printed_sd", "printed_mean_se"]
+    return Study(
+        {"true_S": [0.6, 0.75, 0.9], "sigma": [0.0, 0.05, 0.25], "design": design},
+        simulate,
+        {method: SurvivalEstimator(method, limits=False) for method in _METHODS},
+        parameter="S",
+        replicates=10_000,
+        name="survival-bias",
+        published=pd.DataFrame(printed, columns=columns),
+    )
