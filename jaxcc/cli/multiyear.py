@@ -41,13 +41,14 @@ def multiyear(
     json: shared.Json = False,
     output: shared.Output = None,
     plot: shared.Plot = None,
+    device: shared.Device = "auto",
     cache: shared.Cache = True,
 ) -> None:
     """Estimate survival over several years: separate, pooled and as random effects.
 
     For example: jaxcc multiyear ages.csv --first-age 12
     """
-    with running(file, output, plot, cache=cache):
+    with running(file, output, plot, cache=cache, device=device):
         from jaxcc.survival import years
 
         data = shared.load(

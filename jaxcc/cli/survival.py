@@ -53,6 +53,7 @@ def survival(
     output: shared.Output = None,
     plot: shared.Plot = None,
     cores: shared.Cores = None,
+    device: shared.Device = "auto",
     precision: shared.Precision = "float64",
     cache: shared.Cache = True,
 ) -> None:
@@ -60,7 +61,7 @@ def survival(
 
     For example: jaxcc survival ages.csv --first-age 12 --method bayes --method poisson
     """
-    with running(file, output, plot, cache=cache, cores=cores, precision=precision):
+    with running(file, output, plot, cache=cache, cores=cores, device=device, precision=precision):
         from jaxcc.survival.estimates import estimate_survival
 
         data = shared.load(

@@ -54,9 +54,9 @@ def logit_quantile(tail: Any, a: Values, b: Values) -> Values:
     start = psi_a - psi_b + sd * (z + jnp.where(least > 3, shift, 0))
     settled = ~((least > 0) & (least < (1e4 if eps < 1e-10 else 50)))
 
-    def improve(state: tuple[Values, Array, Array]) -> tuple[Values, Array, Array]:
-        """Take a Newton step on the log of the cdf, which is concave."""
-        u, done, count = state
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Take a Newton step on the log of the cdf, or else bisect."""
+        u, low, high, done, count = state
         near, far = jnp.where(u > 0, b, a), jnp.where(u > 0, a, b)
         # Shapes of 1 end betainc's loop at once, so finished members do not hold up the others.
         area = betainc(
@@ -65,13 +65,18 @@ def logit_quantile(tail: Any, a: Values, b: Values) -> Values:
         area = jnp.where(jnp.abs(u) > 60, jnp.exp(-near * jnp.abs(u) - log_beta) / near, area)
         cdf = jnp.where(u > 0, 1 - area, area)
         density = jnp.exp(-a * jax.nn.softplus(-u) - b * jax.nn.softplus(u) - log_beta)
-        step = jnp.log(tail / cdf) * cdf / density
-        step = jnp.clip(jnp.where(cdf > 0, step, reach), -reach, reach)
-        return jnp.where(done, u, u + step), done | ~(jnp.abs(step) > eps**0.4 * fine), count + 1
+        low, high = jnp.where(cdf < tail, u, low), jnp.where(cdf < tail, high, u)
+        new = u + jnp.log(tail / cdf) * cdf / density
+        trusted = (new >= low) & (new <= high) & (cdf > 1e-4 * tail)
+        close = trusted & (jnp.abs(new - u) < eps**0.4 * jnp.minimum(sd, 1))
+        new = jnp.where(trusted, new, (low + high) / 2)
+        return jnp.where(done, u, new), low, high, done | close | (new == u), count + 1
 
-    reach, fine = 2 * sd, jnp.minimum(sd, 1)
-    state = (start, settled, jnp.int32(0))
-    return lax.while_loop(lambda s: ~s[1].all() & (s[2] < 60), improve, state)[0]
+    # Cantelli's inequality brackets the quantile.
+    odds = jnp.sqrt(tail / (1 - tail))
+    mean = psi_a - psi_b
+    state: tuple[Array, ...] = (start, mean - sd / odds, mean + sd * odds, settled, jnp.int32(0))
+    return lax.while_loop(lambda s: ~s[3].all() & (s[4] < 100), improve, state)[0]
 
 
 def mortality_limits(a: Values, b: Values, level: Any) -> tuple[Values, Values]:

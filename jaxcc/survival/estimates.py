@@ -79,11 +79,10 @@ def _row_function(method: str) -> Callable[[Options, Curve], Estimate]:
 
 
 def _check_methods(method: str | Sequence[str]) -> tuple[str, ...]:
-    asked = list(method) if isinstance(method, Sequence) and not isinstance(method, str) else []
-    for name in asked or [method]:
+    names: Any = method if isinstance(method, list | tuple) and method else [method]
+    for name in names:
         if not isinstance(name, str) or name not in (*KERNELS, "all"):
             raise unknown("method", name, [*KERNELS, "all"])
-    names = asked or [str(method)]
     return tuple(KERNELS if "all" in names else dict.fromkeys(names))
 
 

@@ -59,15 +59,16 @@ def chapman_robson_corrected(curve: Curve, options: Options = DEFAULTS) -> Estim
     dispersion = jnp.where(sums.age <= sums.last, pearson, 0).sum() / sums.last
     dispersion = jnp.where(kind == 2, 1, dispersion)
     at = jnp.where(kind == 0, S, jnp.exp(-Z))
-    se = (1 - at) * jnp.sqrt(dispersion / (N * at))
+    se = (1 - at) / jnp.sqrt(N * at)
     return conclude(
         sums,
         {**faults, Reason.EMPTY_FIRST_AGE: first == 0},
         S=S,
         S_se=S_se * jnp.sqrt(dispersion),
         Z=Z,
-        Z_se=se,
-        limits=normal_limits(Z, se, options.level),
+        Z_se=se * jnp.sqrt(dispersion),
+        # With few ages the dispersion is often below 1 by chance, and the limits would not cover.
+        limits=normal_limits(Z, se * jnp.sqrt(jnp.maximum(dispersion, 1)), options.level),
         dispersion=dispersion,
     )
 

@@ -6,25 +6,25 @@ from scipy import interpolate, optimize, special
 
 Nodes = Float[np.ndarray, "rows columns"]
 Pair = Float[np.ndarray, " 2"]
-_REFINEMENT = 200
+
+
+def refine(values: Nodes, log_weight: Nodes, times: int, axis: int) -> tuple[Nodes, Nodes]:
+    """Fill in one axis of the nodes by splines. Returns the new values and their weights."""
+    size = values.shape[axis]
+    fine = np.linspace(0, size - 1, (size - 1) * times + 1)
+    # Far out the log weight plunges, and a spline through it would ring.
+    points, depth = (
+        interpolate.make_interp_spline(np.arange(size), y, k=5, axis=axis)(fine)
+        for y in (values, np.log1p(-log_weight / 50))
+    )
+    return points, special.softmax(-50 * np.expm1(depth))
 
 
 def node_quantiles(values: Nodes, log_weight: Nodes, tails: Pair, axis: int) -> Pair:
-    """Return quantiles of a smooth function of the nodes, which changes along `axis`.
-
-    The nodes are too few to be sorted as a sample, so splines first fill in that axis.
-    """
-    size = values.shape[axis]
-    fine = np.linspace(0, size - 1, size * _REFINEMENT)
-    # Far out the log weight plunges, and a spline through it would ring.
-    smooth = np.log1p(-log_weight / 50)
-    points, height = (
-        interpolate.make_interp_spline(np.arange(size), y, k=5, axis=axis)(fine).ravel()
-        for y in (values, smooth)
-    )
+    """Return quantiles of a smooth function of the nodes, which changes along `axis`."""
+    points, weight = (array.ravel() for array in refine(values, log_weight, 200, axis))
     order = points.argsort()
-    weight = np.exp(-50 * np.expm1(height[order]))
-    return np.asarray(np.interp(tails * weight.sum(), weight.cumsum() - weight / 2, points[order]))
+    return np.asarray(np.interp(tails, weight[order].cumsum() - weight[order] / 2, points[order]))
 
 
 def mixture_logit_quantile(

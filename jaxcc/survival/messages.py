@@ -94,8 +94,8 @@ def remarks(limbs: Limbs, method: str, found: Estimate, doubts: np.ndarray) -> n
         ),
         (
             found.dispersion < 1,
-            "The dispersion is below 1, and shrinks the standard errors: prefer those of "
-            "chapman-robson.",
+            "The dispersion is below 1, which shrinks the standard errors. The limits take it as "
+            "1.",
         ),
         (
             np.full(len(words), method == "heincke"),

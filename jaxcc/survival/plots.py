@@ -23,6 +23,8 @@ def _draw_catches(axes: Any, limbs: Limbs, row: int) -> None:
     plus = np.arange(len(counts)) == (len(counts) - 1 if limbs.censored[row] else -1)
     oldest = ages[counts > 0].max(initial=-1)
     outside = (given > 0) & ~np.isin(limbs.data.bins, ages)
+    if plus.any():
+        outside &= limbs.data.bins < oldest
     single, zero = (counts > 0) & ~plus, (counts == 0) & (ages < oldest)
     marks: list[tuple[Any, Any, dict[str, Any]]] = [
         (limbs.data.bins[outside], given[outside], {"mfc": "none", "color": DATA}),

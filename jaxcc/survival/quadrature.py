@@ -21,7 +21,7 @@ Years = Float[Array, " years"]
 Rows = Float[Array, " rows"]
 Nodes = Float[Array, "rows columns"]
 
-ROWS, COLUMNS = 32, 20
+ROWS, COLUMNS = 40, 20
 _DROP = 19.0  # rows whose log mass is this far below the best are out of range
 _STEP, _STRETCH = 0.75, 4.0  # in conditional standard deviations
 

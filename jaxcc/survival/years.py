@@ -19,16 +19,22 @@ from jaxcc.survival import messages
 from jaxcc.survival import random_effects as kernels
 from jaxcc.survival.estimates import ESTIMATES
 from jaxcc.survival.limbs import Limbs, cut_limbs
-from jaxcc.survival.limits import mixture_mortality_limits, node_quantiles
+from jaxcc.survival.limits import mixture_mortality_limits, node_quantiles, refine
 from jaxcc.survival.quadrature import PAPER, Grid, Priors
 from jaxcc.survival.years_batch import MAX_TOTAL, MODELS, check_priors, model_columns, pad_years
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxcc.inference.sampling.posterior import Posterior
+
 PROCESS = ("process_sd", "process_sd_se", "process_sd_lower", "process_sd_upper", "tau")
 CRITERIA = ("dic", "pD", "focused_dic", "focused_pD")
 _COLUMNS = ("model", "sample", "n", *ESTIMATES, *PROCESS, *CRITERIA, "status")
+_SKEWED = (
+    "An effective number of parameters is negative, because the posterior is far from normal: do "
+    "not choose a model by that criterion."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +83,18 @@ class MultiyearFit:
         overall = self._frame[self._frame["sample"].isna()]
         return overall.drop(columns="sample").reset_index(drop=True)
 
+    def sample(self, *, seed: int | None = None, **options: Any) -> "Posterior":
+        """Sample the random-effects model by NUTS, to get draws or to check the quadrature.
+
+        The variables are `S` and `Z` by year, `S_star`, `Z_star`, `tau` and `process_sd`.
+        `options` are those of `jaxcc.SamplerOptions`, such as `chains` and `sampler`.
+        """
+        from jaxcc.survival.hierarchy import sample_years
+
+        priors = {name: self.options[name] for name in ("mean_prior", "tau_prior")}
+        posterior = sample_years(self.N, self.T, self.years, priors, seed=seed, **options)
+        return dataclasses.replace(posterior, model="random-effects survival", notes=self.notes)
+
     def plot(self) -> "Figure":
         """Draw each year's S and Z under the three models."""
         from jaxcc.survival.plots import plot_years
@@ -113,9 +131,12 @@ def _random_limits(
     log_sd = -(np.logaddexp(0, u) + np.logaddexp(0, -u) + np.log1p(tau)) / 2
     low, high = np.exp(node_quantiles(log_sd, log_weight, tails, axis=0))
     overall = _limit_columns(*np.logaddexp(0, node_quantiles(-u, log_weight, tails, axis=1)))
-    held = log_weight > -25
+    # Where tau outweighs the data, a node's Beta is narrower than the gap to the next: add nodes.
+    gaps = np.gradient(u, axis=1) * np.sqrt(tau * special.expit(u) * special.expit(-u))
+    u, weight = refine(u, log_weight, min(int(gaps[log_weight > -7].max()) + 1, 50), axis=1)
+    held = weight > 1e-10 * weight.max()
     a, b = ((tau * special.expit(side))[held] for side in (u, -u))
-    weight = special.softmax(log_weight[held])
+    weight = weight[held] / weight[held].sum()
     return (
         {**overall, "process_sd_lower": low, "process_sd_upper": high},
         mixture_mortality_limits(T[:, None] + a, N[:, None] + b, weight, level),
@@ -198,8 +219,10 @@ def multiyear(
     parts = []
     for model, fit, (overall, yearly) in zip(MODELS, fits, limits, strict=True):
         values = {**model_columns(fit), **overall, "n": n.sum(), "message": remark}
-        poor = messages.UNRELIABLE if (doubts != "").all() else "converged"
-        values.update(status=poor, message=remark if poor == "converged" else doubts[0])
+        if (doubts != "").all():
+            values.update(status=messages.UNRELIABLE, message=doubts[0])
+        if min(fit.pD, fit.focused_pD) < 0:
+            values["message"] = f"{values['message']} {_SKEWED}".strip()
         parts.append(pd.DataFrame([{"model": model, **values}]))
         if yearly is not None:
             moments = zip(("S", "S_se", "Z", "Z_se"), take(fit.yearly, slice(len(N))), strict=True)

@@ -53,7 +53,7 @@ def model_columns(fit: YearsFit) -> dict[str, Any]:
         "process_sd": fit.process_sd,
         "process_sd_se": fit.process_sd_sd,
         **{name: getattr(fit, name) for name in ("tau", "dic", "pD", "focused_dic", "focused_pD")},
-        "status": labels(np.asarray(fit.status)),
+        "status": labels(np.asarray(fit.status))[()],
     }
 
 
