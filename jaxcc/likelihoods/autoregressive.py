@@ -5,6 +5,8 @@ skipped, so the bins on either side of a gap are neighbours. To weight years, pa
 `sigma * year_weights(n)`.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -20,7 +22,6 @@ CONTINUOUS = True
 PROPER = "yes"
 
 Scale = Float[ArrayLike, "*#batch bins"] | float
-Series = Float[Array, "bins *batch"]
 
 
 def year_weights(n: Float[ArrayLike, "*batch years"]) -> Float[Array, "*batch years"]:
@@ -29,59 +30,61 @@ def year_weights(n: Float[ArrayLike, "*batch years"]) -> Float[Array, "*batch ye
     return jnp.sqrt(size.mean(-1, keepdims=True) / size)
 
 
-def _predictors(process: Process, like: Series) -> tuple[tuple[Series, ...], Series]:
-    """Return each bin's regression on the two bins and the error before it, and what is left.
+def _predictor(process: Process, place: Array, variance: Array) -> tuple[Array, ...]:
+    """Return a bin's regression on the two bins and the error before it, and what is left.
 
-    This is the innovations algorithm. It does not depend on the data, so years can share it.
+    This is a step of the innovations algorithm, from what was left at the bin before.
     """
-    a, b, psi = process.broadcast(like.shape[1:], like.dtype)
-    index = jnp.arange(len(like)).reshape(-1, *(1,) * a.ndim)
-    second = jnp.where(index >= 2, b[None], 0)
-    noise = ((1 - a * a) / (1 + 2 * a * psi + psi * psi))[None] * (1 - second * second)
-
-    def step(variance: Array, noise: Array) -> tuple[Array, tuple[Array, Array]]:
-        gain = psi * noise / variance
-        variance = noise * (1 + psi * (psi - gain))
-        return variance, (gain, variance)
-
-    gain, variance = lax.scan(step, jnp.ones_like(a), noise[1:])[1]
-    gain = jnp.concatenate([jnp.zeros_like(a)[None], gain])
-    variance = jnp.concatenate([jnp.ones_like(a)[None], variance])
-    return (a[None] * (1 - second), second, gain), variance
+    a, b, psi = (jnp.asarray(part) for part in process)
+    second = jnp.where(place >= 2, b, 0)
+    noise = (1 - a * a) / (1 + psi * (2 * a + psi)) * (1 - second * second)
+    first, gain = (jnp.where(place >= 1, c, 0) for c in (a * (1 - second), psi * noise / variance))
+    return first, second, gain, jnp.where(place >= 1, noise * (1 + psi * (psi - gain)), 1)
 
 
-def series_sums(
-    ratios: Series, ones: Series, keep: Bool[Array, "bins *batch"], process: Process
-) -> Sums:
-    """Return the sums for series whose bins lie along the first axis, with the kept bins first.
+class Filter(NamedTuple):
+    """The likelihood's sums, part of the way along a series, and what the next bin needs.
 
-    `ratios` and `ones` are r and 1, each divided by the bin's standard deviation. `ones` and the
-    process may have axes of length 1, over which their share of the work is then done once.
+    `ratios` and `ones` hold the last two values of r and of 1, and the last prediction error.
     """
-    (first, second, gain), variance = _predictors(process, ratios)
 
-    def surprises(values: Series) -> Series:
-        padded = jnp.concatenate([jnp.zeros((2, *values.shape[1:]), values.dtype), values])
-        return values - first * padded[1:-1] - second * padded[:-2]
+    sums: Sums
+    ratios: tuple[Array, ...]
+    ones: tuple[Array, ...]
+    variance: Array
 
-    def step(carry: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
-        error, unit, squares, cross, total, logs = carry
-        ratio, one, gain, precision, log_variance, kept = row
-        error, unit = ratio - gain * error, one - gain * unit
-        weighted, unit_weighted = error * precision, unit * precision
-        return (
-            error,
-            unit,
-            squares + kept * error * weighted,
-            cross + kept * error * unit_weighted,
-            total + kept * (unit * unit_weighted),
-            logs + kept * log_variance,
-        ), None
+    @classmethod
+    def start(cls, ratio: Array, one: Array, coefficient: Array) -> "Filter":
+        """Begin, given arrays of the right shapes. Axes of length 1 share their work."""
+        zero = jnp.zeros_like(ratio)
+        return cls(
+            Sums(*(zero,) * 4), (zero,) * 3, (jnp.zeros_like(one),) * 3, jnp.ones_like(coefficient)
+        )
 
-    r, u = surprises(ratios), surprises(ones)
-    zero = jnp.zeros_like(r[0])
-    rows = (r, u, gain, 1 / variance, jnp.log(variance), keep.astype(r.dtype))
-    return Sums(*lax.scan(step, (zero, jnp.zeros_like(u[0]), zero, zero, zero, zero), rows)[0][2:])
+    def add(
+        self, process: Process, place: Array, ratio: Array, one: Array, kept: Array
+    ) -> "Filter":
+        """Take in a bin's r and 1, each over its standard deviation.
+
+        Place 0 begins a new, independent series. Bins not `kept` must come at a series' end.
+        """
+        first, second, gain, variance = _predictor(process, place, self.variance)
+
+        def advance(value: Array, past: tuple[Array, ...]) -> tuple[Array, ...]:
+            return value, past[0], value - first * past[0] - second * past[1] - gain * past[2]
+
+        ratios, ones = advance(ratio, self.ratios), advance(one, self.ones)
+        error, unit, precision = ratios[2], ones[2], 1 / variance
+        terms = (
+            error * error * precision,
+            error * (unit * precision),
+            unit * unit * precision,
+            jnp.log(variance),
+        )
+        sums = (
+            total + jnp.where(kept, term, 0) for total, term in zip(self.sums, terms, strict=True)
+        )
+        return Filter(Sums(*sums), ratios, ones, variance)
 
 
 def _spread(
@@ -109,7 +112,12 @@ def sums(
         order = jnp.argsort(~keep, axis=-1, stable=True)
         parts = [jnp.take_along_axis(part, order, -1) for part in parts]
     r, ones, kept = (jnp.moveaxis(part, -1, 0) for part in parts)
-    found = series_sums(r, ones, kept, process)
+    full = Process(*process.broadcast(r.shape[1:], r.dtype))
+    start, rows = (
+        Filter.start(r[0], ones[0], jnp.asarray(full.first)),
+        (jnp.arange(len(r)), r, ones, kept),
+    )
+    found = lax.scan(lambda state, row: (state.add(full, *row), None), start, rows)[0].sums
     return keep, found._replace(log_determinant=found.log_determinant + 2 * jnp.log(sd).sum(-1))
 
 
@@ -149,15 +157,17 @@ def sample(
     keep, (p,) = base.masked(mask, expected)
     keep, sd = _spread(sigma, scale, process, keep, p.dtype)
     normal = jnp.moveaxis(jax.random.normal(key, sd.shape, p.dtype), -1, 0)
-    coefficients, variance = _predictors(process, normal)
+    full = Process(*process.broadcast(normal.shape[1:], p.dtype))
 
     def step(carry: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        (last, before, old_error), (error, first, second, gain) = carry, row
+        last, before, old_error, variance = carry
+        first, second, gain, variance = _predictor(full, row[0], variance)
+        error = row[1] * jnp.sqrt(variance)
         value = error + first * last + second * before + gain * old_error
-        return (value, last, error), value
+        return (value, last, error, variance), value
 
-    start = (jnp.zeros_like(normal[0]),) * 3
-    series = lax.scan(step, start, (normal * jnp.sqrt(variance), *coefficients))[1]
+    start = (*(jnp.zeros_like(normal[0]),) * 3, jnp.ones_like(full.first))
+    series = lax.scan(step, start, (jnp.arange(len(normal)), normal))[1]
     rank = jnp.maximum(jnp.cumsum(keep, -1) - 1, 0)
     errors = jnp.take_along_axis(jnp.moveaxis(series, 0, -1), rank, -1)
     return base.close_logs(jnp.broadcast_to(base.safe_log(p), sd.shape) + sd * errors, keep)

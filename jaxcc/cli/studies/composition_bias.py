@@ -1,0 +1,61 @@
+"""`jaxcc study composition-bias`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from jaxcc.cli import likelihoods as own
+from jaxcc.cli import options as shared
+from jaxcc.cli.options import Text, Texts, assignments, option
+from jaxcc.cli.report import say
+from jaxcc.cli.studies.command import study_command
+from jaxcc.errors import DataError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxcc.studies.result import StudyResult
+    from jaxcc.studies.study import Study
+
+
+def _draw(result: "StudyResult") -> "Figure":
+    from jaxcc.studies.composition_bias import plot
+
+    return plot(result)
+
+
+@study_command(_draw)
+def composition_bias(
+    file: own.File = None,
+    dataset: Annotated[Text, option("The data set. Default: the first.", "NAME")] = None,
+    likelihood: Annotated[
+        Texts, option("dirichlet, LN1, LN2, LN3 or LN3m. Repeat for more. Default: all.", "NAME")
+    ] = None,
+    zeros: own.ZerosMethod = "tails-by-year,constant",
+    constant: own.Constant = None,
+    remove_added: own.RemoveAdded = False,
+    sexes: own.Sexes = "independent",
+    where: shared.Where = None,
+) -> "Study":
+    """Repeat Francis's figures 9 and 10: the biases of the Dirichlet and logistic-normal.
+
+    It also recovers their weighting parameters. Without a FILE, the data set is simulated.
+    """
+    from jaxcc.data.zeros import Zeros
+    from jaxcc.studies.composition_bias import study
+    from jaxcc.weighting.inputs import read_composition_sets
+
+    rows = assignments(where, "--where", "fleet=1")
+    if file is None and rows:
+        raise DataError("--where selects rows of a FILE: give one.")
+    data = None if file is None else read_composition_sets(file, where=rows)
+    built = study(
+        data,
+        dataset=dataset,
+        likelihoods=likelihood,
+        zeros=Zeros(zeros, constant, remove_added),
+        sexes=sexes,
+    )
+    say(
+        *(["Simulated data, not a real stock."] if data is None else data.notes),
+        *built.settings["notes"],
+    )
+    return built

@@ -1,0 +1,242 @@
+"""Observed compositions beside those that an assessment expects, year by year."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from jaxcc.data.labels import label
+from jaxcc.errors import DataError, listing, unknown
+
+MAX_BINS, MAX_YEARS, MAX_CELLS = 2000, 20_000, 500_000
+POOLED = "both"  # the sex of small fish that a two-sex composition counts together
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class CompositionSet:
+    """One data set: a composition for each year, which sums to 1 over all its bins and sexes.
+
+    Build one with `from_arrays`, or read some with `jaxcc.read_composition_sets`.
+
+    Attributes:
+        kind: what the bins measure, such as "age" or "length".
+        years: each composition's label.
+        bins: each bin's age or length. They rise within each sex.
+        sexes: each bin's sex, or "" throughout.
+        mask: which bins each year has. Elsewhere `observed` and `expected` are zero.
+        n: the assessment's sample sizes.
+        notes: what was rescaled or left out.
+        problem: why the set cannot be used, or "".
+        added_constant: what the assessment added to every proportion, where that is known.
+    """
+
+    name: str
+    kind: str
+    years: tuple[str, ...]
+    bins: Float[np.ndarray, " bins"]
+    sexes: tuple[str, ...]
+    observed: Float[np.ndarray, "years bins"]
+    expected: Float[np.ndarray, "years bins"]
+    mask: Bool[np.ndarray, "years bins"]
+    n: Float[np.ndarray, " years"]
+    notes: tuple[str, ...] = ()
+    problem: str = ""
+    added_constant: float | None = None
+
+    @classmethod
+    def from_arrays(
+        cls,
+        observed: ArrayLike,
+        expected: ArrayLike,
+        n: ArrayLike,
+        *,
+        bins: ArrayLike | None = None,
+        years: Sequence[Any] | None = None,
+        sexes: Sequence[str] | None = None,
+        mask: ArrayLike | None = None,
+        name: str = "data",
+        kind: str = "age",
+    ) -> "CompositionSet":
+        """Build a set from arrays of years by bins, and scale each year to sum to 1.
+
+        Values that cannot be used become the set's `problem`, so that a batch can go on.
+        """
+        try:
+            y, p = (np.atleast_2d(np.asarray(part, float)) for part in (observed, expected))
+            size = np.broadcast_to(np.asarray(n, float), y.shape[:1])
+            keep = np.broadcast_to(np.asarray(True if mask is None else mask, bool), y.shape)
+            values = np.arange(1.0, y.shape[1] + 1) if bins is None else np.asarray(bins, float)
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                f"{name}: give numbers, with one n for each year and a mask like observed "
+                f"({error})."
+            ) from None
+        names = tuple(map(label, range(1, len(y) + 1) if years is None else years))
+        sex = ("",) * y.shape[1] if sexes is None else tuple(map(label, sexes))
+        if not y.size or {p.shape, (len(names), *values.shape), (len(y), len(sex))} != {y.shape}:
+            raise DataError(
+                f"{name}: observed has shape {y.shape} and expected {p.shape}. Give both as years "
+                "by bins, with a label for each year, and a value and a sex for each bin."
+            )
+        check_size(name, *y.shape)
+        y, p = np.where(keep, y, 0), np.where(keep, p, 0)
+        found = cls(name, kind, names, values, sex, y, p, keep, size)
+        problem = found._check()
+        return dataclasses.replace(found, problem=problem) if problem else found._closed()
+
+    def _check(self) -> str:
+        group = self.sex_index
+        rising = np.where(np.diff(group) == 0, np.diff(self.bins) > 0, np.diff(group) > 0)
+        if not (rising.all() and np.isfinite(self.bins).all()):
+            return "The bins are out of order: give one sex after another, each with rising bins."
+        for what, values in (("observed", self.observed), ("expected", self.expected)):
+            if (bad := ~((values >= 0) & (values < 1e300))).any():
+                return (
+                    f"{self.place(bad)}: the {what} value is {values[bad][0]:g}. Give a number of "
+                    "zero or more."
+                )
+        if (bad := ~((self.n >= 0) & (self.n <= 1e9))).any():
+            return (
+                f"Year {self.years[bad.argmax()]}: n is {self.n[bad][0]:g}. Give the sample size "
+                "that the assessment used, from 0 to 1e9."
+            )
+        if (bad := self.observed.any(1) & ~self.expected.any(1)).any():
+            return f"Year {self.years[bad.argmax()]}: every expected value is zero. Correct them."
+        return ""
+
+    def _closed(self) -> "CompositionSet":
+        found = self.keeping(self.observed.any(1) & (self.n > 0), "with no fish or with n = 0")
+        if found.problem:
+            return found
+        notes, changes = list(found.notes), {}
+        for what in ("observed", "expected"):
+            totals = getattr(found, what).sum(1)
+            changes[what] = getattr(found, what) / totals[:, None]
+            if np.abs(totals - 1).max() > 1e-5:
+                like = (
+                    ""
+                    if np.abs(totals - 1).max() < 0.02
+                    else "; n, not these sums, is the sample size"
+                )
+                notes.append(
+                    f"The {what} values summed to between {totals.min():.5g} and "
+                    f"{totals.max():.5g} a year, and were scaled to sum to 1{like}."
+                )
+        return dataclasses.replace(found, notes=tuple(notes), **changes)
+
+    @property
+    def sex_index(self) -> Int[np.ndarray, " bins"]:
+        """Each bin's sex as 0, 1 and so on. Pooled small fish begin the first sex's sequence."""
+        order = {
+            sex: i for i, sex in enumerate(s for s in dict.fromkeys(self.sexes) if s != POOLED)
+        }
+        return np.array([order.get(sex, 0) for sex in self.sexes])
+
+    @property
+    def sexed(self) -> bool:
+        """Whether each composition spans more than one sex."""
+        return len(set(self.sexes) - {POOLED}) > 1
+
+    @property
+    def at_constant(self) -> Bool[np.ndarray, "years bins"]:
+        """Which observed values were zero before the assessment added its constant."""
+        constant = self.added_constant or 0.0
+        floor = constant / (1 + constant * self.mask.sum(1, keepdims=True))
+        return self.mask & (self.observed <= floor * (1 + 2e-5)) & (constant > 0)
+
+    def place(self, cells: Bool[np.ndarray, "years bins"]) -> str:
+        """Name the first of some cells, for a message."""
+        row, column = np.argwhere(cells)[0]
+        where = f"{self.sexes[column]} {self.kind} {label(self.bins[column])}".strip()
+        return f"Year {self.years[row]}, {where}"
+
+    def keeping(self, rows: Bool[np.ndarray, " years"], why: str | None = None) -> "CompositionSet":
+        """Return the set for some years. `why` describes the others, for a note."""
+        if rows.all():
+            return self
+        years, notes = np.array(self.years, object), self.notes
+        if not rows.any():
+            return dataclasses.replace(self, problem=f"There are only years {why}: check the data.")
+        if why is not None:
+            notes += (f"Years {why} were left out: {listing(years[~rows])}.",)
+        arrays = {key: getattr(self, key)[rows] for key in ("observed", "expected", "mask", "n")}
+        return dataclasses.replace(self, years=tuple(years[rows]), notes=notes, **arrays)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the long table: a row for each year and bin."""
+        rows, columns = np.nonzero(self.mask)
+        return pd.DataFrame({
+            "dataset": self.name,
+            "year": np.array(self.years, object)[rows],
+            "sex": np.array(self.sexes, object)[columns],
+            "bin": self.bins[columns],
+            "observed": self.observed[self.mask],
+            "expected": self.expected[self.mask],
+            "n": self.n[rows],
+        })  # fmt: skip
+
+    def __repr__(self) -> str:
+        size = f"{len(self.years)} years by {len(self.bins)} {self.kind} bins"
+        return f"CompositionSet {self.name!r}: {size}. {self.problem}".strip()
+
+
+def check_size(name: str, years: int = 0, bins: int = 0, *more: int) -> None:
+    """Refuse a set that is far larger than any assessment's."""
+    if more or bins > MAX_BINS or years > MAX_YEARS or years * bins > MAX_CELLS:
+        raise DataError(
+            f"{name} has the shape {(years, bins, *more)}. A set is years by bins, with at most "
+            f"{MAX_YEARS:,} years, {MAX_BINS:,} bins and {MAX_CELLS:,} cells: split it."
+        )
+
+
+class CompositionSets(Sequence[CompositionSet]):
+    """Data sets with distinct names. Index them by position or by name.
+
+    Attributes:
+        notes: what was assumed or left out in reading them. Each set has its own notes too.
+    """
+
+    def __init__(self, sets: Iterable[CompositionSet], notes: Iterable[str] = ()) -> None:
+        self._sets, self.notes = tuple(sets), tuple(notes)
+        if not self._sets or not all(isinstance(item, CompositionSet) for item in self._sets):
+            raise DataError("Give at least one CompositionSet, or a table to read them from.")
+        self._rows = {item.name: i for i, item in enumerate(self._sets)}
+        if len(self._rows) < len(self._sets):
+            twice = next(s.name for i, s in enumerate(self._sets) if self._rows[s.name] != i)
+            raise DataError(f"Two data sets are named {twice!r}: give each its own name.")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The sets' names."""
+        return tuple(self._rows)
+
+    def row(self, name: object | None) -> int:
+        """Return a set's position. Its name may be left out if it is the only one."""
+        if name is None and len(self) > 1:
+            raise DataError(f"There are several data sets: name one of {listing(self.names)}.")
+        if name is not None and label(name) not in self._rows:
+            raise unknown("data set", label(name), self.names)
+        return 0 if name is None else self._rows[label(name)]
+
+    def select(self, *names: object) -> "CompositionSets":
+        """Return the sets with these names."""
+        rows = dict.fromkeys(map(self.row, names))
+        return CompositionSets([self._sets[row] for row in rows], self.notes)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the long table of every set."""
+        return pd.concat([item.to_frame() for item in self], ignore_index=True)
+
+    def __len__(self) -> int:
+        return len(self._sets)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._sets[self.row(key) if isinstance(key, str) else key]
+
+    def __repr__(self) -> str:
+        more = [f"and {len(self) - 30:,} more"] if len(self) > 30 else []
+        return "\n".join([*map(repr, self._sets[:30]), *more, *self.notes])

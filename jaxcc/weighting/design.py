@@ -1,0 +1,157 @@
+"""The options of a comparison of likelihoods, and what they mean for one data set."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcc.data.sets import CompositionSet
+from jaxcc.data.zeros import Treated, Zeros
+from jaxcc.errors import DataError, unknown
+from jaxcc.inference.parameters import Parameter
+from jaxcc.weighting.catalogue import FORMS, resolve
+
+SEXES = ("independent", "bin-order", "lag-plus-one", "separable", "split")
+MAX_MATRIX_CELLS = 20_000_000
+# The parameters that options add to every logistic-normal.
+EXTRAS = {
+    "sigma_slope": Parameter("sigma_slope", -1.98, 1.98, 0.0),
+    "process_share": Parameter("process_share", 0.0, 1.0, 0.3),
+    "sex_correlation": Parameter("sex_correlation", -0.999, 0.999, 0.2),
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
+class Design:
+    """The options of `Weighting`, checked."""
+
+    likelihoods: tuple[str, ...]
+    zeros: Zeros
+    sexes: str
+    weight_years: bool
+    sigma_by_bin: bool
+    process_error: bool
+    covariance: Any
+
+    def __init__(
+        self,
+        likelihoods: str | Iterable[str] | None = None,
+        *,
+        zeros: str | Zeros = "default",
+        sexes: str = "independent",
+        weight_years: bool = True,
+        sigma_by_bin: bool = False,
+        process_error: bool = False,
+        covariance: Any = None,
+    ) -> None:
+        if sexes not in SEXES:
+            raise unknown("structure for two sexes", sexes, SEXES)
+        if process_error and not weight_years:
+            raise DataError(
+                "Process error is told from observation error by the years' weights: keep them."
+            )
+        if isinstance(covariance, Mapping):
+            covariance = {name: _checked(matrix) for name, matrix in covariance.items()}
+        elif covariance is not None:
+            covariance = _checked(covariance)
+        vars(self).update(
+            likelihoods=resolve(likelihoods, covariance is not None),
+            zeros=zeros if isinstance(zeros, Zeros) else Zeros(zeros),
+            sexes=sexes,
+            weight_years=bool(weight_years),
+            sigma_by_bin=bool(sigma_by_bin),
+            process_error=bool(process_error),
+            covariance=covariance,
+        )
+
+    def __repr__(self) -> str:
+        plain = vars(Design())
+        shown = [
+            f"{key}={'...' if key == 'covariance' else repr(value)}"
+            for key, value in vars(self).items()
+            if (value is not None if key == "covariance" else value != plain[key])
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def structure(self, name: str, data: CompositionSet) -> str:
+        """Return how a logistic-normal correlates this set's bins: "user", or as in `sexes`."""
+        if name == "LN-user":
+            return "user"
+        return self.sexes if self.sexes != "split" and data.sexed else "bin-order"
+
+    def extras(self, structure: str) -> tuple[str, ...]:
+        """Return the parameters that the options add to a logistic-normal."""
+        wanted = (self.sigma_by_bin, self.process_error, structure == "separable")
+        return tuple(name for name, on in zip(EXTRAS, wanted, strict=True) if on)
+
+    def parameters(self, name: str, data: CompositionSet | None = None) -> tuple[str, ...]:
+        """Return the names of a likelihood's parameters, for one set or for any."""
+        form = FORMS[name]
+        if form.correlation is None:
+            return () if form.weight is None else (form.weight.name,)
+        fullest = "user" if name == "LN-user" else self.sexes
+        structure = fullest if data is None else self.structure(name, data)
+        return ("sigma", *form.correlation, *self.extras(structure))
+
+    def relative_sizes(self, data: CompositionSet) -> Float[np.ndarray, " years"]:
+        """Return each year's n over the mean, which is the paper's 1 / W**2."""
+        return data.n * (len(data.n) / data.n.sum()) if self.weight_years else np.ones(len(data.n))
+
+    def matrix(self, data: CompositionSet) -> np.ndarray | None:
+        """Return the user's covariance for a set."""
+        given = self.covariance
+        return given.get(data.name) if isinstance(given, dict) else given
+
+    def prepare(self, data: CompositionSet, takes_zeros: bool) -> Treated:
+        """Return the set as a likelihood will see it."""
+        if not takes_zeros:
+            done = self.zeros.apply(data)
+        else:
+            data = self.zeros.restore(data)
+            done = Zeros("none").apply(data)._replace(data=data)
+            if not data.problem and (bad := (data.observed > 0) & (data.expected <= 0)).any():
+                problem = (
+                    f"{data.place(bad)}: fish were observed where none are expected. Pool that "
+                    "bin, or give the expected value with more digits."
+                )
+                return Treated(dataclasses.replace(data, problem=problem))
+            if not data.problem and (data.mask & (data.expected <= 0)).any():
+                note = (
+                    "Bins with no fish observed or expected were left out where zeros are allowed."
+                )
+                mask, notes = data.expected > 0, (*data.notes, note)
+                done = done._replace(data=dataclasses.replace(data, mask=mask, notes=notes))
+        if done.data.problem:
+            return done
+        # Pooling has already left such years out, so `target` keeps its rows.
+        return done._replace(data=done.data.keeping(done.data.mask.sum(1) > 1, "with one bin"))
+
+    def obstacle(self, name: str, data: CompositionSet) -> str:
+        """Say why a likelihood cannot describe a prepared set, or return ""."""
+        if data.problem or FORMS[name].correlation is None:
+            return data.problem
+        structure, (years, bins) = self.structure(name, data), data.mask.shape
+        if structure == "user" and np.shape(self.matrix(data)) != (bins, bins):
+            return f"The covariance needs a row and a column for each of this set's {bins} bins."
+        if (
+            structure in ("user", "separable", "lag-plus-one")
+            and years * bins**2 > MAX_MATRIX_CELLS
+        ):
+            return f"{years} years of {bins} bins are too many for a full covariance: pool bins."
+        return ""
+
+
+def _checked(covariance: Any) -> np.ndarray:
+    try:
+        matrix = np.array(covariance, float)
+        if matrix.ndim == 2 and np.isfinite(matrix).all() and np.allclose(matrix, matrix.T):
+            np.linalg.cholesky(matrix)
+            return matrix
+    except (TypeError, ValueError):
+        pass
+    raise DataError(
+        "The covariance must be a square, symmetric and positive definite matrix of numbers, with "
+        "a row for each bin."
+    )

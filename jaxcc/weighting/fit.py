@@ -1,0 +1,235 @@
+"""Likelihoods fitted to data sets, and their ranking."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcc._version import __version__
+from jaxcc.data.sets import CompositionSet, CompositionSets
+from jaxcc.data.zeros import Treated
+from jaxcc.errors import DataError, listing, unknown, warn
+from jaxcc.inference import criteria
+from jaxcc.inference.solution import Solution
+from jaxcc.inference.status import Status
+from jaxcc.runtime.keys import resolve_seed
+from jaxcc.weighting.catalogue import COUNTS, FORMS
+from jaxcc.weighting.design import Design
+from jaxcc.weighting.inputs import notes_of
+from jaxcc.weighting.law import ErrorModel, has_whole_counts
+from jaxcc.weighting.sample_sizes import effective_sample_sizes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NOT_PROPER = "It is not proper for these data, so it has no AIC and is not ranked."
+_AT_BOUND = "At a bound, and so without a standard error: {}. The other errors treat it as known."
+_DRIFTING = " With phi there the errors have no steady variance, so sigma reflects the bound."
+_NOT_DEFINITE = (
+    "The lag-plus-one correlations are not positive definite beyond about these values: use "
+    "another structure for the sexes."
+)
+_AS_MULTINOMIAL = (
+    "The data vary no more than a multinomial sample of n, so the value shown is the bound and "
+    "not an estimate: raise n if more fish were sampled."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class WeightingFit:
+    """The fits of some likelihoods to some data sets.
+
+    Methods that take `dataset` need its name only where there are several, and their `likelihood`
+    defaults to the set's best.
+
+    Attributes:
+        model: the `Weighting` that was fitted.
+        data: the sets, before zeros were treated.
+        prepared: the sets as likelihoods that take zeros (True) and the rest (False) saw them.
+        solutions: the optimiser's arrays for each likelihood, with a row for each set.
+        problems: why each likelihood could not be fitted to each set, or "".
+        options: the settings of the search.
+    """
+
+    model: Design
+    data: CompositionSets
+    prepared: dict[bool, Sequence[Treated]]
+    solutions: dict[str, Solution]
+    problems: dict[str, np.ndarray]
+    options: dict[str, Any]
+    version: str = __version__
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was rescaled, pooled, replaced or left out."""
+        seen = (treated.data for group in self.prepared.values() for treated in group)
+        return (*self.data.notes, *notes_of(seen))
+
+    def __repr__(self) -> str:
+        frame = self._frame
+        estimates = [column for column in frame if f"{column}_se" in frame]
+        shown = frame[["dataset", "likelihood", *estimates, "nll", "aic", "delta_aic", "status"]]
+        table = shown.to_string(index=False, float_format="{:.5g}".format, max_rows=60, na_rep="-")
+        noted = frame[frame["message"] != ""][:5]
+        remarks = [f"{row.dataset}, {row.likelihood}: {row.message}" for row in noted.itertuples()]
+        return "\n".join([f"Fit of {self.model!r}", table, *self.notes[:20], *remarks])
+
+    def _messages(self, name: str, unranked: np.ndarray) -> np.ndarray:
+        solution, form = self.solutions[name], FORMS[name]
+        words = np.where(self.problems[name] != "", self.problems[name], solution.messages())
+        for row in np.flatnonzero(solution.codes == Status.AT_BOUND):
+            held = [
+                key for key, on in zip(solution.names, solution.at_bound[row], strict=True) if on
+            ]
+            words[row] = _AT_BOUND.format(" ".join(held)) + (_DRIFTING if "phi" in held else "")
+        if form.scale == COUNTS and form.weight is not None:
+            end = form.weight.lower if form.weight.name == "sigma" else form.weight.upper
+            words[solution.ok & (solution.values[:, 0] == end)] = _AS_MULTINOMIAL
+        if form.correlation and self.model.sexes == "lag-plus-one":
+            stuck = np.isin(solution.codes, (Status.STALLED, Status.MAX_ITERATIONS))
+            for row in np.flatnonzero(stuck & [item.sexed for item in self.data]):
+                if self._law(row, name).nearly_singular():
+                    words[row] = _NOT_DEFINITE
+        rows = unranked & solution.ok
+        words[rows] = [f"{text} {_NOT_PROPER}".strip() for text in words[rows]]
+        return words
+
+    @functools.cached_property
+    def _frame(self) -> pd.DataFrame:
+        facts = {zeros: _facts(group) for zeros, group in self.prepared.items()}
+        whole = np.array([has_whole_counts(t.data) for t in self.prepared.get(True, ())], bool)
+        parts, estimates = [], {}
+        for name in self.model.likelihoods:
+            solution, form = self.solutions[name], FORMS[name]
+            proper = whole if form.scale == COUNTS else np.full(len(solution), form.proper == "yes")
+            free, columns = solution.free.sum(1), solution.columns()
+            if "process_share" in columns:
+                columns["sigma_observation"] = columns["sigma"] * np.sqrt(
+                    1 - columns["process_share"]
+                )
+                columns["sigma_process"] = columns["sigma"] * np.sqrt(columns["process_share"])
+            estimates.update(dict.fromkeys(columns))
+            parts.append(pd.DataFrame({
+                "dataset": self.data.names,
+                "likelihood": name,
+                **columns,
+                "nll": solution.nll,
+                "parameters": free,
+                "aic": np.where(proper, criteria.aic(solution.nll, free), np.nan),
+                "proper": np.where(proper, "yes", form.proper),
+                "ranked_with": np.where(proper & solution.ok, form.scale, ""),
+                **solution.flags(),
+                **facts[form.takes_zeros],
+                "message": self._messages(name, ~proper),
+            }))  # fmt: skip
+        frame = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+        ranking = _ranking(frame, len(parts))
+        first = ["dataset", "likelihood", *estimates, "nll", "parameters", "aic"]
+        return pd.concat([frame[first], ranking, frame.drop(columns=first)], axis=1)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each data set and likelihood: estimates, AIC, rank, status and message.
+
+        `delta_aic`, `weight` and `rank` compare the rows of a set that share `ranked_with`.
+        """
+        return self._frame.copy()
+
+    def _law(self, row: int, name: str) -> ErrorModel:
+        treated, solution = self.prepared[FORMS[name].takes_zeros][row], self.solutions[name]
+        names = self.model.parameters(name, treated.data)
+        return ErrorModel(
+            self.model, name, treated, dict(zip(names, solution.values[row].tolist(), strict=False))
+        )
+
+    def select(self, dataset: object | None = None, likelihood: str | None = None) -> ErrorModel:
+        """Return one fitted likelihood of one set, for its residuals, simulations and plots."""
+        row, names = self.data.row(dataset), self.model.likelihoods
+        rows = self._frame.iloc[row * len(names) : (row + 1) * len(names)]
+        if likelihood is None:
+            usable = np.array([self.solutions[name].ok[row] for name in names])
+            # Densities come before counts, and either before what is not ranked.
+            keys = (
+                rows["rank"].fillna(len(names) + 1).to_numpy(int),
+                rows["ranked_with"] == COUNTS,
+                rows["ranked_with"] == "",
+                ~usable,
+            )
+            column = int(np.lexsort(keys)[0])
+        elif str(likelihood).lower() in (lower := [name.lower() for name in names]):
+            column = lower.index(likelihood.lower())
+        else:
+            raise unknown("fitted likelihood", likelihood, names)
+        if not self.solutions[names[column]].ok[row]:
+            raise DataError(
+                f"{self.data.names[row]}, {names[column]}: {rows['message'].iloc[column]}"
+            )
+        return self._law(row, names[column])
+
+    def _each(self, likelihood: str | None) -> list[ErrorModel]:
+        """Return a fitted likelihood for every set that has one, and warn of those with none."""
+        laws, failed = [], {}
+        for name in self.data.names:
+            try:
+                laws.append(self.select(name, likelihood))
+            except DataError as error:
+                failed[name] = error
+        if not laws:
+            raise next(iter(failed.values()))
+        if failed:
+            warn(f"These data sets have no such fit, and were left out: {listing(failed)}.")
+        return laws
+
+    def _joined(
+        self,
+        likelihood: str | None,
+        seed: int | None,
+        table: Callable[[ErrorModel, int], pd.DataFrame],
+    ) -> pd.DataFrame:
+        chosen = resolve_seed(seed)
+        return pd.concat([table(law, chosen) for law in self._each(likelihood)], ignore_index=True)
+
+    def residuals(self, likelihood: str | None = None, *, seed: int | None = None) -> pd.DataFrame:
+        """Return `ErrorModel.residuals` for every set."""
+        return self._joined(likelihood, seed, lambda law, seed: law.residuals(seed=seed))
+
+    def correlations(
+        self, likelihood: str | None = None, *, seed: int | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """Return `ErrorModel.correlations` for every set."""
+        return self._joined(
+            likelihood, seed, lambda law, seed: law.correlations(seed=seed, **options)
+        )
+
+    def sample_sizes(self, **options: Any) -> pd.DataFrame:
+        """Return `effective_sample_sizes` for every set."""
+        return effective_sample_sizes(self.data, **options)
+
+    def plot(self, likelihood: str | None = None, *, seed: int | None = None) -> "Figure":
+        """Draw a row for each set: bubbles and a QQ plot of residuals, and correlations by lag."""
+        from jaxcc.weighting.plots import overview
+
+        return overview(self._each(likelihood), resolve_seed(seed))
+
+
+def _facts(group: Sequence[Treated]) -> dict[str, Any]:
+    sets: list[CompositionSet] = [treated.data for treated in group]
+    return {
+        "years": [len(item.years) for item in sets],
+        "bins": [int(item.mask.sum(1).max()) for item in sets],
+        **{key: [getattr(t, key) for t in group] for key in ("pooled", "replaced", "constant")},
+    }
+
+
+def _ranking(frame: pd.DataFrame, likelihoods: int) -> pd.DataFrame:
+    """Compare the likelihoods of each set that share a scale, and so their data and constants."""
+    aic, scales = (frame[key].to_numpy().reshape(-1, likelihoods) for key in ("aic", "ranked_with"))
+    found = np.full((3, *aic.shape), np.nan)
+    for scale in set(scales.ravel()) - {""}:
+        values = np.where(scales == scale, aic, np.nan)
+        rank = np.argsort(np.argsort(values, 1, stable=True), 1) + 1
+        found = np.where(scales == scale, [*criteria.akaike_weights(values), rank], found)
+    table = pd.DataFrame(found.reshape(3, -1).T, columns=["delta_aic", "weight", "rank"])
+    return table.astype({"rank": "Int64"})

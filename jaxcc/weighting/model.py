@@ -1,0 +1,164 @@
+"""`Weighting`: which likelihood fits an assessment's compositions, and with what weight."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxcc.data.sets import CompositionSet, CompositionSets
+from jaxcc.data.sex_split import split_sexes
+from jaxcc.data.zeros import MOST_REPLACED, Treated, Zeros
+from jaxcc.errors import DataError, listing, warn, whole_number
+from jaxcc.inference.problem import MAX_ITERATIONS
+from jaxcc.runtime.settings import current
+from jaxcc.weighting.catalogue import DENSITIES, FORMS, resolve
+from jaxcc.weighting.design import Design
+from jaxcc.weighting.fit import WeightingFit
+from jaxcc.weighting.inputs import Data, as_sets
+from jaxcc.weighting.law import ErrorModel
+from jaxcc.weighting.search import Search
+
+CONSTANTS = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3)
+
+
+class Weighting(Design):
+    """Likelihoods to fit to an assessment's residuals, following Francis (2014).
+
+    Only the weighting parameters are estimated: the expected proportions stay as they are.
+
+    Args:
+        likelihoods: the default is "dirichlet", "LN1", "LN2", "LN3" and "LN3m". There are also
+            "multinomial", "DM-linear", "DM-saturating", "LN-multinomial", "robust-normal",
+            "lognormal" and "all".
+        zeros: a `Zeros`, or its method. The default compresses each year's empty tails, and raises
+            other zeros to half the smallest observed proportion.
+        sexes: how a logistic-normal correlates two sexes: "independent", "bin-order",
+            "lag-plus-one", "separable", or "split" into an age part and a sex-ratio part.
+        weight_years: make a year's variance fall with its sample size.
+        sigma_by_bin: make a logistic-normal's sigma linear in the bin's number.
+        process_error: give a logistic-normal a share of variance that ignores the sample size.
+        covariance: a matrix over the bins, or one for each data set by name. It adds the
+            likelihood "LN-user", which estimates a multiple sigma**2 of it.
+    """
+
+    def data_sets(self, data: Data) -> CompositionSets:
+        """Return the data sets that are fitted, with the sexes split if that was chosen."""
+        sets = as_sets(data)
+        if self.sexes != "split":
+            return sets
+        parts = [part for item in sets for part in split_sexes(self.zeros.restore(item))]
+        return CompositionSets(parts, sets.notes)
+
+    def fit(
+        self, data: Data, *, starts: int | None = None, max_iterations: int = MAX_ITERATIONS
+    ) -> WeightingFit:
+        """Fit every likelihood to every data set in one batch, and rank them within each set.
+
+        A set that cannot be fitted gets the status `invalid_data`, or raises if it is alone.
+
+        Args:
+            data: a file, a long DataFrame, or one or more `CompositionSet`s.
+            starts: how many starts to search from. The default is 6 for LN3m, and otherwise 1.
+            max_iterations: the most steps from each start.
+        """
+        starts = None if starts is None else whole_number("starts", starts, 1, 1000)
+        fit = self._fit(
+            self.data_sets(data), starts, whole_number("max_iterations", max_iterations, 1, 10**8)
+        )
+        if len(fit.data) == 1 and all(problems[0] for problems in fit.problems.values()):
+            raise DataError(f"{fit.data[0].name}: {fit.problems[self.likelihoods[0]][0]}")
+        treated = fit.prepared.get(False, ())
+        if many := [
+            f"{t.data.name} ({t.replaced:.1%})" for t in treated if t.replaced > MOST_REPLACED
+        ]:
+            warn(
+                f"A constant stands for over 5% of the observed values in {listing(many, 6)}. The "
+                "Dirichlet and logistic-normal fits depend on it, and it can reverse their "
+                "ranking: "
+                "see the sensitivity table, or pool more bins."
+            )
+        return fit
+
+    def _fit(self, sets: CompositionSets, starts: int | None, max_iterations: int) -> WeightingFit:
+        prepared: dict[bool, Sequence[Treated]] = {}
+        solutions, problems = {}, {}
+        for takes_zeros in sorted({FORMS[name].takes_zeros for name in self.likelihoods}):
+            prepared[takes_zeros] = [self.prepare(item, takes_zeros) for item in sets]
+            ready = [treated.data for treated in prepared[takes_zeros]]
+            names = [name for name in self.likelihoods if FORMS[name].takes_zeros == takes_zeros]
+            found = np.array([self._problems(names, item) for item in ready], object)
+            problems.update(zip(names, found.T, strict=True))
+            search = Search(self, ready, starts, max_iterations)
+            solutions.update(search.run({name: problems[name] == "" for name in names}))
+        options = {
+            "starts": starts,
+            "max_iterations": max_iterations,
+            "precision": current().precision,
+        }
+        return WeightingFit(self, sets, prepared, solutions, problems, options)
+
+    def _problems(self, names: list[str], data: CompositionSet) -> list[str]:
+        """Say why each likelihood's parameters cannot be estimated from a set, or give ""."""
+        if data.problem:
+            return [data.problem] * len(names)
+        bins, found = data.mask.sum(1), []
+        widest, freedom = bins.max(), bins.sum() - len(bins)
+        exact = np.abs(data.observed - data.expected).max() < 1e-12
+        for name in names:
+            problem, count = self.obstacle(name, data), len(self.parameters(name, data))
+            needed = len(FORMS[name].correlation or ()) + 2
+            if not problem and exact and count:
+                problem = (
+                    "Observed equals expected, so there is no error to fit: check the columns."
+                )
+            elif not problem and (widest < needed or freedom <= count):
+                problem = (
+                    f"{name} needs a year with {needed} bins, and more than {count} free "
+                    "proportions in all: pool less, or use a simpler likelihood."
+                )
+            found.append(problem)
+        return found
+
+    def at(self, data: Data, likelihood: str, **parameters: float) -> ErrorModel:
+        """Return a likelihood of one data set at chosen values, such as `sigma=0.8, phi=0.4`."""
+        sets, (name, *others) = (
+            self.data_sets(data),
+            resolve(likelihood, self.covariance is not None),
+        )
+        if set(others) - {"LN-user"}:
+            raise DataError(f"Name one likelihood, not {likelihood!r}.")
+        treated = self.prepare(sets[sets.row(None)], FORMS[name].takes_zeros)
+        if problem := self.obstacle(name, treated.data):
+            raise DataError(f"{treated.data.name}: {problem}")
+        return ErrorModel(self, name, treated, parameters).checked()
+
+    def sensitivity(self, data: Data, constants: Iterable[float] = CONSTANTS) -> pd.DataFrame:
+        """Refit the Dirichlet and logistic-normals with each constant in place of zeros.
+
+        A constant that Stock Synthesis added is taken out, and each added in its place. AICs
+        compare within one constant only. `reverses` marks the data sets whose `best` changes.
+        """
+        sets, frames = as_sets(data), []
+        names = [name for name in self.likelihoods if FORMS[name].scale == DENSITIES]
+        values = list(dict.fromkeys(constants))
+        if not names or not 0 < len(values) <= 100:
+            raise DataError(
+                "A sensitivity table needs a Dirichlet or logistic-normal, and 1 to 100 constants."
+            )
+        for constant in values:
+            groups: dict[Zeros, list[CompositionSet]] = {}
+            for item in sets:
+                groups.setdefault(self.zeros.with_constant(constant, item), []).append(item)
+            for zeros, group in groups.items():
+                model = dataclasses.replace(self, likelihoods=tuple(names), zeros=zeros)
+                frame = model._fit(model.data_sets(group), None, MAX_ITERATIONS).to_frame()
+                best = frame[frame["rank"] == 1].set_index("dataset")["likelihood"]
+                frames.append(frame.assign(constant=constant, best=frame["dataset"].map(best)))
+        table = pd.concat(frames, ignore_index=True)
+        table["reverses"] = table.groupby("dataset")["best"].transform("nunique") > 1
+        first = ["dataset", "constant", "likelihood"]
+        table = table.iloc[np.argsort(pd.factorize(table["dataset"])[0], stable=True)]
+        return table[[*first, *table.columns.drop([*first, "message"]), "message"]].reset_index(
+            drop=True
+        )
