@@ -122,7 +122,7 @@ def sample_curve(
         problems=problems,
         init={"logits": np.log(share / (1 - share))},
         check=False,
-        **{"dense_mass": True, "target_accept": 0.9, **options},
+        **{"draws": 2000, "dense_mass": True, "target_accept": 0.9, **options},
     )
     values = np.where(free[:, None, None], found.draws["values"], np.nan)
     described = listing(

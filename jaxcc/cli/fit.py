@@ -56,7 +56,7 @@ def fit(
         bool, option("Add the posterior under uniform priors.", None, "--posterior")
     ] = False,
     chains: shared.Chains = 4,
-    draws: shared.Draws = 1000,
+    draws: shared.Draws = 2000,
     warmup: shared.Warmup = 1000,
     target_accept: shared.TargetAccept = 0.9,
     level: shared.Level = 0.95,

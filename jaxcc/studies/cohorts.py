@@ -19,9 +19,14 @@ def follow_cohort(key: PRNGKeyArray, alive: Float[Array, " ages"]) -> Float[Arra
     Each fish draws its lifetime once, which is the same as thinning by a binomial at every age and
     far quicker on a CPU.
     """
-    luck = lax.optimization_barrier(jax.random.bits(key, (FISH,), jnp.uint32))
-    needed = lax.optimization_barrier((alive * 2.0**32).astype(jnp.uint32))
-    return sum((luck[i] < needed).astype(jnp.int32) for i in range(FISH)).astype(alive.dtype)  # type: ignore[union-attr]
+    # Splitting keeps both words of each hash, where `bits` would fold them into one.
+    luck = jax.random.key_data(jax.random.split(key, FISH // 2)).ravel()
+    # Whole vectors of ages need no remainder loop.
+    needed = jnp.pad((alive * 2.0**32).astype(jnp.uint32), (0, -len(alive) % 16))
+    luck, needed = lax.optimization_barrier((luck, needed))
+    lives = [(luck[i] < needed).astype(jnp.int32) for i in range(FISH)]
+    counts = lax.optimization_barrier(sum(lives[1:], lives[0]))
+    return jnp.asarray(counts[: len(alive)], alive.dtype)
 
 
 def count_independently(key: PRNGKeyArray, alive: Float[Array, " ages"]) -> Float[Array, " ages"]:

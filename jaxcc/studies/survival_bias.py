@@ -30,8 +30,20 @@ _METHODS = ("chapman-robson", "bayes")
 def simulate(key: PRNGKeyArray, scenario: dict[str, Any]) -> Float[Array, " ages"]:
     """Draw the catches at ages 1 to 50, with a fresh logit-normal survival rate for each age."""
     first, second = jax.random.split(key)
-    effects = scenario["sigma"] * jax.random.normal(first, (AGES,), jnp.float32)
-    alive = jnp.cumprod(shifted(scenario["true_S"], effects))
+    # Single precision is ample for a random effect, and the barriers let each stage vectorise.
+    effects = jax.lax.optimization_barrier(jax.random.normal(first, (AGES,), jnp.float32))
+    alive = jax.lax.optimization_barrier(shifted(scenario["true_S"], scenario["sigma"] * effects))
+    for reach in (
+        1,
+        2,
+        4,
+        8,
+        16,
+        32,
+    ):  # a running product by doubling, which beats cumprod on a CPU
+        alive = jax.lax.optimization_barrier(
+            alive * jnp.pad(alive[:-reach], (reach, 0), constant_values=1)
+        )
     return DESIGNS[scenario["design"]](second, alive)
 
 

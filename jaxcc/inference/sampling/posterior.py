@@ -105,7 +105,7 @@ class Posterior:
         return dataclasses.replace(self, draws=dict(draws), **changes)
 
     def _columns(self, variables: Names = None) -> tuple[list[str], np.ndarray]:
-        """Flatten variables to scalars. Returns their names, and draws with them on the last axis."""
+        """Flatten variables to scalars. Returns their names, and draws with them last."""
         names, blocks = [], []
         for name in self._names(variables):
             array, axes = self.draws[name], self.dims.get(name, ())

@@ -1,5 +1,6 @@
 """A NumPyro model as a log density over one flat, unconstrained vector."""
 
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from jaxcc.errors import DataError, unknown
 
 Vector = Float[Array, " size"]
 _ATTEMPTS = 50
+# NumPyro keeps its handlers on one stack for all threads, so only one may trace a model at a time.
+_TRACING = threading.RLock()
 
 
 class Target(NamedTuple):
@@ -37,9 +40,11 @@ def _unconstrained(model: Any, data: Any, key: Array, given: Mapping[str, Any]) 
         return given[site["name"]] if site["name"] in given else init_to_uniform(site)
 
     trace = handlers.trace(handlers.substitute(handlers.seed(model, key), substitute_fn=choose))
+    with _TRACING:
+        found = trace.get_trace(data)
     sites = {
         name: biject_to(site["fn"].support).inv(site["value"])
-        for name, site in trace.get_trace(data).items()
+        for name, site in found.items()
         if site["type"] == "sample" and not site["is_observed"]
     }
     if not sites:
@@ -54,10 +59,16 @@ def build_target(model: Any, data: Any) -> Target:
     """Return the log density of `model(data)`, and the map back to its variables."""
     shapes = jax.eval_shape(lambda: _unconstrained(model, data, jax.random.key(0), {}))
     _, unravel = ravel_pytree(jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes))
-    return Target(
-        lambda x: -potential_energy(model, (data,), {}, unravel(x)),
-        lambda x: constrain_fn(model, (data,), {}, unravel(x), return_deterministic=True),
-    )
+
+    def log_density(x: Vector) -> Array:
+        with _TRACING:
+            return -jnp.asarray(potential_energy(model, (data,), {}, unravel(x)))
+
+    def variables(x: Vector) -> dict[str, Array]:
+        with _TRACING:
+            return dict(constrain_fn(model, (data,), {}, unravel(x), return_deterministic=True))
+
+    return Target(log_density, variables)
 
 
 def find_start(

@@ -1,0 +1,162 @@
+"""A study's replicates and summary."""
+
+import tracemalloc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxcc
+from tests.studies import toy
+
+
+def test_the_summary_matches_theory_and_the_replicates():
+    result = toy.study().run(20_000, seed=1, chunk_size=777)
+    row, x = result.summary().iloc[1], result.to_frame().query("mu == 2")
+    assert abs(row.bias) < 4 * row.bias_mcse
+    assert abs(row.sd - 1 / 3) < 4 * row.sd_mcse
+    assert abs(row.coverage - (2 * stats.t.cdf(1.96, 8) - 1)) < 4 * row.coverage_mcse
+    assert result.summary().selection_rate[0] == pytest.approx(0.5, abs=0.015)
+    want = {
+        "mean": x.estimate.mean(),
+        "bias_mcse": x.estimate.sem(),
+        "sd": x.estimate.std(),
+        "rmse": ((x.estimate - 2) ** 2).mean() ** 0.5,
+        "mean_se": x.se.mean(),
+        "mean_se_mcse": x.se.sem(),
+        "coverage": ((x.lower <= 2) & (x.upper >= 2)).mean(),
+        "replicates": 20_000,
+    }
+    assert row[list(want)].to_dict() == pytest.approx(want, rel=1e-10)
+    kurtosis = stats.kurtosis(x.estimate, fisher=False)
+    assert row.sd_mcse == pytest.approx(row.sd * ((kurtosis - 1) / 20_000) ** 0.5 / 2, rel=1e-3)
+
+
+def test_monte_carlo_errors_are_the_spread_between_runs():
+    runs = (
+        toy.study(scenarios={"mu": 0.3, "run": range(150)}).run(256, seed=1, keep=False).summary()
+    )
+    for name in ("bias", "sd", "rmse", "mean_se", "coverage", "selection_rate"):
+        assert runs[name].std() == pytest.approx(runs[f"{name}_mcse"].mean(), rel=0.2), name
+
+
+def test_replicates_depend_on_neither_chunks_cores_nor_other_scenarios():
+    want = toy.study().run(700, seed=3).to_frame()
+    with jaxcc.using(cores=3):
+        pd.testing.assert_frame_equal(
+            toy.study().run(700, seed=3, chunk_size=37).to_frame(), want, check_exact=True
+        )
+    alone = toy.study(scenarios=[{"mu": 2.0}]).run(300, seed=3).to_frame()
+    np.testing.assert_array_equal(alone.estimate, want.estimate[700:1000])
+    assert not np.isin(toy.study().run(700, seed=4).to_frame().estimate, want.estimate).any()
+    assert abs(np.corrcoef(want.estimate[:700], want.estimate[700:])[0, 1]) < 0.15
+
+
+def test_new_settings_and_sizes_compile_nothing(compilations):
+    toy.study().run(10, seed=1)
+    compilations.clear()
+    toy.study(scenarios={"mu": [5.0, 6.0, 7.0]}).run(6000, seed=2, chunk_size=999)
+    assert compilations == []
+
+
+def test_failed_replicates_are_kept_counted_and_warned_of():
+    with pytest.warns(jaxcc.JaxccWarning, match="estimates failed"):
+        result = toy.study(estimators={"mean": toy.mean, "root": toy.positive}).run(1000, seed=1)
+    rows = result.to_frame().query("mu == 0 and estimator == 'root'")
+    summary = result.summary().set_index(["mu", "estimator"])
+    assert len(rows) == 1000
+    assert 400 < summary.failures[0, "root"] == (rows.status == "non_finite").sum() < 600
+    assert summary["mean"][0, "root"] == pytest.approx(rows.estimate.mean())
+    assert summary.failures[0, "mean"] == 0
+
+
+def test_words_static_sizes_arrays_and_own_truths():
+    def simulate(key, scenario):
+        draw = {"normal": jax.random.normal, "flat": jax.random.uniform}[scenario["kind"]]
+        return draw(key, (scenario["size"], 2))
+
+    def describe(x, scenario):
+        return {
+            "z": x.mean(0),
+            "first": jaxcc.Estimate(x[0, 0] + 1, truth=x[0, 0], status=x[0, 0] < 9),
+        }
+
+    study = jaxcc.Study(
+        {"kind": ["normal", "flat"], "size": 50}, simulate, {"d": describe}, static=["size"],
+        truth=lambda scenario: {"z": [0, 0.5]},
+    )  # fmt: skip
+    got = study.run(500, seed=1).summary()
+    assert list(got.parameter[:3]) == ["z[0]", "z[1]", "first"]
+    np.testing.assert_allclose(got.bias, [0, -0.5, 1, 0.5, 0, 1], atol=0.03)
+
+
+def test_our_estimators_give_what_they_give_outside_a_study():
+    counts = np.array([20.0, 90, 60, 35, 22, 9, 14])
+    ages, model = [1, 2, 3, 4, 5, 6, "7+"], jaxcc.CatchCurve(first_age=2)
+    estimators = {
+        "curve": model,
+        "peak": jaxcc.SurvivalEstimator("mle", "peak-plus-one"),
+        "given": jaxcc.SurvivalEstimator("mle", 3),
+    }
+    got = (
+        jaxcc.Study({"Z": 0.5}, lambda key, s: jnp.asarray(counts), estimators, ages=ages)
+        .run(2, seed=1)
+        .summary()
+    )
+    assert got["mean"][0] == pytest.approx(
+        model.fit(jaxcc.Compositions(counts, ages)).parameters()["Z"]
+    )
+    assert list(got["mean"][1:]) == pytest.approx([np.log1p(126 / (35 + 44 + 27 + 56))] * 2)
+
+
+@pytest.mark.parametrize("where", ["summary", "folder"])
+def test_memory_does_not_grow_with_the_replicates(tmp_path, where):
+    def peak(replicates):
+        tracemalloc.start()
+        with jaxcc.using(cores=1):
+            toy.study().run(
+                replicates,
+                seed=1,
+                keep=False,
+                out=tmp_path / str(replicates) if where == "folder" else None,
+            )
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    peak(10)
+    assert peak(150_000) < 1.3 * peak(15_000)
+
+
+def test_plot_and_missing_replicates():
+    result = toy.study().run(100, seed=1, keep=False)
+    figure = result.plot()
+    assert [axes.get_xlabel() for axes in figure.axes] == [
+        "Bias",
+        "Standard deviation",
+        "Coverage",
+        "Selection rate",
+    ]
+    np.testing.assert_array_equal(figure.axes[0].lines[0].get_xdata(), result.summary().bias)
+    with pytest.raises(jaxcc.DataError, match="Only the summary"):
+        result.to_frame()
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"scenarios": {"mu": []}}, "at least one scenario"),
+        ({"scenarios": {"mu": [1, 1]}}, "only once"),
+        ({"scenarios": {"mu": 1, "sd": 2}}, "use the name 'sd'"),
+        ({"scenarios": {"mu": [1, np.nan]}}, "finite number"),
+        ({"estimators": {"a": "chapman"}}, "Unknown (parameter of a )?survival method"),
+        ({"estimators": {"a": jaxcc.CatchCurve()}}, "give the study ages"),
+        ({"estimators": {"a": lambda x: (x[0], x[1])}}, "returned a tuple"),
+    ],
+)
+def test_bad_studies(changes, cause):
+    with pytest.raises(jaxcc.DataError, match=cause):
+        toy.study(**changes).run(3)
