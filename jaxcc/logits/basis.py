@@ -1,10 +1,10 @@
-"""What a design matrix can determine: aliased columns, and separation."""
+"""What a design matrix can determine: aliased columns, precision and separation."""
 
 import dataclasses
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import linalg
+from scipy import linalg, special
 
 _ALIASED = 1e-9
 
@@ -51,6 +51,17 @@ def orthonormalise(matrix: Float[np.ndarray, "rows columns"]) -> Basis:
     to_columns[kept] = linalg.solve_triangular(upper[:rank, kept], np.eye(rank))
     relations = np.eye(columns)[:, ~kept] - to_columns @ upper[:rank, ~kept]
     return Basis(kept, to_columns, relations, np.where(sizes > 0, sizes, 1))
+
+
+def whitening(
+    design: Float[np.ndarray, "rows p"],
+    trials: Float[np.ndarray, " rows"],
+    logits: Float[np.ndarray, " rows"],
+) -> Float[np.ndarray, "p p"]:
+    """Return a square root of the inverse information. It is large but finite under separation."""
+    weights = trials * special.expit(logits) * special.expit(-logits)
+    _, values, vectors = np.linalg.svd(np.sqrt(weights)[:, None] * design, full_matrices=False)
+    return np.asarray(vectors.T / np.maximum(values, 1e-8))
 
 
 def open_directions(design: Float[np.ndarray, "rows p"]) -> Float[np.ndarray, "p open"]:

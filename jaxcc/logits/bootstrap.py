@@ -36,7 +36,8 @@ def percentiles(draws: Float[np.ndarray, "replicates *shape"], level: float) -> 
     tail = (1 - confidence_level(level)) / 2
     if len(draws) < 2:
         raise DataError("Fewer than two replicates converged: raise max_iterations.")
-    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
+    # The rank (replicates + 1) x tail keeps the level when there are few replicates.
+    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
     return {"se": draws.std(0, ddof=1), "lower": lower, "upper": upper}
 
 

@@ -89,9 +89,11 @@ def _delta(values: np.ndarray, loadings: np.ndarray, df: float | None, level: fl
     """Return the shares that values make of their last axis, with limits by the delta method."""
     share, totals = _shares(values, -1), values.sum(-1)[..., None, None]
     moved = loadings - share[..., None] * loadings.sum(-2, keepdims=True)
-    se, freedom = variances.spread(moved / np.where(totals > 0, totals, np.nan), df)
+    moved /= np.where(totals > 0, totals, np.nan)
+    se, freedom = variances.spread(moved, df)
     safe = np.clip(share, 1e-300, 1)
     found = variances.limits(np.log(safe), se / safe, freedom, level)
+    found["upper"] = np.minimum(found["upper"], variances.ceiling(share, moved, df, level))
     return {name: np.where(share == 0, 0, column) for name, column in found.items()}
 
 
@@ -151,7 +153,7 @@ def age_composition(
     cells = key_cells(lengths, key, at or {}, fish @ p_length / fish.sum(), notes)
     by_age = key.surface(cells)
     shape = (*p_length.shape, len(cells) // p_length.size)
-    known = key.known(by_age).all(1).reshape(shape).all(2) & lengths.known(by_length)
+    known = key.known(by_age).reshape(*p_length.shape, -1).all(-1) & lengths.known(by_length)
     check_coverage(fish[:, None] * p_length, known)
 
     def per_class(values: np.ndarray, axis: int = 0) -> np.ndarray:

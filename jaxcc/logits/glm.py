@@ -78,7 +78,7 @@ class BinomialFit(Regression):
         sums = np.zeros((2, len(y), len(self.trials)))
         # A sum could hide an impossible count.
         for total, part in zip(sums, (np.where((y >= 0) & (y <= n), y, np.nan), n), strict=True):
-            np.add.at(total, (slice(None), self.data.row), part)
+            np.add.at(total.T, self.data.row, part.T)
         result = self.refit(sums[0], sums[1])
         values = result.coefficients @ self.basis.to_columns.T
         frame = pd.DataFrame(values, columns=self.design.columns).loc[:, self.basis.kept]

@@ -33,7 +33,9 @@ class AgeLengthKey:
             table's columns. Each age has its own coefficients. A dictionary gives each age but
             the last its own formula.
         plus_age: pool this age and older. The default is the oldest age.
-        width, classes, strata, penalty, dispersion: as in `LengthModel`.
+        dispersion: as in `LengthModel`, except that "auto" is Fletcher's estimate but at least 1.
+            A haul has few aged fish of a length, so one misread age can decide Pearson's.
+        width, classes, strata, penalty: as in `LengthModel`.
     """
 
     formula: str | Mapping[int, str] = "length"
@@ -79,7 +81,7 @@ class KeyFit(OrdinalFit):
 
     def __init__(self, model: AgeLengthKey, samples: Samples, max_iterations: int) -> None:
         super().__init__(model, samples, max_iterations)
-        self.modelled = samples.counts.any(0)
+        self.modelled = samples.counts.sum(0) > 0
         self.ages = [int(age) for age in samples.classes[self.modelled][:-1]]
         if len(self.ages) > MAX_AGES:
             raise DataError(f"A key can have {MAX_AGES} ages at most: lower plus_age.")
@@ -88,7 +90,7 @@ class KeyFit(OrdinalFit):
             texts = dict.fromkeys(self.ages, texts)
         if lacking := [age for age in self.ages if age not in texts]:
             raise DataError(f"There is no formula for age {listing(lacking)}: add one for each.")
-        options = Options(model.penalty, model.dispersion, max_iterations)
+        options = Options(model.penalty, model.dispersion, max_iterations, usual="fletcher")
         successes, trials = conditional_binomials(samples.counts[:, self.modelled])
         self.regressions = []
         for age, y, n in zip(self.ages, successes.T, trials.T, strict=True):

@@ -17,7 +17,8 @@ from jaxcc.logits.formula import parse
 from jaxcc.logits.ordinal import OrdinalFit, Surface
 from jaxcc.logits.regression import Binomials, Options, Regression
 from jaxcc.logits.samples import Samples, read_samples, variables_of
-from jaxcc.logits.table import Names, Source
+from jaxcc.logits.table import Names, Source, describe
+from jaxcc.logits.variance import log_loadings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,7 +36,8 @@ class LengthModel:
         strata: further columns to give results by, though the formula does not use them.
         penalty: "firth" keeps the estimates finite under separation.
         dispersion: what variances and tests use. "auto" is Pearson's estimate but at least 1,
-            "pearson" is the estimate itself, and a number is taken as known.
+            "pearson" is the estimate itself, "fletcher" is its form for sparse counts, and a
+            number is taken as known.
     """
 
     formula: str = "poly(length, 5)"
@@ -140,16 +142,21 @@ class LengthFit(OrdinalFit):
         """How the table was read, what was dropped, and whether to doubt the default intervals."""
         fit, notes = self.regression, self._slope_notes()
         if self.samples.haul is not None and self.ok and fit.scale > 1:
-            live = fit.matrix[fit.trials > 0]
-            hauls, model = (
-                np.linalg.norm(live @ np.linalg.qr(root.T, mode="r").T, axis=1)
-                for root in (np.hstack(fit.haul_roots), fit.root)
-            )
-            if (ratio := np.median(hauls / np.maximum(model, 1e-300))) > 1.25:
+            logits = fit.logits.reshape(len(self.cells()), -1)
+
+            def errors(root: np.ndarray) -> np.ndarray:
+                loadings = fit.matrix @ np.transpose(np.linalg.qr(root.T, mode="r"))
+                return np.linalg.norm(
+                    log_loadings(logits, loadings.reshape(*logits.shape, -1)), axis=2
+                )
+
+            ratios = errors(np.hstack(fit.haul_roots)) / np.maximum(errors(fit.root), 1e-300)
+            if (doubtful := np.median(ratios, axis=1) > 1.5).any():
                 notes.append(
-                    "Hauls differ by more than one dispersion describes: standard errors from "
-                    f"variance='sandwich' are typically {ratio:.1f} times as large. Prefer them, "
-                    "and treat marginal F tests with caution."
+                    "Hauls differ by more than one dispersion describes. Standard errors from "
+                    "variance='sandwich' are over 1.5 times as large in "
+                    f"{listing(describe(self.cells()[doubtful]), 6)}: prefer them, and treat "
+                    "marginal F tests with caution."
                 )
         return (*self.samples.notes, *fit.notes, *notes)
 

@@ -38,8 +38,9 @@ def _regress(shared: tuple[Array, Array], member: tuple[Array, ...], firth: bool
     eps, tolerance = float(jnp.finfo(y.dtype).eps), default_tolerance(y.dtype)
     double = y.dtype == jnp.float64
     both, identity = free[:, None] & free[None], jnp.eye(len(free), dtype=y.dtype)
-    # Just enough to factorise a Hessian that separation has flattened. It moves no optimum.
-    damping = (64 if double else 1) * eps * n.max()
+    # Just enough to factorise a Hessian that separation has flattened, since more slows the steps.
+    damping = ((64 if double else 1) if firth else 1 / 64) * eps * n.max()
+    leeway = 1e3 if double else 10
     share = y / jnp.where(n > 0, n, 1)
     log_yes, log_no = (jnp.log(jnp.where(part > 0, part, 1)) for part in (share, 1 - share))
 
@@ -60,15 +61,15 @@ def _regress(shared: tuple[Array, Array], member: tuple[Array, ...], firth: bool
         p, q, value = predict(beta)
         return value - jnp.log(jnp.diag(factor(n * p * q, damping))).sum() if firth else value
 
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        beta, value, count, _ = state
+    def iterate(state: Any) -> Any:
+        beta, value, ridge, count, _ = state
         p, q, _ = predict(beta)
         residual, weights = y * q - (n - y) * p, n * p * q
-        lower = factor(weights, damping)
+        lower = factor(weights, ridge)
         if firth:
             leverage = weights * (solve_triangular(lower, design.T, lower=True) ** 2).sum(0)
             residual += leverage * (0.5 - p)
-            lower = factor(weights + leverage * p * q, damping)
+            lower = factor(weights + leverage * p * q, ridge)
         score = jnp.where(free, jnp.matmul(residual, design, precision="highest"), 0)
         step = cho_solve((lower, True), score)
         gain = (score * step).sum()
@@ -77,29 +78,30 @@ def _regress(shared: tuple[Array, Array], member: tuple[Array, ...], firth: bool
             return trial <= value - 1e-4 * size * gain + 4 * eps * (n.sum() + jnp.abs(value))
 
         size, trial = lax.while_loop(
-            lambda tried: ~accepted(*tried) & (tried[0] > _SHORTEST_STEP),
+            lambda tried: ~accepted(*tried) & (tried[0] > _SHORTEST_STEP) & jnp.isfinite(gain),
             lambda tried: (tried[0] / 2, objective(beta + tried[0] / 2 * step)),
             (jnp.full_like(value, 2), jnp.full_like(value, jnp.inf)),
         )
         moved = accepted(size, trial)
         # Where rounding hides any further gain, a small one is as good as none.
-        enough = jnp.where(moved & (trial < value), tolerance, 1e3 * tolerance)
+        enough = tolerance * jnp.where(trial < value, jnp.clip(value, 1, leeway), leeway)
         code = jnp.where(count + 1 < max_iterations, _RUNNING, Status.MAX_ITERATIONS.value)
-        code = jnp.where(moved, code, Status.STALLED.value)
+        code = jnp.where(moved | (ridge < 1e6 * damping), code, Status.STALLED.value)
         code = jnp.where(gain < enough, Status.CONVERGED.value, code)
-        code = jnp.where(jnp.isfinite(gain), code, Status.NON_FINITE.value)
+        code = jnp.where(jnp.isfinite(value), code, Status.NON_FINITE.value)
         beta = jnp.where(moved, beta + size * step, beta)
-        return beta, jnp.where(moved, trial, value), count + 1, code.astype(jnp.int32)
+        value, ridge = jnp.where(moved, trial, value), jnp.where(moved, ridge, 16 * ridge)
+        return beta, value, ridge, count + 1, code.astype(jnp.int32)
 
     first = jnp.where(free, start, 0)
-    beta, _, count, code = lax.while_loop(
-        lambda state: state[3] == _RUNNING,
+    beta, _, _, count, code = lax.while_loop(
+        lambda state: state[-1] == _RUNNING,
         iterate,
-        (first, objective(first), jnp.int32(0), jnp.int32(_RUNNING)),
+        (first, objective(first), damping, jnp.int32(0), jnp.int32(_RUNNING)),
     )
     # The maximum is flat if the rows that are not fitted as certain leave a direction open.
     p, q, value = predict(beta)
-    certain = ((y == 0) | (y == n)) & (n * jnp.minimum(p, q) < tolerance**0.5)
+    certain = ((y == 0) | (y == n)) & (n * jnp.minimum(p, q) < 1e-3)
     pivots = jnp.diag(factor(((n > 0) & ~certain).astype(y.dtype), eps**0.8))
     flat = (code == Status.CONVERGED.value) & ~(pivots.min() ** 2 > eps**0.6)
     return beta, 2 * value, jnp.where(flat, Status.SINGULAR.value, code), count

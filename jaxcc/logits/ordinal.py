@@ -134,7 +134,7 @@ class OrdinalFit(abc.ABC):
         return [part.estimate for part in self.regressions]
 
     def with_dispersion(self, dispersion: str | float) -> Self:
-        """Return this fit with another dispersion for its variances and tests. Nothing is refitted."""
+        """Return this fit with another dispersion for its variances and tests."""
         other = copy.copy(self)
         vars(other).pop("notes", None)
         other.model = dataclasses.replace(self.model, dispersion=dispersion)
@@ -187,7 +187,7 @@ class OrdinalFit(abc.ABC):
 
     def counts_at(self, cells: pd.DataFrame) -> Float[np.ndarray, "cells classes"]:
         """Return the fish that were sampled in some cells, pooled over any columns they lack."""
-        shared = [name for name in self.samples.cells if name in cells]
+        shared = [name for name in self.samples.cells.columns if name in cells]
         sampled = pd.DataFrame(self.samples.summed).groupby(
             np.array(describe(self.samples.cells[shared]))
         )
@@ -201,12 +201,7 @@ class OrdinalFit(abc.ABC):
         surface = self.surface(cells)
         logits = surface.logits(self.estimates)
         loadings, df = self.loadings(surface, variance)
-        if variance == "independent":
-            log_se = variances.independent_log_variance(logits, (loadings**2).sum(-1)) ** 0.5
-            freedom = np.asarray(df)
-        else:
-            log_se, freedom = variances.spread(variances.log_loadings(logits, loadings), df)
-        found = variances.limits(log_proportions(logits), log_se, freedom, level)
+        found = variances.from_logits(logits, loadings, df, level, variance == "independent")
         found = {name: self.widen(values, 0) for name, values in found.items()}
         known = self.known(surface)
         if not known.all():

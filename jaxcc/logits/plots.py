@@ -66,7 +66,7 @@ def plot_lengths(fit: Any, table: pd.DataFrame, conditional: bool = False) -> "F
     if conditional:
         counts, totals = conditional_binomials(counts)
     shares = counts / np.where(totals > 0, totals, np.nan)
-    y = "Probability, given this length or more" if conditional else "Proportion"
+    y = "P(length, given it or longer)" if conditional else "Proportion"
     for i, (axes, _, rows) in enumerate(_each(grid, strata, "Length", y)):
         own = shares[samples.cell == i]
         axes.plot(
@@ -125,17 +125,18 @@ def plot_age(fit: Any, table: pd.DataFrame, age: int) -> "Figure":
 
 
 def plot_variances(table: pd.DataFrame, kind: str = "length") -> "Figure":
-    """Draw how far each method's standard error is from the simulated one, and the mean."""
-    figure, grid = panels(len(_TITLES), 3, (4.0, 3.3))
-    for axes, (name, title) in zip(grid, _TITLES.items(), strict=True):
+    """Draw how far each method's standard error is from the simulated one, and the bias."""
+    figure, grid = panels(4, 2, (4.6, 3.2))
+    table = table.assign(bias=table["bias"] / table["sd"])
+    titles = {**_TITLES, "bias": "Bias of the smooth proportions"}
+    for axes, (name, title) in zip(grid, titles.items(), strict=True):
         axes.axhline(0, color=GUIDE, linewidth=0.8)
-        axes.plot(table[kind], table[name], "+", color=DATA)
+        axes.plot(table[kind], table[name], "+", color=GUIDE)
         axes.plot(table.groupby(kind)[name].mean(), **line_style(0))
-        axes.set(title=title, xlabel=kind.capitalize())
-        if axes is not grid[0]:
-            axes.sharey(grid[0])
-    grid[0].autoscale()
-    grid[0].set_ylabel("Estimated sd / simulated sd - 1")
+        y = "Bias / simulated sd" if name == "bias" else "Estimated sd / simulated sd - 1"
+        axes.set(title=title, xlabel=kind.capitalize(), ylabel=y)
+        axes.update_datalim([(table[kind].min(), -0.5), (table[kind].min(), 0.5)])
+        axes.autoscale_view()
     return figure
 
 

@@ -13,7 +13,7 @@ from scipy import special
 from jaxcc._version import __version__
 from jaxcc.errors import DataError, listing, unknown, whole_number
 from jaxcc.inference.status import Status
-from jaxcc.logits.basis import open_directions, orthonormalise, separated_rows
+from jaxcc.logits.basis import open_directions, orthonormalise, separated_rows, whitening
 from jaxcc.logits.design import Design
 from jaxcc.logits.formula import Formula
 from jaxcc.logits.newton import Refits, fit_batch
@@ -21,19 +21,20 @@ from jaxcc.logits.newton import Refits, fit_batch
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """How a regression is fitted. The models document each choice."""
+    """How a regression is fitted. "auto" is the `usual` estimate of dispersion, but at least 1."""
 
     penalty: str | None = None
     dispersion: str | float = "auto"
     max_iterations: int = 200
+    usual: str = "pearson"
 
     def __post_init__(self) -> None:
         if self.penalty not in (None, "firth"):
             raise unknown("penalty", self.penalty, ("firth",))
         fixed = isinstance(self.dispersion, numbers.Real) and 1e-6 <= self.dispersion <= 1e12
-        if not fixed and self.dispersion not in ("auto", "pearson"):
+        if not fixed and self.dispersion not in ("auto", "pearson", "fletcher"):
             raise DataError(
-                "dispersion must be 'auto', 'pearson' or a positive number, not "
+                "dispersion must be 'auto', 'pearson', 'fletcher' or a positive number, not "
                 f"{self.dispersion!r}."
             )
         steps = whole_number("max_iterations", self.max_iterations, 1, 100_000)
@@ -64,6 +65,7 @@ class Regression:
     Attributes:
         deviance: the residual deviance, on `residual_df` degrees of freedom.
         dispersion: Pearson's statistic over `residual_df`, or NaN if that is zero.
+        fletcher: that estimate corrected for sparse counts (Fletcher 2012).
         scale: the dispersion that variances and tests use.
         aliased: the columns that were dropped, being combinations of earlier ones.
         separated: whether some fitted logits have no finite limit.
@@ -108,8 +110,12 @@ class Regression:
         saturated = special.xlogy(y, y / n) + special.xlogy(n - y, 1 - y / n)
         fitted = y * special.log_expit(eta) + (n - y) * special.log_expit(-eta)
         self.deviance = float(max(2 * (saturated - fitted).sum(), 0))
-        pearson = float((self._residuals()[0] ** 2).sum())
+        residual, sd = self._residuals()
+        pearson = float((residual**2).sum())
         self.dispersion = pearson / self.residual_df if self.residual_df else np.nan
+        # One improbable fish adds as much to this skew as to Pearson's statistic, and so cancels.
+        skew = float((-np.tanh(eta / 2) * residual / sd).mean())
+        self.fletcher = self.dispersion / max(1 + skew, 0.1)
 
     def refit(self, successes: np.ndarray, trials: np.ndarray, **changes: Any) -> Refits:
         """Fit a batch of summed responses on the orthonormal design, as `fit_batch` does."""
@@ -137,17 +143,24 @@ class Regression:
         return self.code.label
 
     @property
+    def _estimated(self) -> float:
+        choice = (
+            self.options.usual if self.options.dispersion == "auto" else self.options.dispersion
+        )
+        return self.fletcher if choice == "fletcher" else self.dispersion
+
+    @property
     def scale_df(self) -> float:
         """The degrees of freedom behind `scale`, which are infinite if it was not estimated."""
         choice = self.options.dispersion
-        estimated = choice == "pearson" or (choice == "auto" and self.dispersion > 1)
+        estimated = self._estimated > 1 if choice == "auto" else isinstance(choice, str)
         return self.residual_df if estimated and self.residual_df else np.inf
 
     @property
     def scale(self) -> float:
         if not isinstance(self.options.dispersion, str):
             return float(self.options.dispersion)
-        return self.dispersion if np.isfinite(self.scale_df) else 1.0
+        return self._estimated if np.isfinite(self.scale_df) else 1.0
 
     @property
     def message(self) -> str:
@@ -168,17 +181,19 @@ class Regression:
             notes.append(f"These aliased columns were dropped: {listing(self.aliased, 8)}.")
         if isinstance(self.options.dispersion, str) and not self.residual_df:
             notes.append("No degrees of freedom remain for the dispersion, so 1 is used.")
-        elif self.options.dispersion == "auto" and self.dispersion < 1:
-            notes.append("Pearson's dispersion is below 1, so variances and tests use 1.")
+        elif self.options.dispersion == "auto" and self._estimated < 1:
+            notes.append("The dispersion is estimated below 1, so variances and tests use 1.")
+        if self.dispersion > 3 * max(self.fletcher, 1):
+            used = self.scale == self.dispersion
+            notes.append(
+                "A few improbable counts inflate Pearson's dispersion: look for misread fish"
+                + (", or use dispersion='fletcher'." if used else ". Variances do not use it.")
+            )
         return tuple(notes)
 
     @functools.cached_property
     def _whitening(self) -> Float[np.ndarray, "p p"]:
-        """A square root of the inverse information. Its largest columns come last."""
-        weights = self.trials * special.expit(self.logits) * special.expit(-self.logits)
-        weighted = np.sqrt(weights)[:, None] * self.matrix
-        _, values, vectors = np.linalg.svd(weighted, full_matrices=False)
-        return np.asarray(vectors.T / np.maximum(values, 1e-8))
+        return whitening(self.matrix, self.trials, self.logits)
 
     @property
     def root(self) -> Float[np.ndarray, "p p"]:
@@ -222,15 +237,18 @@ class Regression:
         names, kept = np.array(self.design.columns), self.basis.kept
         flat = np.isin(names, self.undetermined)
         se = np.linalg.norm(self.basis.to_columns @ self.root, axis=1)
-        ended = self.code <= Status.SINGULAR
+        ended = np.full(len(names), self.code <= Status.SINGULAR)
         return pd.DataFrame({
             "column": names,
             "estimate": np.where(kept, self.basis.to_columns @ self.estimate, np.nan),
             "se": np.where(kept & ~flat & ended, se, np.nan),
-            "note": np.select([~kept, flat], ["aliased", "separated"], "" if ended else self.status),
+            "note": np.select([~kept, flat, ~ended], ["aliased", "separated", self.status], ""),
         })  # fmt: skip
 
     def summary(self) -> dict[str, Any]:
         """Return the figures that describe the whole fit."""
-        names = ("formula", "rows", "parameters", "deviance", "residual_df", "dispersion", "scale")
-        return {name: getattr(self, name) for name in (*names, "separated", "status", "message")}
+        names = ("formula", "rows", "parameters", "deviance", "residual_df", "dispersion")
+        return {
+            name: getattr(self, name)
+            for name in (*names, "scale", "separated", "status", "message")
+        }

@@ -124,7 +124,7 @@ def read_samples(
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> Samples:
-    """Read the samples of `kind`, "length" or "age", keeping apart those that differ in `variables`."""
+    """Read samples of "length" or of "age", keeping apart those that differ in `variables`."""
     table = Table(data, where, encoding=encoding, delimiter=delimiter, decimal=decimal)
     roles = {"length": table.require("length", length_column)}
     if kind == "age":
@@ -168,7 +168,7 @@ def read_samples(
     if empty := len(np.unique(haul)) - len(np.unique(haul[caught])):
         table.notes.append(f"{empty:,} hauls have no fish and were left out.")
     cell, cells = group(covariates[caught])
-    for name in cells.select_dtypes("category"):
+    for name in cells.select_dtypes("category").columns:
         cells[name] = cells[name].cat.remove_unused_categories()
     haul = np.unique(haul[caught], return_inverse=True)[1]
     pairs, owner = np.unique(haul * len(cells) + cell, return_inverse=True)
@@ -185,7 +185,7 @@ def read_samples(
     parts.append(f"counts from {count!r}" if count else "one row per fish")
     parts += [f"{haul.max() + 1:,} hauls from {listing(map(repr, units))}"] if units else []
     notes = [f"Read {table.source.replace('The table', 'the table')}: {'; '.join(parts)}."]
-    if others := [column for column in table.frame if column not in (*used, count)]:
+    if others := [column for column in table.frame.columns if column not in (*used, count)]:
         table.notes.append(f"Rows were pooled whatever their {listing(others)}.")
     if not units:
         table.notes.append("No unit was named, so the dispersion cannot see how hauls differ.")

@@ -98,7 +98,7 @@ class Table:
 
     def column(self, name: str) -> str:
         """Find a column in any letter case, and with _ for what a formula cannot hold."""
-        spelled = {re.sub(r"\W", "_", column): column for column in self.frame}
+        spelled = {re.sub(r"\W", "_", column): column for column in self.frame.columns}
         try:
             return find_column(self.frame, name)
         except DataError:
@@ -110,7 +110,9 @@ class Table:
         """Return the column that the caller named for a role, or else the one headed like it."""
         if given is not None:
             return self.column(given)
-        found = [column for column in self.frame if re.fullmatch(_HEADERS[role], simple(column))]
+        found = [
+            column for column in self.frame.columns if re.fullmatch(_HEADERS[role], simple(column))
+        ]
         if len(found) > 1:
             option = "unit" if role == "unit" else f"{role}_column"
             raise DataError(

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxcc.errors import confidence_level
+from jaxcc.logits.continuation import log_proportions
 
 VARIANCES = ("delta", "sandwich", "independent")
 
@@ -49,7 +50,7 @@ def spread(
     if df is not None:
         return np.sqrt(variance), np.asarray(df)
     shares = squares / np.where(variance > 0, variance, 1)[..., None]
-    # A squared error overstates its own variance up to threefold, which the 2 allows for in part.
+    # Observed fourth powers would count a third of the hauls; this counts two thirds, less one.
     return np.sqrt(variance), np.maximum(2 / np.maximum((shares**2).sum(-1), 1e-12) - 1, 1)
 
 
@@ -68,6 +69,45 @@ def limits(
         "lower": special.expit(centre - reach),
         "upper": special.expit(centre + reach),
     }
+
+
+def ceiling(
+    shares: Float[np.ndarray, "*shape classes"],
+    loadings: Float[np.ndarray, "*shape classes errors"],
+    df: float | None,
+    level: float,
+) -> Float[np.ndarray, "*shape classes"]:
+    """Return the least upper limit of any tail of the distribution that holds each class.
+
+    A class with next to no fish has an upper limit near 1 on the logit scale, even where the
+    whole tail around it is known to be small.
+    """
+    caps = []
+    for order in (slice(None), slice(None, None, -1)):
+        tail = np.clip(np.cumsum(shares[..., order], -1), 1e-300, 1)
+        se, freedom = spread(np.cumsum(loadings[..., order, :], -2), df)
+        upper = np.where(tail > 1e-100, limits(np.log(tail), se / tail, freedom, level)["upper"], 1)
+        caps.append(np.minimum.accumulate(upper[..., ::-1], -1)[..., ::-1][..., order])
+    return np.asarray(np.maximum(np.minimum(*caps), shares))
+
+
+def from_logits(
+    logits: Float[np.ndarray, "cells steps"],
+    loadings: Float[np.ndarray, "cells steps errors"],
+    df: float | None,
+    level: float,
+    independent: bool = False,
+) -> dict[str, np.ndarray]:
+    """Return proportions with their limits, by the delta method or else by equation 1."""
+    log_p = log_proportions(logits)
+    if independent:
+        log_se = independent_log_variance(logits, (loadings**2).sum(-1)) ** 0.5
+        return limits(log_p, log_se, df or np.inf, level)
+    relative = log_loadings(logits, loadings)
+    found = limits(log_p, *spread(relative, df), level)
+    p = found["proportion"]
+    found["upper"] = np.minimum(found["upper"], ceiling(p, p[..., None] * relative, df, level))
+    return found
 
 
 def multinomial(counts: Float[np.ndarray, "cells classes"], level: float) -> dict[str, np.ndarray]:

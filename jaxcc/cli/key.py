@@ -1,0 +1,178 @@
+"""`jaxcc key`: age-length keys, and the age compositions that they give."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from jaxcc.cli import logit_options as both
+from jaxcc.cli import options as shared
+from jaxcc.cli.options import Text, Texts, assignments, numbers, option
+from jaxcc.cli.report import deliver, format_table, running, say
+from jaxcc.errors import DataError, confidence_level
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_APPLIED = ("ages", "length-at-age")
+_TABLES = (*both.TABLES, *_APPLIED)
+
+
+def key(
+    file: both.File,
+    formula: Annotated[
+        str, option("The logit of an age, given that age or older.", "FORMULA")
+    ] = "length",
+    plus_age: Annotated[
+        int | None, option("Pool this age and older. Default: the oldest.", "AGE")
+    ] = None,
+    unit: both.Unit = None,
+    table: Annotated[
+        Text,
+        option(f"What to show: {', '.join(_TABLES)}. The last two need --lengths.", "NAME"),
+    ] = None,
+    predict: Annotated[Text, option("Give the key at these lengths.", "15,20,25")] = None,
+    at: Annotated[
+        Texts, option("Set a covariate of the key. Repeat for more.", "COLUMN=VALUE")
+    ] = None,
+    lengths: Annotated[
+        Path | None, option("Apply the key to these lengths, for an age composition.", "FILE")
+    ] = None,
+    length_formula: Annotated[
+        Text, option("Their model. Default: poly(length, 5) in each stratum.", "FORMULA")
+    ] = None,
+    length_where: Annotated[Texts, option("Their rows. Default: --where.", "COLUMN=VALUE")] = None,
+    by: Annotated[Text, option("The columns that get an age composition each.", "A,B")] = None,
+    weights: Annotated[
+        str, option("Each stratum's fish: mean (per haul), total, or a file.", "CHOICE")
+    ] = "mean",
+    variance: both.Variance = "delta",
+    bootstrap: both.Bootstrap = None,
+    overdispersion: both.Overdispersion = True,
+    pool: both.Pool = None,
+    compare: both.Compare = None,
+    eliminate: both.Eliminate = False,
+    significance: both.Significance = 0.05,
+    width: both.Width = None,
+    classes: both.Classes = None,
+    strata: both.Strata = None,
+    penalty: both.Penalty = None,
+    dispersion: both.Dispersion = "auto",
+    level: shared.Level = 0.95,
+    seed: shared.Seed = None,
+    max_iterations: both.MaxIterations = 200,
+    sample: shared.Sample = None,
+    where: shared.Where = None,
+    age_column: Annotated[Text, option("The column of ages. Default: detected.", "COLUMN")] = None,
+    length_column: both.LengthColumn = None,
+    count_column: both.CountColumn = None,
+    missing: shared.Missing = "error",
+    encoding: shared.Encoding = None,
+    delimiter: shared.Delimiter = None,
+    decimal: shared.Decimal = None,
+    json: shared.Json = False,
+    output: shared.Output = None,
+    plot: shared.Plot = None,
+    device: shared.Device = "auto",
+    cores: shared.Cores = None,
+    precision: shared.Precision = "float64",
+    cache: shared.Cache = True,
+) -> None:
+    """Fit a smooth age-length key, and optionally turn lengths into ages with it.
+
+    For example: jaxcc key aged.csv --formula "length + area" --plus-age 8 --lengths hauls.csv
+    """
+    inputs = [file, Path(weights), *([lengths] if lengths else [])]
+    with running(
+        inputs, output, plot, cache=cache, device=device, cores=cores, precision=precision
+    ):
+        from jaxcc.logits.key import AgeLengthKey
+
+        confidence_level(level)
+        table = table or ("ages" if lengths else "proportions")
+        both.check_choices(table, _TABLES, variance, bootstrap)
+        applied = table in _APPLIED or length_formula or length_where or by or weights != "mean"
+        if applied and lengths is None:
+            raise DataError("An age composition needs lengths to apply the key to: give --lengths.")
+        if lengths and table not in _APPLIED:
+            raise DataError(f"--table {table} does not use --lengths: leave one out.")
+        if (predict and table != "proportions") or (at and table in both.TABLES[1:]):
+            raise DataError(f"--table {table} does not use --predict or --at: leave them out.")
+        options = both.model_options(width, classes, strata, penalty, dispersion)
+        text: dict[str, Any] = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
+        reading: dict[str, Any] = {"max_iterations": max_iterations, "missing": missing, **text}
+        fit = AgeLengthKey(formula, plus_age=plus_age, **options).fit(
+            file, **both.selection(unit, where, sample), **reading, age_column=age_column,
+            length_column=length_column, count_column=count_column,
+        )  # fmt: skip
+        fit, tests = both.examine(fit, pool, compare, eliminate, significance)
+        both.mention(tests, table == "tests" or (table == "proportions" and not json))
+        fixed = assignments(at, "--at", "laboratory=A")
+        saving: dict[str, Any] = {"json": json, "output": output, "plot": plot}
+
+        if lengths is not None:
+            from jaxcc.logits.composition import age_composition
+            from jaxcc.logits.lengths import LengthModel
+
+            groups = both.names(by) or ()
+            needed = [name for name in dict.fromkeys([*fit.strata, *groups]) if name not in fixed]
+            curves = " * ".join(["poly(length, 5)", *(f"C({name})" for name in needed)])
+            options["strata"] = needed
+            model = LengthModel(length_formula or curves, **options)
+            measured = model.fit(
+                lengths, **both.selection(unit, length_where or where, sample), **reading
+            )
+            say(f"The length model is {model.formula}.", *measured.notes)
+            ages = age_composition(
+                measured, fit, by=groups, weights=_weights(weights, text), variance=variance,
+                at={name: values[-1] for name, values in fixed.items()}, bootstrap=bootstrap,
+                overdispersion=overdispersion, seed=seed, level=level,
+            )  # fmt: skip
+            say(*ages.notes)
+            frame = _for_catch_curves(ages) if table == "ages" else ages.length_at_age()
+            picture = ages.plot if table == "ages" else ages.plot_length_at_age
+            deliver(frame, lambda: format_table(frame), picture, **saving)
+        elif table == "proportions":
+            from jaxcc.logits.plots import plot_key
+
+            wanted = numbers(predict, "--predict") or None
+            if bootstrap is None:
+                frame = fit.predict(wanted, fixed, variance, level)
+            else:
+                refits = both.bootstrapped(fit, bootstrap, seed, overdispersion)
+                frame = refits.summary(level, fit.cells_at(wanted, fixed))
+            frame["plus_group"] = fit.samples.plus_group & (frame["age"] == frame["age"].max())
+            deliver(
+                frame, lambda: both.overview(fit, tests, _wide(fit, frame)),
+                lambda: plot_key(fit, frame), **saving,
+            )  # fmt: skip
+        else:
+            frame = both.other_table(fit, table, tests, variance, level)
+            draw = fit.plot_conditional if table == "conditional" else fit.plot
+            deliver(
+                frame, lambda: both.plain_table(frame),
+                lambda: draw(variance=variance, level=level), **saving,
+            )  # fmt: skip
+
+
+def _weights(choice: str, text: dict[str, Any]) -> Any:
+    from jaxcc.logits.table import Table
+
+    return choice if choice in ("mean", "total") else Table(choice, **text).frame
+
+
+def _for_catch_curves(ages: Any) -> "pd.DataFrame":
+    """Lay out a composition so that `jaxcc fit` reads it, with its plus group and sample size."""
+    count = len(ages.bins)
+    frame = ages.summary().assign(
+        age=ages.bin_labels * len(ages), sample_size=ages.sample_size.repeat(count)
+    )
+    frame.insert(0, "sample", [name for name in ages.samples for _ in range(count)])
+    return frame
+
+
+def _wide(fit: Any, frame: "pd.DataFrame") -> str:
+    """Lay out a key with a row for each length and a column for each age."""
+    labels = fit.class_labels
+    rows = frame[[*fit.strata, "length", "fish"]].iloc[:: len(labels)]
+    shares = frame["proportion"].to_numpy().reshape(-1, len(labels))
+    table = format_table(rows.assign(**dict(zip(labels, shares.T, strict=True))), labels)
+    return f"Proportions at age (--json and --output add their limits)\n{table}"

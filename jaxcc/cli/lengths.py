@@ -1,0 +1,97 @@
+"""`jaxcc lengths`: smooth length distributions."""
+
+from typing import Annotated, Any
+
+from jaxcc.cli import logit_options as both
+from jaxcc.cli import options as shared
+from jaxcc.cli.options import option
+from jaxcc.cli.report import deliver, format_table, running
+from jaxcc.errors import confidence_level
+
+
+def lengths(
+    file: both.File,
+    formula: Annotated[
+        str, option("The logit of a length, given that length or longer.", "FORMULA")
+    ] = "poly(length, 5)",
+    unit: both.Unit = None,
+    table: Annotated[
+        str, option(f"What to show: {', '.join(both.TABLES)}.", "NAME")
+    ] = "proportions",
+    variance: both.Variance = "delta",
+    bootstrap: both.Bootstrap = None,
+    overdispersion: both.Overdispersion = True,
+    pool: both.Pool = None,
+    compare: both.Compare = None,
+    eliminate: both.Eliminate = False,
+    significance: both.Significance = 0.05,
+    width: both.Width = None,
+    classes: both.Classes = None,
+    strata: both.Strata = None,
+    penalty: both.Penalty = None,
+    dispersion: both.Dispersion = "auto",
+    level: shared.Level = 0.95,
+    seed: shared.Seed = None,
+    max_iterations: both.MaxIterations = 200,
+    sample: shared.Sample = None,
+    where: shared.Where = None,
+    length_column: both.LengthColumn = None,
+    count_column: both.CountColumn = None,
+    missing: shared.Missing = "error",
+    encoding: shared.Encoding = None,
+    delimiter: shared.Delimiter = None,
+    decimal: shared.Decimal = None,
+    json: shared.Json = False,
+    output: shared.Output = None,
+    plot: shared.Plot = None,
+    device: shared.Device = "auto",
+    cores: shared.Cores = None,
+    precision: shared.Precision = "float64",
+    cache: shared.Cache = True,
+) -> None:
+    """Smooth length distributions by stratum, and test whether strata may be pooled.
+
+    For example: jaxcc lengths hauls.csv --formula "poly(length, 5) * area" --unit haul --pool area
+    """
+    with running(file, output, plot, cache=cache, device=device, cores=cores, precision=precision):
+        from jaxcc.logits.lengths import LengthModel
+
+        confidence_level(level)
+        both.check_choices(table, both.TABLES, variance, bootstrap)
+        model = LengthModel(
+            formula, **both.model_options(width, classes, strata, penalty, dispersion)
+        )
+        fit = model.fit(
+            file, **both.selection(unit, where, sample), max_iterations=max_iterations,
+            length_column=length_column, count_column=count_column, missing=missing,
+            encoding=encoding, delimiter=delimiter, decimal=decimal,
+        )  # fmt: skip
+        fit, tests = both.examine(fit, pool, compare, eliminate, significance)
+        refits = (
+            None if bootstrap is None else both.bootstrapped(fit, bootstrap, seed, overdispersion)
+        )
+        if table == "proportions":
+            frame = refits.summary(level) if refits else fit.to_frame(variance, level)
+            frame = frame.assign(deviance=fit.deviance, dispersion=fit.dispersion)
+        else:
+            frame = both.other_table(fit, table, tests, variance, level)
+
+        def readable() -> str:
+            if table != "proportions":
+                return both.plain_table(frame)
+            shown = ["proportion", "se", "lower", "upper", "observed"]
+            rows = format_table(frame[[*fit.cells(), "length", *shown]])
+            method = "bootstrap" if refits else variance
+            return both.overview(
+                fit, tests, f"Proportions, {level * 100:g}% {method} limits\n{rows}"
+            )
+
+        def draw() -> Any:
+            if table == "raw":
+                return fit.plot_raw(level)
+            if table == "conditional":
+                return fit.plot_conditional(variance, level)
+            return refits.plot(level) if refits else fit.plot(variance, level)
+
+        both.mention(tests, table == "tests" or (table == "proportions" and not json))
+        deliver(frame, readable, draw, json=json, output=output, plot=plot)

@@ -1,0 +1,48 @@
+"""`jaxcc study length-bootstrap`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxcc.cli import logit_options as both
+from jaxcc.cli import options as shared
+from jaxcc.cli.options import Text, option
+from jaxcc.cli.studies.command import study_command
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxcc.studies.result import StudyResult
+    from jaxcc.studies.study import Study
+
+
+def _draw(result: "StudyResult") -> "Figure":
+    from jaxcc.studies.length_bootstrap import plot
+
+    return plot(result)
+
+
+@study_command(_draw)
+def length_bootstrap(
+    file: Annotated[
+        Path | None,
+        typer.Argument(metavar="[FILE]", help="Lengths by haul. Default: simulated hauls."),
+    ] = None,
+    formula: Annotated[Text, option("The length model, as in jaxcc lengths.", "FORMULA")] = None,
+    unit: both.Unit = None,
+    where: shared.Where = None,
+    width: both.Width = None,
+    penalty: both.Penalty = None,
+    overdispersion: Annotated[
+        bool, option("Simulate the fitted dispersion, which the paper does not.")
+    ] = False,
+) -> "Study":
+    """Repeat Rindorf and Lewy's figure 5 and check of bias: variances of smooth proportions."""
+    from jaxcc.studies.length_bootstrap import study
+
+    rows = both.selection(unit, where, None)
+    return study(
+        file, formula=formula, unit=rows["unit"], where=rows["where"], width=width,
+        penalty=penalty, overdispersion=overdispersion,
+    )  # fmt: skip
