@@ -62,7 +62,7 @@ def main() -> None:
     harness.describe_machine()
     runs = {"JAGS": [time_jags(options.draws, seed) for seed in range(options.seeds)]}
     with harness.worker(1) as call:
-        for sampler in ("blackjax", "numpyro"):
+        for sampler in ("blackjax-hmc", "blackjax", "numpyro"):
             runs[f"jaxcc, {sampler}"] = call(time_jaxcc, sampler, options.draws, options.seeds)
 
     rows, rates, means = [], {}, {}

@@ -129,7 +129,7 @@ class CatchCurve(Design):
         seed: int | None = None,
         **options: Any,
     ) -> Posterior:
-        """Sample every sample's posterior with NUTS. Bad samples are treated as in `fit`.
+        """Sample every sample's posterior by MCMC. Bad samples are treated as in `fit`.
 
         Args:
             data: the age compositions.

@@ -17,7 +17,10 @@ from jaxcc.catchcurve.samples import Grouped
 from jaxcc.catchcurve.setup import set_up, starting_points
 from jaxcc.errors import DataError, listing, unknown, warn
 from jaxcc.inference.sampling.posterior import Posterior
-from jaxcc.runtime.settings import computing
+from jaxcc.runtime.settings import computing, current
+
+# The model is so small that NUTS would spend more on its trees than on gradients.
+_DEFAULTS = {"sampler": "blackjax-hmc", "draws": 4000, "dense_mass": True, "target_accept": 0.9}
 
 
 def _quick_nll(objective: CurveObjective, values: Float[Array, " p"], sample: Sample) -> Array:
@@ -122,7 +125,7 @@ def sample_curve(
         problems=problems,
         init={"logits": np.log(share / (1 - share))},
         check=False,
-        **{"draws": 2000, "dense_mass": True, "target_accept": 0.9, **options},
+        **{**_DEFAULTS, "width": 4 if current().on_cpu else None, **options},
     )
     values = np.where(free[:, None, None], found.draws["values"], np.nan)
     described = listing(

@@ -56,7 +56,7 @@ def fit(
         bool, option("Add the posterior under uniform priors.", None, "--posterior")
     ] = False,
     chains: shared.Chains = 4,
-    draws: shared.Draws = 2000,
+    draws: shared.Draws = 4000,
     warmup: shared.Warmup = 1000,
     target_accept: shared.TargetAccept = 0.9,
     level: shared.Level = 0.95,
@@ -207,7 +207,9 @@ def _readable(frame: "pd.DataFrame") -> str:
     if others:
         tables += ["", format_table(frame[[*keys, *others]])]
     if "posterior_status" in frame:
-        found = {c: c.replace("posterior_", "") for c in frame if c.startswith("Z_posterior_")}
+        found = {
+            c: c.replace("posterior_", "") for c in frame.columns if c.startswith("Z_posterior_")
+        }
         found |= {
             c: c.replace("posterior_", "")
             for c in ("r_hat", "ess_bulk", "divergences", "posterior_status")

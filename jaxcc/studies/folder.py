@@ -29,7 +29,7 @@ def chunk_frame(chunk: Chunk, scenario: dict[str, Any]) -> pd.DataFrame:
 
     def words(items: list[str], each: int) -> pd.Categorical:
         codes, names = pd.factorize(np.array(items, object))
-        return pd.Categorical.from_codes(codes.repeat(each), names)
+        return pd.Categorical.from_codes(codes.repeat(each), pd.Index(names))
 
     return pd.DataFrame(
         {

@@ -67,7 +67,7 @@ class StudyResult:
         table = self._summary.dropna(axis=1, how="all")
         hidden = ["truth", "failure_rate", "replicates", "intervals", "statuses"]
         shown = "bias_mcse" if "bias" in table else "mean_mcse"
-        hidden += [name for name in table if str(name).endswith("_mcse") and name != shown]
+        hidden += [str(name) for name in table if str(name).endswith("_mcse") and name != shown]
         return table.drop(columns=hidden, errors="ignore")
 
     def to_frame(self) -> pd.DataFrame:

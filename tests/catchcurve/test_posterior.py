@@ -26,7 +26,7 @@ def test_quillback_2004_agrees_with_jags(quillback):
         "Z": (0.1065, 0.022), "beta_k": (0.344, 0.27), "alpha": (11.8, 6.6), "rho1": (4.6, 3.2),
         "rho2": (6.5, 2.8), "tau": (1.14, 0.53), "n": (167, 78),
     }  # fmt: skip
-    got = example_3().sample(quillback.select(2004), seed=1, draws=5000).to_frame()
+    got = example_3().sample(quillback.select(2004), seed=1, draws=25_000).to_frame()
     assert list(got.parameter) == list(want)
     for row in got.itertuples():
         mean, sd = want[row.parameter]

@@ -29,7 +29,9 @@ def posterior():
     return jaxcc.sample_batch(binomial, DATA, samples=["a", "b", "c"], seed=1, **NAMED)
 
 
-@pytest.mark.parametrize("options", [{}, {"sampler": "numpyro"}, {"width": 8}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"sampler": "numpyro"}, {"sampler": "blackjax-hmc", "width": 8}], ids=str
+)
 def test_draws_follow_the_conjugate_posterior(options):
     found = jaxcc.sample_batch(binomial, DATA, seed=2, draws=1990, warmup=333, **options)
     got, want = found.to_frame("S"), stats.beta(2 + DATA["x"], 1 + DATA["n"] - DATA["x"])

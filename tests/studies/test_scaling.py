@@ -115,7 +115,7 @@ def programs():
         )
         states = start_chains(model, sets, ids, {}, cast(0.1), tuning)
         return advance_chains(
-            model, sets, ids, states, np.int32(0), np.ones((BLOCK, 3), np.int32), tuning
+            model, sets, ids, states, np.int32(0), np.ones((BLOCK, 4), np.int32), tuning
         )[1]
 
     yield chains, ((data, lower, upper), ids)

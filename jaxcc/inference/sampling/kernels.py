@@ -1,4 +1,4 @@
-"""BlackJAX's and NumPyro's NUTS behind one interface, advanced a block of steps at a time.
+"""BlackJAX's and NumPyro's samplers behind one interface, advanced a block of steps at a time.
 
 One compiled step serves warm-up and sampling, and the host sees every block end. That gives a
 progress bar and a prompt Ctrl-C without callbacks.
@@ -16,6 +16,8 @@ from jaxcc.inference.sampling.target import Vector, build_target, find_start
 from jaxcc.runtime.keys import replicate_key
 
 BLOCK = 50
+PHASES = 64
+_LONGEST_PATH = 4.0  # in posterior sds, once the mass matrix is learnt
 
 
 class Tuning(NamedTuple):
@@ -32,11 +34,12 @@ class Tuning(NamedTuple):
 class Kernel(NamedTuple):
     """`step(key, state, stage)` returns the state, the position and the step's statistics.
 
-    A stage is three flags: in warm-up, learning the mass matrix, and ending a window.
+    A stage is three flags: in warm-up, learning the mass matrix, and ending a window. Then
+    comes a phase, which sets the path length of plain HMC alike for all the chains in a tile.
     """
 
     init: Callable[[PRNGKeyArray, Vector], Any]
-    step: Callable[[PRNGKeyArray, Any, Int[Array, " 3"]], tuple[Any, Vector, dict[str, Array]]]
+    step: Callable[[PRNGKeyArray, Any, Int[Array, " 4"]], tuple[Any, Vector, dict[str, Array]]]
 
 
 def _statistics(
@@ -58,7 +61,8 @@ def _blackjax(log_density: Callable[[Vector], Array], tuning: Tuning) -> Kernel:
     from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
     from blackjax.adaptation.step_size import dual_averaging_adaptation
 
-    nuts = blackjax.nuts.build_kernel()
+    fixed_length = tuning.sampler == "blackjax-hmc"
+    move = (blackjax.hmc if fixed_length else blackjax.nuts).build_kernel()
     size_init, size_update, size_final = dual_averaging_adaptation(tuning.target_accept)
     mass_init, mass_update, mass_final = mass_matrix_adaptation(not tuning.dense_mass)
 
@@ -70,11 +74,13 @@ def _blackjax(log_density: Callable[[Vector], Array], tuning: Tuning) -> Kernel:
 
     def step(key: PRNGKeyArray, state: Any, stage: Array) -> tuple[Any, Vector, dict[str, Array]]:
         chain, size, mass = state
-        warming, learning, closing = stage > 0
+        warming, learning, closing = stage[:3] > 0
         step_size = jnp.where(warming, jnp.exp(size.log_step_size), size_final(size))
-        chain, info = nuts(
-            key, chain, log_density, step_size, mass.inverse_mass_matrix, tuning.max_tree_depth
-        )
+        length: Any = tuning.max_tree_depth
+        if fixed_length:
+            time = _LONGEST_PATH * (stage[3].astype(step_size.dtype) + 0.5) / PHASES
+            length = jnp.clip(jnp.ceil(time / step_size), 1, 2**length).astype(jnp.int32)
+        chain, info = move(key, chain, log_density, step_size, mass.inverse_mass_matrix, length)
         size = choose(warming, size_update(size, info.acceptance_rate), size)
         if tuning.adapt_mass:
             mass = lax.cond(learning, lambda: mass_update(mass, chain.position), lambda: mass)
@@ -113,7 +119,7 @@ def _numpyro(log_density: Callable[[Vector], Array], tuning: Tuning) -> Kernel:
     return Kernel(init, step)
 
 
-SAMPLERS = {"blackjax": _blackjax, "numpyro": _numpyro}
+SAMPLERS = {"blackjax": _blackjax, "blackjax-hmc": _blackjax, "numpyro": _numpyro}
 
 
 def _across(function: Callable[..., Any], *tiles: Any) -> Any:

@@ -10,7 +10,14 @@ import numpy as np
 
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError, unknown, whole_number
-from jaxcc.inference.sampling.kernels import BLOCK, SAMPLERS, Tuning, advance_chains, start_chains
+from jaxcc.inference.sampling.kernels import (
+    BLOCK,
+    PHASES,
+    SAMPLERS,
+    Tuning,
+    advance_chains,
+    start_chains,
+)
 from jaxcc.inference.sampling.posterior import Posterior
 from jaxcc.runtime.keys import replicate_ids, resolve_seed
 from jaxcc.runtime.programs import program
@@ -23,13 +30,14 @@ MAX_DRAWS = 100_000_000
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SamplerOptions:
-    """How to run NUTS. Every `sample` function and method takes these as keywords.
+    """How to run the sampler. Every `sample` function and method takes these as keywords.
 
     Attributes:
         chains: how many chains each data set gets.
         draws: how many draws each chain keeps.
         warmup: how many steps each chain first spends on tuning.
-        sampler: "blackjax" or "numpyro".
+        sampler: "blackjax" or "numpyro" for their NUTS, or "blackjax-hmc" for Hamiltonian paths of
+            preset, varied lengths. That builds no tree, and is quicker on small, smooth models.
         target_accept: raise this towards 1 to take shorter steps and avoid divergences.
         max_tree_depth: a step takes at most 2 to this power gradients.
         dense_mass: learn correlations between parameters, not only their scales.
@@ -63,11 +71,12 @@ class SamplerOptions:
 
 
 def _stages(warmup: int, total: int) -> np.ndarray:
-    """Return each step's three flags, on Stan's schedule of widening windows."""
+    """Return each step's flags, on Stan's schedule of widening windows, and its phase."""
     from blackjax.adaptation.window_adaptation import build_schedule
 
-    stages = np.zeros((total, 3), np.int32)
-    stages[:warmup, 0], stages[:warmup, 1:] = 1, np.asarray(build_schedule(warmup))
+    stages = np.zeros((total, 4), np.int32)
+    stages[:warmup, 0], stages[:warmup, 1:3] = 1, np.asarray(build_schedule(warmup))
+    stages[:, 3] = np.arange(total) * (5**0.5 - 1) / 2 % 1 * PHASES
     return stages
 
 
