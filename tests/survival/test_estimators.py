@@ -49,7 +49,10 @@ def test_agrees_with_fsa_and_fishmethods(peer, real, reference):
             assert found[f"{row.parameter}_se"] == pytest.approx(row.se, abs=tolerance)
 
 
-@pytest.mark.parametrize(("name", "first"), [("rock_bass", 6), ("quillback 1986", 19)])
+@pytest.mark.parametrize(
+    ("name", "first"),
+    [("rock_bass", 6), pytest.param("quillback 1986", 19, marks=pytest.mark.slow)],
+)
 def test_random_intercept_is_the_laplace_optimum(real, name, first):
     data = real[name]
     y = np.trim_zeros(data.values[0, data.bins >= first], "b")
@@ -109,6 +112,7 @@ def test_classical_estimators_are_limits_of_bayes(prior, method):
     assert pytest.approx(expected, rel=1e-14) == estimate(curve(COUNTS), "bayes", prior=prior).S
 
 
+@pytest.mark.slow
 def test_quantiles_match_scipy_for_shapes_of_any_size(x64):
     rng = np.random.default_rng(1)
     a, b = 10 ** rng.uniform(-1, 8, (2, 3000))

@@ -94,7 +94,16 @@ def test_quadrature_over_a_wide_grid(years):
 
 
 @pytest.mark.filterwarnings("ignore::jaxcc.errors.JaxccWarning")
-@pytest.mark.parametrize(("fish", "sd"), [(10, 0), (10, 0.25), (300, 0.05), (10**6, 0)])
+@pytest.mark.parametrize(
+    ("fish", "sd"),
+    [
+        (10**6, 0),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [(10, 0), (10, 0.25), (300, 0.05)]
+        ),
+    ],
+)
 def test_limits_hold_their_share_of_the_posterior(fish, sd):
     N, T = simulate(fish, 0.3, sd, years=4)
     # All that matters is N and T, so put each year's fish in two neighbouring ages.
