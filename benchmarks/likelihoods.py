@@ -77,7 +77,8 @@ def main() -> None:
         costs = np.array([call(time_shape, *shape, min(count, 128)) for shape in SHAPES])
     results = {
         "jaxcc": (compiling, seconds, ours),
-        "base R, dense matrices and nlm": time_peer("base", data, min(count, BASE_R_SETS)),
+        "base R, the paper's method": time_peer("paper", data, min(count, BASE_R_SETS)),
+        "base R, sigma profiled out": time_peer("tuned", data, min(count, BASE_R_SETS)),
         "TMB, linear in bins, nlminb with Hessian": time_peer("tmb", data, count),
     }
     each = [fitting / len(nll) for _, fitting, nll in results.values()]
@@ -93,7 +94,7 @@ def main() -> None:
             "software",
             "sets",
             "ms a set",
-            "times base R",
+            "times the paper's",
             "compile (s)",
             "jaxcc reaches its optimum",
             "betters it",

@@ -1,5 +1,6 @@
-# Fit LN1, LN2, LN3 and LN3m to each data set. Usage: Rscript likelihoods.R FOLDER base|tmb
-# "base" is the paper's method: dense matrices, ARMAacf and nlm, with sigma profiled out (A11).
+# Fit LN1, LN2, LN3 and LN3m to each data set. Usage: Rscript likelihoods.R FOLDER paper|tuned|tmb
+# "paper" is the paper's method: A9 year by year with dense matrices, ARMAacf, and nlm over every
+# weighting parameter. "tuned" also profiles sigma out (A11), and takes all years in one product.
 # The folder holds likelihoods.cpp and the CSV files that benchmarks/likelihoods.py writes.
 arguments <- commandArgs(trailingOnly = TRUE)
 setwd(arguments[1])
@@ -15,30 +16,42 @@ weights <- sqrt(mean(n) / n)
 freedom <- years * (bins - 1)
 K <- cbind(diag(bins - 1), -1)
 
-fit_base <- function(ratios) {
+bounded <- function(x) 0.999 * tanh(x)
+forms <- list(
+  list(start = numeric(0), rho = function(x) c(1, rep(0, bins - 1))),
+  list(start = 0.3, rho = function(x) bounded(x)^(0:(bins - 1))),
+  list(start = c(0.3, 0), rho = function(x) {
+    a <- bounded(x)
+    ARMAacf(ar = c(a[1] * (1 - a[2]), a[2]), lag.max = bins - 1)
+  }),
+  list(start = c(0.3, 0.1), rho = function(x) ARMAacf(ar = bounded(x[1]), ma = x[2], lag.max = bins - 1))
+)
+search <- function(objective, start) {
+  if (!length(start)) return(objective(start))
+  suppressWarnings(nlm(function(x) tryCatch(objective(x), error = function(e) 1e10), start)$minimum)
+}
+
+# Each returns the four optima, less the constants that `one` adds.
+fit_paper <- function(ratios) {
+  w <- ratios %*% t(K)
+  vapply(forms, function(form) search(function(x) {
+    V <- K %*% (exp(2 * x[1]) * toeplitz(form$rho(x[-1]))) %*% t(K)
+    inverse <- solve(V)
+    total <- years * determinant(V)$modulus[1] - freedom
+    for (y in 1:years) total <- total + sum(w[y, ] * (inverse %*% w[y, ])) / weights[y]^2
+    total / 2
+  }, c(0, form$start)), 0)
+}
+fit_tuned <- function(ratios) {
   w <- ratios %*% t(K) / weights
-  profile <- function(rho) {
-    V <- K %*% toeplitz(rho) %*% t(K)
+  vapply(forms, function(form) search(function(x) {
+    V <- K %*% toeplitz(form$rho(x)) %*% t(K)
     0.5 * (freedom * log(sum((w %*% solve(V)) * w) / freedom) + years * determinant(V)$modulus[1])
-  }
-  search <- function(correlations, start) {
-    objective <- function(x) tryCatch(profile(correlations(x)), error = function(e) 1e10)
-    suppressWarnings(nlm(objective, start)$minimum)
-  }
-  bounded <- function(x) 0.999 * tanh(x)
-  c(
-    profile(c(1, rep(0, bins - 1))),
-    search(function(x) bounded(x)^(0:(bins - 1)), 0.3),
-    search(function(x) {
-      a <- bounded(x)
-      ARMAacf(ar = c(a[1] * (1 - a[2]), a[2]), lag.max = bins - 1)
-    }, c(0.3, 0)),
-    search(function(x) ARMAacf(ar = bounded(x[1]), ma = x[2], lag.max = bins - 1), c(0.3, 0.1))
-  )
+  }, form$start), 0)
 }
 
 compiling <- 0
-fit <- fit_base
+fit <- if (arguments[2] == "paper") fit_paper else fit_tuned
 if (arguments[2] == "tmb") {
   suppressMessages(library(TMB))
   began <- clock()

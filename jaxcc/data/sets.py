@@ -104,7 +104,7 @@ class CompositionSet:
                 f"Year {self.years[bad.argmax()]}: n is {self.n[bad][0]:g}. Give the sample size "
                 "that the assessment used, from 0 to 1e9."
             )
-        if (bad := self.observed.any(1) & ~self.expected.any(1)).any():
+        if (bad := (self.observed.sum(1) > 0) & (self.expected.sum(1) == 0)).any():
             return f"Year {self.years[bad.argmax()]}: every expected value is zero. Correct them."
         return ""
 

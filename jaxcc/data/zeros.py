@@ -168,14 +168,14 @@ def _targets(y: Table, p: Table, mask: np.ndarray, method: str, strict: bool) ->
     if method == "amalgamate":
         return np.minimum(_next(good), _last(good))
     if not strict:
-        fish = (y > 0).any(0, keepdims=True) if method == "tails" else y > 0
+        fish = (y.sum(0, keepdims=True) if method == "tails" else y) > 0
         return np.minimum(np.maximum(index, _next(fish)[:, :1]), _last(fish))
     head, tail = (
         ((y[:, way].cumsum(1) > 0) & (p[:, way].cumsum(1) > 0))[:, way]
         for way in (slice(None), slice(None, None, -1))
     )
     flags = np.stack([head, tail, good | ~mask])
-    head, tail, clear = flags.all(1, keepdims=True) if method == "tails" else flags
+    head, tail, clear = flags.min(1, keepdims=True) if method == "tails" else flags
     # The widest stretch whose pooled ends have fish, and whose inner bins have no zero.
     blocked = np.c_[_next(~clear)[:, 1:], np.full(len(clear), len(index))]
     ends = np.minimum(blocked, _last(tail))

@@ -166,7 +166,7 @@ def sample(
         value = error + first * last + second * before + gain * old_error
         return (value, last, error, variance), value
 
-    start = (*(jnp.zeros_like(normal[0]),) * 3, jnp.ones_like(full.first))
+    start: tuple[Array, ...] = (*(jnp.zeros_like(normal[0]),) * 3, jnp.ones_like(full.first))
     series = lax.scan(step, start, (jnp.arange(len(normal)), normal))[1]
     rank = jnp.maximum(jnp.cumsum(keep, -1) - 1, 0)
     errors = jnp.take_along_axis(jnp.moveaxis(series, 0, -1), rank, -1)

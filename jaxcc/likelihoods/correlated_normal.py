@@ -26,9 +26,10 @@ def _factor(covariance: Covariance, mask: Mask, dtype: jnp.dtype) -> Array:
     if mask is not None:
         keep = jnp.asarray(mask, bool)
         eye = jnp.eye(matrix.shape[-1], dtype=dtype)
-        matrix = jnp.where(
-            *jnp.broadcast_arrays(keep[..., :, None] & keep[..., None, :], matrix, eye)
+        both, matrix, eye = jnp.broadcast_arrays(
+            keep[..., :, None] & keep[..., None, :], matrix, eye
         )
+        matrix = jnp.where(both, matrix, eye)
     return jnp.linalg.cholesky(matrix)
 
 

@@ -133,7 +133,7 @@ class Design:
         if data.problem or FORMS[name].correlation is None:
             return data.problem
         structure, (years, bins) = self.structure(name, data), data.mask.shape
-        if structure == "user" and np.shape(self.matrix(data)) != (bins, bins):
+        if structure == "user" and getattr(self.matrix(data), "shape", None) != (bins, bins):
             return f"The covariance needs a row and a column for each of this set's {bins} bins."
         if (
             structure in ("user", "separable", "lag-plus-one")

@@ -82,7 +82,8 @@ class Weighting(Design):
 
     def _fit(self, sets: CompositionSets, starts: int | None, max_iterations: int) -> WeightingFit:
         prepared: dict[bool, Sequence[Treated]] = {}
-        solutions, problems = {}, {}
+        problems: dict[str, np.ndarray] = {}
+        solutions = {}
         for takes_zeros in sorted({FORMS[name].takes_zeros for name in self.likelihoods}):
             prepared[takes_zeros] = [self.prepare(item, takes_zeros) for item in sets]
             ready = [treated.data for treated in prepared[takes_zeros]]

@@ -144,12 +144,12 @@ def correlation_matrices(law: ErrorModel, seed: int) -> "Figure":
         np.array([index[key] for key in zip(table[f"{side}sex"], table[f"{side}bin"], strict=True)])
         for side in ("", "other_")
     )
-    figure, (*matrices, scatter) = panels(3, 3, (4.6, 4.6))
+    figure, (*matrices, scatter) = panels(3, 3, (4.8, 4.6))
     titles = (f"{data.name}: actual (open: positive)", f"Predicted by {law.likelihood}")
     for axes, column, title in zip(matrices, ("actual", "predicted"), titles, strict=True):
         values = np.tile(table[column].to_numpy(), 2)
         _bubbles(axes, np.r_[i, j], np.r_[j, i], values, (250 / (len(index) + 1)) ** 2)
-        axes.set(xlim=(-1, len(index)), ylim=(-1, len(index)), aspect=1)
+        axes.set(xlim=(-1, len(index)), ylim=(-1, len(index)))
         axes.set_title(plain(title), fontsize="medium")
         _label_bins(axes.xaxis, data)
         _label_bins(axes.yaxis, data)
@@ -165,7 +165,7 @@ def correlation_matrices(law: ErrorModel, seed: int) -> "Figure":
             label=name,
         )
     scatter.axline((0, 0), slope=1, color=GUIDE, linewidth=0.8)
-    scatter.set(xlim=(-1, 1), ylim=(-1, 1), xlabel="Actual", ylabel="Predicted", aspect=1)
+    scatter.set(xlim=(-1, 1), ylim=(-1, 1), xlabel="Actual", ylabel="Predicted")
     if data.sexed:
         scatter.legend(frameon=False, fontsize=8)
     return figure

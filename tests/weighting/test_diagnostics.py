@@ -177,6 +177,13 @@ def test_every_likelihood_has_residuals_and_plots(hake):
         assert law.nll == pytest.approx(row.nll, abs=1e-6)
         assert np.isfinite(table["pearson"]).all()
         assert (table["note"][table["osa"].isna()] != "").all()
-        if row.parameters:
-            assert 0.4 < table["pearson"].std() < 1.5
+        # On its own simulations, a likelihood's Pearson residuals have unit variance.
+        mild = {key: 0.3 if key == "sigma" else value for key, value in law.parameters.items()}
+        own = fit.model.at(law.data, row.likelihood, **mild)
+        seen = [
+            own.treated._replace(data=dataclasses.replace(own.data, observed=y))
+            for y in own.simulate(12, seed=2)
+        ]
+        values = [dataclasses.replace(own, treated=t).residuals(seed=1)["pearson"] for t in seen]
+        assert np.std(values) == pytest.approx(1, abs=0.08), row.likelihood
         assert len(law.plot(seed=1).axes) == 3

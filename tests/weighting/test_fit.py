@@ -112,7 +112,7 @@ def test_two_sexes_match_francis(two_sexes, answers, sexes, key):
     [
         {"sexes": "independent"},
         {"sexes": "bin-order"},
-        {"sexes": "separable"},
+        pytest.param({"sexes": "separable"}, marks=pytest.mark.slow),
         pytest.param({"sexes": "lag-plus-one"}, marks=pytest.mark.slow),
         pytest.param(
             {"sexes": "independent", "sigma_by_bin": True, "process_error": True},
@@ -159,6 +159,28 @@ def test_invalid_correlations_are_named(two_sexes):
         Weighting(sexes="lag-plus-one").at(two_sexes, "LN3", sigma=1, phi1=1.2, phi2=-0.7)
     with pytest.raises(DataError, match="not stable"):
         Weighting().at(two_sexes, "LN3", sigma=1, phi1=0.9, phi2=0.5)
+
+
+@pytest.mark.slow
+def test_a_lag_plus_one_fit_stays_valid_or_says_why_not(two_sexes):
+    rng, model = np.random.default_rng(5), Weighting("LN2,LN3,LN3m", sexes="lag-plus-one")
+    sets = [
+        dataclasses.replace(
+            two_sexes, observed=oracle.draw(rng, two_sexes.expected, c, np.ones(15))
+        )
+        for c in (
+            oracle.correlations(18, 1.2, -0.7),
+            oracle.correlations(18, -0.7),
+            np.eye(18) - 0.055,
+        )
+    ]
+    fit = model.fit(sets)
+    for row in fit.to_frame().itertuples():
+        if row.status in OK:
+            law = fit.select(row.dataset, row.likelihood)
+            assert np.linalg.eigvalsh(law.covariance).min() > 0
+        else:
+            assert "not positive definite" in row.message, (row.status, row.likelihood)
 
 
 def test_the_split_into_ages_and_sex_ratios(two_sexes):
