@@ -97,7 +97,7 @@ class KeyFit(OrdinalFit):
             live = n > 0
             haul = None if samples.haul is None else samples.haul[live]
             data = Binomials(samples.cells, samples.cell[live], y[live], n[live], haul)
-            self.regressions.append(Regression(data, parse(texts[age]), options))
+            self.regressions.append(Regression(data, parse(samples.restate(texts[age])), options))
         if self.message:
             warn(self.message)
 

@@ -95,7 +95,7 @@ class LengthFit(OrdinalFit):
             trials[owner, step],
             None if samples.haul is None else samples.haul[owner],
         )
-        formula = parse(model.formula)
+        formula = parse(samples.restate(model.formula))
         fit = Regression(data, formula, Options(model.penalty, model.dispersion, max_iterations))
         self.regressions = [fit]
         self.deviance, self.dispersion, self.aliased = fit.deviance, fit.dispersion, fit.aliased

@@ -122,11 +122,15 @@ class OrdinalFit(abc.ABC):
     def _other_formula(self, other: Any) -> Formula:
         """Return a formula, or that of another fit to the same fish."""
         if not isinstance(other, OrdinalFit):
-            return parse(other)
+            return parse(self.samples.restate(parse(other).text))
         mine, theirs = (fit.samples.counts.sum(0) for fit in (self, other))
         if other.kind != self.kind or mine.shape != theirs.shape or not np.allclose(mine, theirs):
             raise DataError("The fits are to different fish or classes: fit both to one table.")
-        return parse(other.model.formula)
+        if not isinstance(other.model.formula, str):
+            raise DataError(
+                "That key has a formula for each age: compare with one formula instead."
+            )
+        return other.regressions[0].design.formula
 
     @property
     def estimates(self) -> list[np.ndarray]:
@@ -189,9 +193,9 @@ class OrdinalFit(abc.ABC):
         """Return the fish that were sampled in some cells, pooled over any columns they lack."""
         shared = [name for name in self.samples.cells.columns if name in cells]
         sampled = pd.DataFrame(self.samples.summed).groupby(
-            np.array(describe(self.samples.cells[shared]))
+            np.array(describe(self.samples.cells.filter(shared)))
         )
-        return sampled.sum().reindex(describe(cells[shared]), fill_value=0).to_numpy()
+        return sampled.sum().reindex(describe(cells.filter(shared)), fill_value=0).to_numpy()
 
     def table(self, cells: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
         """Lay out arrays of cells by classes with a row for each pair."""
@@ -207,7 +211,8 @@ class OrdinalFit(abc.ABC):
         if not known.all():
             warn(
                 f"The data do not determine the proportions at "
-                f"{listing(describe(cells[~known.all(1)]), 4)}: they are marked as not estimable, "
+                f"{listing(describe(cells.iloc[np.flatnonzero(~known.all(1))]), 4)}: they are "
+                "marked as not estimable, "
                 "and have no interval. Use a formula with fewer interactions."
             )
         for name in ("se", "lower", "upper"):

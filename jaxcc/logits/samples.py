@@ -35,6 +35,7 @@ class Samples:
         classes: the lengths or ages of the classes.
         lengths: the lower bounds of the length classes. `widths` has their widths.
         length_unit: "cm" or "mm" if the header says so, and otherwise "".
+        synonyms: the formula's other names for the length, such as its header.
     """
 
     counts: Float[np.ndarray, "samples classes"]
@@ -45,6 +46,7 @@ class Samples:
     lengths: Float[np.ndarray, " lengths"]
     widths: Float[np.ndarray, " lengths"]
     length_unit: str
+    synonyms: tuple[str, ...]
     plus_group: bool
     notes: tuple[str, ...]
 
@@ -54,6 +56,12 @@ class Samples:
         totals = np.zeros((len(self.cells), len(self.classes)))
         np.add.at(totals, self.cell, self.counts)
         return totals
+
+    def restate(self, formula: str) -> str:
+        """Write a formula with `length` in place of its synonyms."""
+        return re.sub(
+            r"\w+", lambda word: "length" if word[0] in self.synonyms else word[0], formula
+        )
 
 
 def _read_ages(
@@ -138,9 +146,9 @@ def read_samples(
         table.select({units[0]: sample})
     built_in = ("length", "class_width") if kind == "length" else ("length",)
     names = [name for name in dict.fromkeys(variables) if name not in built_in]
+    synonyms = tuple(name for name in names if table.column(name) == roles["length"])
+    names = [name for name in names if name not in synonyms]
     for name in names:
-        if table.column(name) == roles["length"]:
-            raise DataError(f"Write length for the column {roles['length']!r} in the formula.")
         if name in RESERVED or table.column(name) in (count, roles.get("age")):
             raise DataError(
                 f"{name} cannot be a covariate, since it names the response or a column of the "
@@ -199,6 +207,7 @@ def read_samples(
         found.starts,
         found.widths,
         suffix[0] if suffix else "",
+        synonyms,
         plus,
         (*notes, *table.notes),
     )

@@ -135,6 +135,12 @@ def test_tables_that_cannot_be_fitted(hauls, aged, lengths):
         LINE.fit(hauls.assign(count=1.5 * hauls["count"]))
 
 
+def test_a_formula_may_use_the_lengths_own_header(aged, key):
+    fit = jaxcc.AgeLengthKey("Length_cm + area").fit(aged.rename(columns={"length": "Length_cm"}))
+    pd.testing.assert_frame_equal(fit.to_frame(), key.to_frame())
+    pd.testing.assert_frame_equal(fit.compare("Length_cm"), key.pooling("area"))
+
+
 def test_numbers_that_may_be_labels_are_pointed_out(hauls, lengths):
     data = hauls.assign(**{"Area code": np.where(hauls["area"] == "east", 4, 7)})
     assert any(
