@@ -131,6 +131,14 @@ class Zeros:
                 done = _fill(done, self.filling, self.constant)
         elif self.filling == "shift" and self.constant is not None:
             done = _fill(done, "shift", self.constant)._replace(replaced=done.replaced)
+        elif (
+            data.added_constant and self._steps and (self.constant or self._steps != Zeros()._steps)
+        ):
+            note = (
+                "The added constant hides the zeros, so their treatment did nothing: take it out "
+                "with remove_added (--remove-added)."
+            )
+            done = done._replace(data=_noted(data, note))
         if not done.data.problem and (left := _zeros(done.data)).any():
             problem = (
                 f"{done.data.place(left)}: a zero is left, which this likelihood cannot take. "

@@ -68,22 +68,20 @@ class Filter(NamedTuple):
 
         Place 0 begins a new, independent series. Bins not `kept` must come at a series' end.
         """
-        first, second, gain, variance = _predictor(process, place, self.variance)
+        once = lax.optimization_barrier  # or the compiler repeats shared terms for every year
+        first, second, gain, variance = once(_predictor(process, place, self.variance))
+        ratio, weight = once((ratio, kept.astype(ratio.dtype)))
 
         def advance(value: Array, past: tuple[Array, ...]) -> tuple[Array, ...]:
-            return value, past[0], value - first * past[0] - second * past[1] - gain * past[2]
+            return value, past[0], once(value - first * past[0] - second * past[1] - gain * past[2])
 
         ratios, ones = advance(ratio, self.ratios), advance(one, self.ones)
-        error, unit, precision = ratios[2], ones[2], 1 / variance
-        terms = (
-            error * error * precision,
-            error * (unit * precision),
-            unit * unit * precision,
-            jnp.log(variance),
+        error, unit, inverse = ratios[2], ones[2], 1 / variance
+        inverse, scaled, *rest = once(
+            (inverse, unit * inverse, unit * unit * inverse, jnp.log(variance))
         )
-        sums = (
-            total + jnp.where(kept, term, 0) for total, term in zip(self.sums, terms, strict=True)
-        )
+        terms = (error * error * inverse, error * scaled, *rest)
+        sums = (total + weight * term for total, term in zip(self.sums, terms, strict=True))
         return Filter(Sums(*sums), ratios, ones, variance)
 
 

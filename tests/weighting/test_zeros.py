@@ -90,6 +90,8 @@ def test_haddock_warns_past_five_percent_and_the_constant_reverses_the_ranking(r
 @pytest.mark.filterwarnings("ignore:A constant stands for")
 def test_the_constant_of_stock_synthesis_can_be_changed(reference):
     data = read_composition_sets(reference("data/ss3/simple_small_CompReport.sso"))[0]
+    assert "did nothing" in Zeros("amalgamate").apply(data).data.notes[-1]
+    assert Zeros("amalgamate", remove_added=True).apply(data).pooled == data.at_constant.sum()
     counts = Zeros(remove_added=True).restore(data).observed * data.n[:, None]
     np.testing.assert_allclose(counts, np.rint(counts), atol=1e-3)  # they were whole fish
     table = Weighting("LN1").sensitivity(data, [1e-4, 1e-7])
