@@ -25,7 +25,7 @@ def key(
         int | None, option("Pool this age and older. Default: the oldest.", "AGE")
     ] = None,
     unit: both.Unit = None,
-    table: Annotated[
+    show: Annotated[
         Text,
         option(f"What to show: {', '.join(_TABLES)}. The last two need --lengths.", "NAME"),
     ] = None,
@@ -65,6 +65,9 @@ def key(
     length_column: both.LengthColumn = None,
     count_column: both.CountColumn = None,
     missing: shared.Missing = "error",
+    sheet: both.Sheet = None,
+    table: both.Table = None,
+    header_line: both.HeaderLine = None,
     encoding: shared.Encoding = None,
     delimiter: shared.Delimiter = None,
     decimal: shared.Decimal = None,
@@ -87,24 +90,25 @@ def key(
         from jaxcc.logits.key import AgeLengthKey
 
         confidence_level(level)
-        table = table or ("ages" if lengths else "proportions")
-        both.check_choices(table, _TABLES, variance, bootstrap)
-        applied = table in _APPLIED or length_formula or length_where or by or weights != "mean"
+        show = show or ("ages" if lengths else "proportions")
+        both.check_choices(show, _TABLES, variance, bootstrap)
+        applied = show in _APPLIED or length_formula or length_where or by or weights != "mean"
         if applied and lengths is None:
             raise DataError("An age composition needs lengths to apply the key to: give --lengths.")
-        if lengths and table not in _APPLIED:
-            raise DataError(f"--table {table} does not use --lengths: leave one out.")
-        if (predict and table != "proportions") or (at and table in both.TABLES[1:]):
-            raise DataError(f"--table {table} does not use --predict or --at: leave them out.")
+        if lengths and show not in _APPLIED:
+            raise DataError(f"--show {show} does not use --lengths: leave one out.")
+        if (predict and show != "proportions") or (at and show in both.TABLES[1:]):
+            raise DataError(f"--show {show} does not use --predict or --at: leave them out.")
         options = both.model_options(width, classes, strata, penalty, dispersion)
         text: dict[str, Any] = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
         reading: dict[str, Any] = {"max_iterations": max_iterations, "missing": missing, **text}
         fit = AgeLengthKey(formula, plus_age=plus_age, **options).fit(
             file, **both.selection(unit, where, sample), **reading, age_column=age_column,
-            length_column=length_column, count_column=count_column,
+            length_column=length_column, count_column=count_column, sheet=sheet, table=table,
+            header_line=header_line,
         )  # fmt: skip
         fit, tests = both.examine(fit, pool, compare, eliminate, significance)
-        both.mention(tests, table == "tests" or (table == "proportions" and not json))
+        both.mention(tests, show == "tests" or (show == "proportions" and not json))
         fixed = assignments(at, "--at", "laboratory=A")
         saving: dict[str, Any] = {"json": json, "output": output, "plot": plot}
 
@@ -127,10 +131,10 @@ def key(
                 overdispersion=overdispersion, seed=seed, level=level,
             )  # fmt: skip
             say(*ages.notes)
-            frame = _for_catch_curves(ages) if table == "ages" else ages.length_at_age()
-            picture = ages.plot if table == "ages" else ages.plot_length_at_age
+            frame = _for_catch_curves(ages) if show == "ages" else ages.length_at_age()
+            picture = ages.plot if show == "ages" else ages.plot_length_at_age
             deliver(frame, lambda: format_table(frame), picture, **saving)
-        elif table == "proportions":
+        elif show == "proportions":
             from jaxcc.logits.plots import plot_key
 
             wanted = numbers(predict, "--predict") or None
@@ -145,8 +149,8 @@ def key(
                 lambda: plot_key(fit, frame), **saving,
             )  # fmt: skip
         else:
-            frame = both.other_table(fit, table, tests, variance, level)
-            draw = fit.plot_conditional if table == "conditional" else fit.plot
+            frame = both.other_table(fit, show, tests, variance, level)
+            draw = fit.plot_conditional if show == "conditional" else fit.plot
             deliver(
                 frame, lambda: both.plain_table(frame),
                 lambda: draw(variance=variance, level=level), **saving,

@@ -15,7 +15,7 @@ def lengths(
         str, option("The logit of a length, given that length or longer.", "FORMULA")
     ] = "poly(length, 5)",
     unit: both.Unit = None,
-    table: Annotated[
+    show: Annotated[
         str, option(f"What to show: {', '.join(both.TABLES)}.", "NAME")
     ] = "proportions",
     variance: both.Variance = "delta",
@@ -38,6 +38,9 @@ def lengths(
     length_column: both.LengthColumn = None,
     count_column: both.CountColumn = None,
     missing: shared.Missing = "error",
+    sheet: both.Sheet = None,
+    table: both.Table = None,
+    header_line: both.HeaderLine = None,
     encoding: shared.Encoding = None,
     delimiter: shared.Delimiter = None,
     decimal: shared.Decimal = None,
@@ -57,27 +60,28 @@ def lengths(
         from jaxcc.logits.lengths import LengthModel
 
         confidence_level(level)
-        both.check_choices(table, both.TABLES, variance, bootstrap)
+        both.check_choices(show, both.TABLES, variance, bootstrap)
         model = LengthModel(
             formula, **both.model_options(width, classes, strata, penalty, dispersion)
         )
         fit = model.fit(
             file, **both.selection(unit, where, sample), max_iterations=max_iterations,
             length_column=length_column, count_column=count_column, missing=missing,
-            encoding=encoding, delimiter=delimiter, decimal=decimal,
+            encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet, table=table,
+            header_line=header_line,
         )  # fmt: skip
         fit, tests = both.examine(fit, pool, compare, eliminate, significance)
         refits = (
             None if bootstrap is None else both.bootstrapped(fit, bootstrap, seed, overdispersion)
         )
-        if table == "proportions":
+        if show == "proportions":
             frame = refits.summary(level) if refits else fit.to_frame(variance, level)
             frame = frame.assign(deviance=fit.deviance, dispersion=fit.dispersion)
         else:
-            frame = both.other_table(fit, table, tests, variance, level)
+            frame = both.other_table(fit, show, tests, variance, level)
 
         def readable() -> str:
-            if table != "proportions":
+            if show != "proportions":
                 return both.plain_table(frame)
             shown = ["proportion", "se", "lower", "upper", "observed"]
             rows = format_table(frame[[*fit.cells(), "length", *shown]])
@@ -87,11 +91,11 @@ def lengths(
             )
 
         def draw() -> Any:
-            if table == "raw":
+            if show == "raw":
                 return fit.plot_raw(level)
-            if table == "conditional":
+            if show == "conditional":
                 return fit.plot_conditional(variance, level)
             return refits.plot(level) if refits else fit.plot(variance, level)
 
-        both.mention(tests, table == "tests" or (table == "proportions" and not json))
+        both.mention(tests, show == "tests" or (show == "proportions" and not json))
         deliver(frame, readable, draw, json=json, output=output, plot=plot)

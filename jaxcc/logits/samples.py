@@ -128,12 +128,10 @@ def read_samples(
     age_column: str | None = None,
     count_column: str | None = None,
     missing: str = "error",
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
+    **text: Any,
 ) -> Samples:
     """Read samples of "length" or of "age", keeping apart those that differ in `variables`."""
-    table = Table(data, where, encoding=encoding, delimiter=delimiter, decimal=decimal)
+    table = Table(data, where, **text)
     roles = {"length": table.require("length", length_column)}
     if kind == "age":
         roles["age"] = table.require("age", age_column)

@@ -11,11 +11,11 @@ from jaxtyping import Float, Int
 
 from jaxcc.data.columns import find_column, simple
 from jaxcc.data.compositions import Compositions
-from jaxcc.data.frames import matching, read_bins, read_counts
+from jaxcc.data.frames import matching
 from jaxcc.data.labels import Bin, is_missing, label, parse_numbers
+from jaxcc.data.parsed import read_bins, read_counts
 from jaxcc.errors import DataError, listing, unknown, warn
-from jaxcc.io.read import read_bytes
-from jaxcc.io.text import parse_text
+from jaxcc.io.tables import OPTIONS, load_table, source_name
 
 Source = str | os.PathLike[str] | pd.DataFrame | Compositions
 Names = str | Sequence[str]
@@ -60,12 +60,15 @@ class Table:
     """The rows of a file or DataFrame, with the line of each and notes on how they were read."""
 
     def __init__(self, data: Source, where: Mapping[str, Any] | None = None, **text: Any) -> None:
+        for name in text:
+            if name not in OPTIONS:
+                raise unknown("option", name, OPTIONS)
         self.notes: list[str] = []
         self.source, self._word = "The table", "row"
         if isinstance(data, str | os.PathLike):
-            self.source, self._word = os.fspath(data), "line"
-            options = {"encoding": None, "delimiter": None, "decimal": None, **text}
-            frame, self._lines, self.notes = parse_text(read_bytes(data), self.source, **options)
+            self.source, self._word = source_name(data), "line"
+            loaded = load_table(data, **text)
+            frame, self._lines, self.notes = loaded.frame, loaded.lines, list(loaded.notes)
         elif isinstance(data, pd.DataFrame | Compositions):
             frame = _from_compositions(data) if isinstance(data, Compositions) else data
             if any(name is not None and name not in frame for name in frame.index.names):

@@ -22,12 +22,12 @@ def files(hauls, aged, tmp_path, monkeypatch):
 @pytest.mark.parametrize("table", TABLES)
 @pytest.mark.parametrize("command", [LENGTHS, KEY], ids=["lengths", "key"])
 def test_every_table_prints_and_saves(cli, command, table):
-    result = cli(*command, "--table", table, "--pool", "area", "--output", "out.csv")
+    result = cli(*command, "--show", table, "--pool", "area", "--output", "out.csv")
     assert result.exit_code == 0, result.stderr
     assert (result.stdout + result.stderr).count("pool area") == (1 if command is LENGTHS else 4)
     assert (
         len(pd.read_csv("out.csv"))
-        == len(cli(*command, "--table", table, "--pool", "area", "--json").rows)
+        == len(cli(*command, "--show", table, "--pool", "area", "--json").rows)
         > 0
     )
 
@@ -60,7 +60,7 @@ def test_a_saved_composition_reads_back(cli, aged, lengths, tmp_path):
     assert_allclose(back.close().values, wanted.values)
     assert_allclose(back.sample_size, wanted.sample_size)
     rows = cli(
-        *KEY, "--lengths", "hauls.csv", "--by", "area", "--table", "length-at-age", "--json"
+        *KEY, "--lengths", "hauls.csv", "--by", "area", "--show", "length-at-age", "--json"
     ).rows
     assert_allclose(pd.DataFrame(rows).groupby(["area", "age"])["proportion"].sum(), np.ones(8))
 
@@ -68,7 +68,7 @@ def test_a_saved_composition_reads_back(cli, aged, lengths, tmp_path):
 @pytest.mark.parametrize("arguments", [
     ["lengths", "absent.csv"], ["lengths", "hauls.csv", "--formula", "I(print(1))"],
     [*LENGTHS, "--unit", "ship"], [*LENGTHS, "--output", "hauls.csv"], [*LENGTHS, "--pool", "year"],
-    [*LENGTHS, "--bootstrap", 0], [*LENGTHS, "--table", "raw", "--bootstrap", 9],
+    [*LENGTHS, "--bootstrap", 0], [*LENGTHS, "--show", "raw", "--bootstrap", 9],
     [*LENGTHS, "--dispersion", "big"], [*LENGTHS, "--width", "nan"], ["key", "hauls.csv"],
     [*KEY, "--by", "area"], [*KEY, "--lengths", "hauls.csv", "--output", "hauls.csv"],
     [*KEY, "--predict", "nan"], [*KEY, "--at", "area=south"],

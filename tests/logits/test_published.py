@@ -78,7 +78,7 @@ def test_haddock_key_from_the_command_line(cli, reference, expected):
     )
     slopes = [
         r["estimate"]
-        for r in cli(*command, "--table", "coefficients").rows
+        for r in cli(*command, "--show", "coefficients").rows
         if r["column"] == "length"
     ]
     assert_allclose(slopes, wanted["length_slopes"], rtol=1e-6)
