@@ -50,6 +50,7 @@ _NAMES: dict[str, tuple[str, ...]] = {
     "inference.status": ("Status",),
     "io.example": ("example_data",),
     "io.read": ("read",),
+    "io.tables": ("read_table",),
     "likelihoods": ("likelihoods",),
     "plotting.bubbles": ("plot_bubbles",),
     "plotting.ternary": ("plot_ternary",),

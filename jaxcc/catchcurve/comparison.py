@@ -133,7 +133,9 @@ def compare(fits: Iterable[CatchCurveFit | Comparison], criterion: str = "aicc")
     if criterion not in CRITERIA:
         raise unknown("criterion", criterion, CRITERIA)
     flat = tuple(
-        fit for item in fits for fit in (item.fits if isinstance(item, Comparison) else [item])
+        fit
+        for item in (fits if isinstance(fits, Iterable) else [fits])
+        for fit in (item.fits if isinstance(item, Comparison) else [item])
     )
     if not flat or not all(isinstance(fit, CatchCurveFit) for fit in flat):
         raise DataError(

@@ -67,7 +67,13 @@ class Design:
         else:
             store("anomalies", _ages(() if self.anomalies is None else self.anomalies))
         if self.cuts is not None:
-            store("cuts", tuple(whole_number("Each cut", cut, 0, MAX_AGE) for cut in self.cuts))
+            store(
+                "cuts",
+                tuple(
+                    whole_number("Each cut", cut, 0, MAX_AGE)
+                    for cut in np.ravel(self.cuts).tolist()
+                ),
+            )
         for name in ("fixed", "bounds"):
             store(name, dict(getattr(self, name)) if getattr(self, name) else None)
         for name in ("spread_per_anomaly", "estimate_anomaly_ages"):

@@ -55,9 +55,8 @@ class CatchCurve(Design):
             self, data if isinstance(data, Compositions) else Compositions(data)
         )
         if self.first_age is None and not self.selective:
-            peaks = (
-                grouped.at_age[:, :-1].argmax(1) if grouped.plus_age > grouped.first_age else [0]
-            )
+            usable = grouped.at_age[grouped.problems == "", :-1]
+            peaks = usable.argmax(1) if usable.size else [0]
             if (peak := int(np.median(peaks))) > 0:
                 warn(
                     f"The fit starts at age {grouped.first_age}, but catches peak at about age "

@@ -105,6 +105,8 @@ def sample_curve(
     names = [name for name, some in zip(problem.names, free.any(0), strict=True) if some]
     if not names:
         raise DataError("Every parameter is fixed, so there is nothing to sample: free one.")
+    if not isinstance(priors, Mapping | None):
+        raise DataError("Give priors as a dictionary by parameter name.")
     chosen = {}
     for name, prior in (priors or {}).items():
         if name not in names:
@@ -134,8 +136,18 @@ def sample_curve(
     note = (
         f"Priors, within the bounds: {described + ', and otherwise ' if described else ''}uniform."
     )
+    near_top = (values > (upper - 0.05 * (upper - lower))[:, None, None]).mean((1, 2))
+    crowded = [
+        f"The posterior of {name} presses on its upper bound in "
+        f"{listing(np.array(found.samples)[rows])}, "
+        "so that bound shapes the intervals. Widen it with bounds."
+        for name, rows in zip(problem.names, (near_top > 0.1).T, strict=True)
+        if name in ("Z", "n", "sigma") and rows.any()
+    ]
     draws = {name: values[..., problem.names.index(name)] for name in names}
-    return found.with_draws(draws, model=repr(design), notes=(*grouped.notes, note)).checked()
+    return found.with_draws(
+        draws, model=repr(design), notes=(*grouped.notes, note, *crowded)
+    ).checked()
 
 
 def mortality_ratio(fished: Posterior, unfished: Posterior | float) -> Posterior:
@@ -147,12 +159,18 @@ def mortality_ratio(fished: Posterior, unfished: Posterior | float) -> Posterior
         fished: the posterior of one or more samples.
         unfished: the posterior of one other sample, with as many chains and draws; or a value of M.
     """
+    parents = [item for item in (fished, unfished) if isinstance(item, Posterior)]
+    if not isinstance(fished, Posterior) or not all("Z" in item.draws for item in parents):
+        raise DataError("A ratio needs posteriors of Z: sample a model in which it is free.")
+    doubts = list(fished.diagnostics()["message"])
     top, statistics, notes = fished.draws["Z"], dict(fished.statistics), fished.notes
     if isinstance(unfished, Posterior):
-        if unfished["Z"].size != top[0].size or set(unfished.samples) & set(fished.samples):
+        alike = unfished.seed == fished.seed and unfished.samples[0] in fished.samples
+        if unfished["Z"].size != top[0].size or alike:
             raise DataError(
-                "The two posteriors must be of different samples, with equally many draws."
+                "The two posteriors must be of different samples or seeds, with equally many draws."
             )
+        doubts = [own or unfished.diagnostics()["message"][0] for own in doubts]
         bottom, name = unfished["Z"].reshape(top.shape[1:]), unfished.samples[0]
         statistics["diverging"] = statistics["diverging"] | unfished.statistics[
             "diverging"
@@ -164,5 +182,10 @@ def mortality_ratio(fished: Posterior, unfished: Posterior | float) -> Posterior
     draws = {"ratio": top / bottom, "F_over_M": top / bottom - 1}
     samples = tuple(f"{sample}/{name}" for sample in fished.samples)
     return fished.with_draws(
-        draws, samples=samples, statistics=statistics, model="a ratio of Z", notes=notes
+        draws,
+        samples=samples,
+        statistics=statistics,
+        doubts=tuple(doubts),
+        model="a ratio of Z",
+        notes=notes,
     ).checked()

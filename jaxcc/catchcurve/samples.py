@@ -55,14 +55,19 @@ class Grouped:
 def _age_range(design: Design, data: Compositions, notes: list[str]) -> tuple[int, int]:
     """Settle the first and plus ages, and check that the table's bins suit them."""
     origin = f"{data.source}: " if data.source else ""
-    edges = np.r_[data.bins, data.bin_ends]
-    if data.kind != "age" or (edges != np.round(edges)).any():
+    if data.truncated and design.last_age > data.bin_ends[-1]:
         raise DataError(
-            f"{origin}A catch curve needs whole ages, but the bins are {data.kind}s "
-            f"{listing(data.bin_labels, 4)}. Name the column of ages as bin_column, or round them."
+            f"{origin}Fish older than {data.bin_ends[-1]:g} were cut from this subcomposition, so "
+            "the "
+            f"model must end there too: set last_age to {data.bin_ends[-1]:g}."
         )
-    first = int(data.bins[0]) if design.first_age is None else design.first_age
-    if not data.bins[0] <= first <= min(data.bins[-1], design.last_age):
+    youngest, first = int(data.bins[0]), design.first_age
+    if first is None:
+        # A long table lists the ages of all its samples, including those not being fitted.
+        caught = (data.values[[not problem for problem in data.problems]] > 0).any(0)
+        first = int(data.bins[caught.argmax()]) if data.open_ended else youngest
+        notes.append(f"No first_age was given, so the fit starts at the youngest age, {first}.")
+    if not (0 if data.open_ended else youngest) <= first <= min(data.bins[-1], design.last_age):
         raise DataError(
             f"{origin}The first age, {first}, is outside the table's ages ({data.bin_labels[0]} to "
             f"{data.bin_labels[-1]}) or beyond last_age. Choose one within them, or add the "
@@ -96,6 +101,12 @@ def _begins(design: Design, counts: np.ndarray, may_begin: np.ndarray, first: in
 def group_samples(design: Design, data: Compositions) -> Grouped:
     """Cut samples to the design's ages and group them, noting what was done and what is wrong."""
     notes: list[str] = []
+    if data.kind != "age":
+        raise DataError(
+            f"{data.source or 'The table'} holds {data.kind}s, and a catch curve needs ages. Name "
+            "the column of ages as bin_column."
+        )
+    data = data.with_whole_bins()
     first, plus = _age_range(design, data, notes)
     problems = np.array(data.problems, dtype=object)
     values = np.where((problems == "")[:, None], data.values, 0)
@@ -105,11 +116,12 @@ def group_samples(design: Design, data: Compositions) -> Grouped:
 
     ages = np.arange(first, plus + 1)
     covering = np.searchsorted(data.bins, ages, side="right") - 1
-    listed = ages <= data.bin_ends[covering]
+    listed = (covering >= 0) & (ages <= data.bin_ends[covering])
     may_begin = ~listed | (ages == data.bins[covering])
     if len(absent := ages[~listed & (ages < data.bins[-1])]):
         notes.append(f"Ages {listing(absent)} are not in the table, and count as having no fish.")
-        warn(notes[-1])
+        if not data.open_ended or absent[0] < data.bins[0]:
+            warn(notes[-1])
 
     within, totals = counts.sum(1), values.sum(1)
     kept = within / np.where(totals > 0, totals, 1)
@@ -152,6 +164,8 @@ def group_samples(design: Design, data: Compositions) -> Grouped:
         )
         if data.size_from_total.any():
             notes.append("The multinomial's sample size is the total of each sample's counts.")
+            if (totals[data.size_from_total] == 100).all():
+                warn("Every sample sums to 100. If these are percentages, give sample_size.")
     return dataclasses.replace(grouped, notes=(*notes, *_describe(design, grouped)))
 
 

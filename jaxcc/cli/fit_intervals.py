@@ -82,6 +82,7 @@ def with_posterior(
             found = posteriors[name] = sample_curve(
                 fitted.model, fitted.grouped, None, seed=seed, **run
             )
+            say(*(f"{name.capitalize()}: {note}" for note in found.notes[len(fitted.notes) + 1 :]))
             wide = found.to_frame(level=level).pivot(index="sample", columns="parameter")
             columns = {
                 f"{parameter}_posterior_{what}": wide[what, parameter]

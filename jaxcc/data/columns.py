@@ -20,12 +20,13 @@ _AGE = re.compile(r"(fish)?ages?(yrs?|years?|y|class|group)?")
 _LENGTH = re.compile(r"(fork|total|fish)?(lengths?|len)(cm|mm|class|group|bin)?")
 _COUNTS = (
     *("count", "counts", "catch", "number", "numbers", "frequency", "freq", "observed", "obs"),
-    *("proportion", "proportions", "prop", "percent", "n", "nfish"),
+    *("proportion", "proportions", "prop", "percent", "num", "n", "nfish"),
 )
 _SIZES = ("samplesize", "n", "nfish", "nsamp", "neff")
 _KEYS = (
     *("sample", "species", "stock", "fleet", "survey", "gear", "region", "area", "lake", "site"),
     *("station", "year", "yr", "season", "quarter", "month", "haul", "sex", "replicate"),
+    *("seas", "flt", "fltsvy"),  # as Stock Synthesis writes them
 )
 _FISH_TRAITS = re.compile(r"(fish)?id|(weight|wt|mass)(k?g)?|maturity|tl|fl")
 
@@ -60,6 +61,7 @@ class Roles:
     values: tuple[str, ...]
     samples: tuple[str, ...]
     size: str | None
+    samples_named: bool
 
 
 def _first(columns: Sequence[str], names: Sequence[str]) -> str | None:
@@ -69,6 +71,11 @@ def _first(columns: Sequence[str], names: Sequence[str]) -> str | None:
 def _is_text(frame: pd.DataFrame, column: str) -> bool:
     values, blank = parse_numbers(frame[column].to_numpy()[:1000])
     return bool((np.isnan(values) & ~blank).mean() > 0.5)
+
+
+def _could_be_counts(frame: pd.DataFrame, column: str) -> bool:
+    values, blank = parse_numbers(frame[column].to_numpy()[:1000])
+    return bool(not blank.all() and ((values >= 0) & (values == np.round(values)) | blank).all())
 
 
 def _bin_column(frame: pd.DataFrame) -> str | None:
@@ -94,17 +101,23 @@ def _layout(frame: pd.DataFrame, bin_column: str | None, count: str | None, keye
     others = [column for column in frame.columns if column != bin_column and simple(column)]
     if any(is_year(column) for column in others):
         return "ages-in-rows"
-    if count is not None:
-        return "long"
     keys = [c for c in others if simple(c) in _KEYS or _is_text(frame, c)]
     traits = [c for c in others if is_bin_header(c) or _FISH_TRAITS.fullmatch(simple(c))]
     unexplained = [column for column in others if column not in keys + traits]
-    if not unexplained:
+    if count is not None:
+        # A column of fish numbered in turn may be headed like a count.
+        numbers = parse_numbers(frame[count].to_numpy())[0]
+        if not (traits and len(frame) > 2 and (np.diff(numbers) == 1).all()):
+            return "long"
+    elif not unexplained:
         return "fish"
-    if not (traits or keyed or any(simple(column) in _KEYS for column in keys)):
+    elif not (traits or keyed or any(simple(column) in _KEYS for column in keys)):
         if not frame[bin_column].duplicated().any():
             return "ages-in-rows"
-    elif traits and frame.duplicated([*keys, bin_column]).any():
+    elif traits and (
+        frame.duplicated([*keys, *traits, bin_column]).any()
+        or not any(_could_be_counts(frame, column) for column in unexplained)
+    ):
         return "fish"
     raise DataError(
         f"It is not clear whether {listing(map(repr, unexplained))} holds counts. Name the counts "
@@ -147,8 +160,20 @@ def assign_roles(
 
     if layout == "ages-in-rows":
         values = [column for column in rest if simple(column)]
+        if sum(map(is_year, values)) > 1:
+            values = [column for column in values if re.search(r"\d{4}", column)]
     elif layout == "ages-in-columns":
         values = [column for column in rest if parse_bin(column) is not None]
+        for column in rest[rest.index(values[0]) :] if values else ():
+            if (
+                column not in values
+                and re.search(r"(?i)\d|plus|older|over", column)
+                and not _is_text(frame, column)
+            ):
+                raise DataError(
+                    f"The header {column!r} follows the bins but is not one. Write it as in '10' "
+                    "or '10+', or remove the column."
+                )
     else:
         values = [count] if layout == "long" and count is not None else []
     if not values and layout != "fish":
@@ -159,6 +184,7 @@ def assign_roles(
     rest = [column for column in rest if column not in values]
     if size is None and layout in ("ages-in-columns", "long"):
         size = _first(rest, _SIZES)
+    given = samples is not None
     if samples is None:
         samples = _sample_columns(frame, [column for column in rest if column != size], layout)
     if kind is None:
@@ -168,7 +194,7 @@ def assign_roles(
             if _LENGTH.fullmatch(header) or re.match(r"(l|len|length)\d", header)
             else "age"
         )
-    return Roles(layout, kind, bins, tuple(values), tuple(samples), size)
+    return Roles(layout, kind, bins, tuple(values), tuple(samples), size, given)
 
 
 def _sample_columns(frame: pd.DataFrame, rest: list[str], layout: str) -> list[str]:
@@ -177,9 +203,13 @@ def _sample_columns(frame: pd.DataFrame, rest: list[str], layout: str) -> list[s
     if layout == "fish":
         return [] if main is None else [main]
     keys = [c for c in rest if simple(c) in _KEYS or (simple(c) and _is_text(frame, c))]
+    keys.sort(
+        key=lambda c: _KEYS.index(simple(c)) if simple(c) in _KEYS else -1
+    )  # whatever their order
     if layout == "ages-in-columns":
         if main is not None and not frame[main].duplicated().any():
             return [main]
+        keys = [column for column in keys if frame[column].nunique() > 1] or keys
         return keys or [column for column in rest[:1] if column == frame.columns[0]]
     if layout == "long":
         if main is not None and simple(main) == "sample":

@@ -9,8 +9,9 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxcc.data import grouping
-from jaxcc.data.frames import Parsed, matching, parse_array, parse_frame
+from jaxcc.data.frames import as_frame, matching, parse_frame
 from jaxcc.data.labels import Bin, bin_label, label, parse_bin
+from jaxcc.data.parsed import Parsed, parse_array
 from jaxcc.errors import DataError, listing, unknown, warn
 
 
@@ -22,8 +23,8 @@ class Compositions:
     raised.
 
     Args:
-        data: a DataFrame in any layout that `jaxcc.read` knows, a Series indexed by bin, or an
-            array of one sample or of samples by bins.
+        data: a pandas, Polars or xarray table in any layout that `jaxcc.read` knows, a Series
+            indexed by bin, or an array of one sample or of samples by bins.
         bins: an array's bins, as numbers or labels such as "5-7" and "10+". The default counts
             from 0.
         samples: an array's sample labels. The default counts from 1.
@@ -46,6 +47,8 @@ class Compositions:
         samples: the samples' labels.
         sample_size: each sample's size, or NaN where it is not known.
         size_from_total: which sample sizes were not given, but summed from whole counts.
+        open_ended: whether the table lists only the bins that have fish, as a long one may.
+        truncated: whether `subcomposition` has cut off the last bins.
         problems: for each sample, what makes it unusable, or "".
         notes: how the input was understood, and anything left out or pooled.
     """
@@ -60,6 +63,8 @@ class Compositions:
     notes: tuple[str, ...]
     covariates: pd.DataFrame
     plus_group: bool
+    open_ended: bool
+    truncated: bool
     kind: str
     source: str
 
@@ -92,9 +97,9 @@ class Compositions:
             "sample_columns": sample_columns,
             "size_column": size_column,
         }
-        if isinstance(data, pd.DataFrame) and bins is None and samples is None:
+        if bins is None and samples is None and (frame := as_frame(data)) is not None:
             parsed = parse_frame(
-                data,
+                frame,
                 missing=missing,
                 where=where,
                 source=self.source,
@@ -134,6 +139,7 @@ class Compositions:
         self.bin_ends = np.array([item.end for item in parsed.bins])
         self.plus_group = parsed.bins[-1].plus if plus is None else bool(plus)
         self.problems = tuple(parsed.problems)
+        self.open_ended, self.truncated = parsed.open_ended, False
 
         sizes = np.full(count, np.nan) if parsed.sample_size is None else parsed.sample_size
         if sample_size is not None:
@@ -225,7 +231,11 @@ class Compositions:
         For example `select("2004")`, `select(1986, 2004)` or `select(where={"gear": "trawl"})`.
         """
         wanted = [
-            label(name) for item in samples for name in ([item] if np.isscalar(item) else item)
+            label(name)
+            for item in samples
+            for name in (
+                item if isinstance(item, Iterable) and not isinstance(item, str) else [item]
+            )
         ]
         position = {name: i for i, name in enumerate(self.samples)}
         for name in wanted:
@@ -257,7 +267,9 @@ class Compositions:
             raise DataError(problems[0])
         usable = np.array([not problem for problem in problems])
         return self._with(
-            values=self.values / np.where(usable, totals, np.nan)[:, None], problems=problems
+            values=self.values / np.where(usable, totals, np.nan)[:, None],
+            problems=problems,
+            size_from_total=np.zeros(len(self), bool),
         )
 
     def subcomposition(self, bins: Iterable[Any]) -> "Compositions":
@@ -281,6 +293,8 @@ class Compositions:
             bin_ends=self.bin_ends[keep],
             plus_group=self.plus_group and bool(keep[-1]),
             sample_size=self.sample_size * share,
+            open_ended=False,
+            truncated=self.truncated or not keep[-1],
         ).close()
 
     def amalgamate(
@@ -305,6 +319,27 @@ class Compositions:
             values=np.add.reduceat(self.values, np.flatnonzero(begins), axis=1),
             bins=self.bins[begins],
             bin_ends=self.bin_ends[np.r_[begins[1:], True]],
+        )
+
+    def with_whole_bins(self) -> "Compositions":
+        """Drop the bins that are not whole numbers. A sample with fish in them gets a problem."""
+        odd = (self.bins % 1 != 0) | (self.bin_ends % 1 != 0)
+        if not odd.any():
+            return self
+        problems = list(self.problems)
+        for i, j in np.argwhere(odd & (self.values > 0)).tolist():
+            problems[i] = problems[i] or (
+                f"{self.place(i)}: {self.kind} {self.bin_labels[j]} is not a whole number, and "
+                "this model "
+                f"needs whole {self.kind}s. Round it."
+            )
+        if all(problems) or odd.all():
+            raise DataError(next(filter(None, problems), "No bin is a whole number: round them."))
+        return self._with(
+            values=self.values[:, ~odd],
+            bins=self.bins[~odd],
+            bin_ends=self.bin_ends[~odd],
+            problems=tuple(problems),
         )
 
     def with_plus_group(self, start: float) -> "Compositions":

@@ -4,6 +4,7 @@ import itertools
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,10 +18,10 @@ MAX_AGE = 1000
 MAX_BINS = 10_000
 MAX_CELLS = 200_000_000
 
-_NUMBER = r"\d+(?:\.\d+)?"
+_NUMBER = r"\d+(?:\.\d+)?(?:e[-+]\d+)?"
 _BIN = re.compile(
-    rf"(?P<prefix>ages?|a|x|length|len|l)?[\s_.-]*?(?P<start>{_NUMBER})"
-    rf"\s*(?:(?P<plus>\+|[_ ]?plus)|[-\u2013]\s*(?P<end>{_NUMBER}))?",
+    rf"(?:ages?|a|x|length|len|l)?[\s_.-]*?(?P<from>>=|\u2265)?\s*(?P<start>{_NUMBER})"
+    rf"\s*(?:(?P<plus>\+|_?plus|(?:and|or|&) (?:over|older|up))|[-\u2013]\s*(?P<end>{_NUMBER}))?",
     re.IGNORECASE,
 )
 _MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", ".", "-"})
@@ -38,7 +39,8 @@ def label(value: Any) -> str:
     """Write a sample's label or a bin's value, so that 2004 and 2004.0 are both "2004"."""
     if isinstance(value, float | np.floating):
         return f"{value:.0f}" if float(value).is_integer() else f"{value:.12g}"
-    return str(value).strip()
+    text = unicodedata.normalize("NFC", str(value).strip())
+    return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
 
 
 def is_missing(value: Any) -> bool:
@@ -58,11 +60,11 @@ def parse_bin(value: Any) -> Bin | None:
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return Bin(float(value), float(value)) if 0 <= float(value) < math.inf else None
     text = str(value).strip()
-    found = _BIN.fullmatch(text)
+    found = _BIN.fullmatch(re.sub(r"^([A-Za-z]+\d+)\.$", r"\1+", text))  # R turns 10+ into X10.
     if found is None or text[0] in "-._":
         return None
     start, end = float(found["start"]), float(found["end"] or found["start"])
-    return Bin(start, end, found["plus"] is not None) if start <= end else None
+    return Bin(start, end, bool(found["plus"] or found["from"])) if start <= end else None
 
 
 def order_bins(bins: Sequence[Bin], kind: str, place: Callable[[int], str]) -> list[int]:

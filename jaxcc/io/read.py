@@ -1,46 +1,34 @@
 """Reading compositions from a file."""
 
 import os
-from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from jaxcc.data.compositions import Compositions
-from jaxcc.errors import DataError
-from jaxcc.io.text import parse_text
-
-MAX_BYTES = 500_000_000
-
-
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
-    """Read a whole file, or say why it cannot be read."""
-    file = Path(path).expanduser()
-    try:
-        with file.open("rb") as stream:
-            raw = b"" if file.stat().st_size > MAX_BYTES else stream.read(MAX_BYTES + 1)
-        if max(len(raw), file.stat().st_size) > MAX_BYTES:
-            raise DataError(f"{path} exceeds the limit of {MAX_BYTES // 10**6} MB: split it.")
-    except OSError as error:
-        raise DataError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
-    return raw
+from jaxcc.io.tables import load_table, read_bytes, source_name  # noqa: F401
 
 
 def read(
-    source: str | os.PathLike[str] | pd.DataFrame,
+    source: Any,
     *,
+    sheet: str | int | None = None,
+    table: str | int | None = None,
+    header_line: int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     **options: Any,
 ) -> Compositions:
-    """Read age or length compositions from a delimited text file or a DataFrame.
+    """Read age or length compositions from a file, or from a pandas, Polars or xarray object.
 
-    The layout is recognised from the headers: ages in rows, ages in columns, long form, or one
-    row per fish. The result's `notes` say how the table was understood.
+    A file may be delimited text, a workbook (xlsx, xls, ods), R's .rda or .rds, or in Lowestoft
+    format. The layout is recognised from the headers: ages in rows, ages in columns, long form, or
+    one row per fish. The result's `notes` say how the table was understood.
 
     Args:
-        source: the file's path, or a DataFrame.
+        source: the file's path, "-" for standard input, or the object.
+        sheet: a workbook's sheet, by name or by number from 1.
+        table: which of several stacked tables, R objects or surveys, by name or number.
+        header_line: the line that holds the headers, if it is not recognised.
         encoding: the file's encoding, if it is not Unicode or Windows-1252.
         delimiter: the character between cells, if it is not recognised.
         decimal: "." or ",", where a number such as 1,234 could be read either way.
@@ -48,8 +36,15 @@ def read(
     """
     if not isinstance(source, str | os.PathLike):
         return Compositions(source, **options)
-    name = os.fspath(source)
-    table = parse_text(
-        read_bytes(source), name, encoding=encoding, delimiter=delimiter, decimal=decimal
+    found = load_table(
+        source,
+        sheet=sheet,
+        table=table,
+        header_line=header_line,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
     )
-    return Compositions(table.frame, **options, _origin=(name, table.lines, table.notes))
+    return Compositions(
+        found.frame, **options, _origin=(source_name(source), found.lines, found.notes)
+    )

@@ -1,17 +1,16 @@
-"""Reading delimited text into a table of strings that remembers its line numbers."""
+"""Reading delimited text: its encoding, delimiter and decimal mark."""
 
 import codecs
 import csv
 import io
 import re
 from collections import Counter
-from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from jaxcc.data.columns import is_bin_header, simple
-from jaxcc.errors import DataError, listing, unknown
+from jaxcc.data.columns import is_bin_header
+from jaxcc.errors import DataError, unknown
+from jaxcc.io.grid import Row, Table, find_table
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,22 +19,19 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
-_TOTALS = ("total", "totals", "sum", "grandtotal")
-
-Row = tuple[int, list[str]]
-
-
-class TextTable(NamedTuple):
-    """A file's cells, the line of each row, and what was skipped or assumed."""
-
-    frame: pd.DataFrame
-    lines: np.ndarray
-    notes: list[str]
+_SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([ ']\d{3})+([.,]\d+)?")
+_GUARDED = re.compile(r'="(.*)"|\'([-+=@\d].*)')  # how spreadsheets keep a cell as text
+_PLAIN = str.maketrans(
+    {"\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\u200b": "", "\ufeff": ""}
+)
 
 
-def _decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> str:
+def decode(
+    raw: bytes, name: str, encoding: str | None = None, notes: list[str] | None = None
+) -> str:
+    """Decode a text file by its byte-order mark, as UTF-8, or else as Windows-1252 with a note."""
     chosen = encoding or next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
     if chosen is None and raw[:200].count(0) * 3 > len(raw[:200]):
         chosen = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -46,84 +42,117 @@ def _decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> st
             raise DataError(
                 f"{name} cannot be read as {encoding} ({error}): try another encoding."
             ) from None
-        text = raw.decode("cp1252", errors="replace")
-        notes.append(
-            "The file is not UTF-8, so it was read as Windows-1252; encoding changes that."
+        # Only the bytes that are not UTF-8, since a file may have been edited in both.
+        escaped = raw.decode("utf-8", errors="surrogateescape")
+        text = re.sub(
+            "[\udc80-\udcff]",
+            lambda c: bytes([ord(c[0]) - 0xDC00]).decode("cp1252", "replace"),
+            escaped,
         )
-    if re.search(r"[\x00-\x08\x0e-\x19]", text[:4096]):
-        raise DataError(f"{name} is not a text file. Save the table as CSV.")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")
+        if notes is not None:
+            notes.append(
+                "The file is not UTF-8, so it was read as Windows-1252; encoding=NAME changes that."
+            )
+    if re.search(r"[\x01-\x08\x0e-\x19]", text[:4096]):
+        raise DataError(f"{name} is not a text file. Save it as plain text or CSV.")
+    text = text.replace("\x00", "").rstrip("\x1a")
+    return text if text.isascii() else text.translate(_PLAIN)
 
 
 def _rows(text: str, delimiter: str) -> list[Row]:
-    """Split text into rows with their line numbers, without blank lines and comments."""
-    lines = ("\n" if line.lstrip().startswith("#") else line for line in io.StringIO(text, None))
+    """Split text into rows with their line numbers."""
+    lines = io.StringIO(text, None)
+    # A quote in a comment must not swallow the lines below it.
+    clean = (line.replace('"', "") if line.lstrip().startswith("#") else line for line in lines)
     if delimiter == " ":
-        lines = (line.strip().replace("\t", " ") for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    return [row for row in rows if any(row[1])]
+        clean = (re.sub(r"\s#.*", "", line.strip()).replace("\t", " ") for line in clean)
+    reader = csv.reader(clean, delimiter=delimiter, skipinitialspace=True)
+    return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
 
 
 def _delimiter(text: str) -> str:
-    """Choose the first delimiter that gives most rows, the header among them, one width above 1."""
+    """Choose the delimiter that gives the most rows one width above 1, or the first of equals."""
+    scores = {}
     for delimiter in _DELIMITERS:
-        rows = [cells for _, cells in _rows(text[:65536], delimiter)]
-        if rows and 2 * sum(len(cells) > 1 for cells in rows) > len(rows):
-            # A lone column of decimal commas has a header that the delimiter does not split.
-            return delimiter if len(rows[0]) > 1 or not is_bin_header(rows[0][0]) else "\t"
-    return "\t"
+        rows = [
+            c for _, c in _rows(text[:200_000], delimiter) if any(c) and not c[0].startswith("#")
+        ]
+        widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+        # A lone column's header is split by nothing, whatever its decimal commas or titles hold.
+        if (
+            widths
+            and 2 * widths.total() > len(rows)
+            and not any(len(c) == 1 and is_bin_header(c[0]) for c in rows[:1])
+        ):
+            if delimiter in "\t;":
+                return delimiter
+            scores[delimiter] = max(widths.values())
+    return max(scores, key=scores.__getitem__, default="\t")
 
 
-def _header_index(rows: list[Row]) -> int:
-    """Find the header below any title rows, which fill fewer cells than the table does."""
-    filled = [sum(map(bool, cells)) for _, cells in rows[:200]]
-    usual = Counter(filled).most_common(1)[0][0]
-    for i, (_, cells) in enumerate(rows[:20]):
-        if any(map(is_bin_header, cells)) and filled[i] >= min(usual, 2):
-            return i
-    return next(i for i, count in enumerate(filled) if count >= min(usual, max(usual - 1, 2)))
-
-
-def _fix_decimals(
-    frame: pd.DataFrame, name: str, decimal: str | None, delimiter: str, notes: list[str]
-) -> pd.DataFrame:
+def fix_numbers(table: Table, name: str, decimal: str | None, semicolons: bool = False) -> Table:
+    """Rewrite decimal commas and grouped thousands plainly, refusing to guess at 1,234."""
     if decimal not in (None, ".", ","):
         raise unknown("decimal mark", decimal, (".", ","))
-    cells = pd.unique(frame.to_numpy(object).ravel())
-    commas = [cell for cell in cells if _DECIMAL_COMMA.fullmatch(cell)]
-    points = [cell for cell in cells if re.fullmatch(r"[-+]?\d+\.\d+", cell)]
+    cells = [c for c in pd.unique(table.frame.to_numpy(object).ravel()) if not c.isalnum()]
+    plain = {c: found[1] or found[2] or "" for c in cells if (found := _GUARDED.fullmatch(c))}
+    plain |= {c: re.sub("[ ']", "", c) for c in cells if _SPACED.fullmatch(c)}
     if decimal is None:
-        doubtful = commas or (points if delimiter == ";" else [])
-        if doubtful and (all(map(_GROUPED.fullmatch, doubtful)) or (commas and points)):
+        texts = [plain.get(cell, cell) for cell in cells]
+        commas = [text for text in texts if _DECIMAL_COMMA.fullmatch(text)]
+        points = [text for text in texts if re.fullmatch(r"[-+]?\d*\.\d+", text)]
+        # A mark is surely the decimal if it is ever followed by other than three digits.
+        sure = [
+            mark
+            for mark, some in ((",", commas), (".", points))
+            if not all(map(_GROUPED.fullmatch, some))
+        ]
+        doubtful = commas or (points if semicolons else [])
+        if doubtful and len(sure) != 1:
             raise DataError(
                 f"{name}: {doubtful[0]!r} could be a decimal or a number of thousands. Say which "
                 "mark is the decimal with decimal='.' or decimal=','."
             )
-        if not commas:
-            return frame
-        decimal = ","
-        notes.append("Commas were read as decimal marks.")
+        decimal = sure[0] if doubtful else "."
+        if commas:
+            table.notes.append(
+                "Commas in numbers were read as "
+                f"{'decimal marks' if decimal == ',' else 'thousands'}."
+            )
     thousands = "." if decimal == "," else ","
     number = re.compile(
-        rf"[-+]?(\d+|\d{{1,3}}(\{thousands}\d{{3}})+)(\{decimal}\d+)?([eE][-+]?\d+)?"
+        rf"[-+]?(\d*|\d{{1,3}}(\{thousands}\d{{3}})+)(\{decimal}\d+)?([eE][-+]?\d+)?"
     )
-    plain = {
-        c: c.replace(thousands, "").replace(decimal, ".") for c in cells if number.fullmatch(c)
-    }
-    return frame.map(lambda cell: plain.get(cell, cell))
+    for cell in cells:
+        if "," in cell or decimal == ",":
+            text = plain.get(cell, cell)
+            if number.fullmatch(text):
+                plain[cell] = text.replace(thousands, "").replace(decimal, ".")
+    return (
+        table._replace(frame=table.frame.map(lambda cell: plain.get(cell, cell)))
+        if plain
+        else table
+    )
 
 
 def parse_text(
-    raw: bytes, name: str, *, encoding: str | None, delimiter: str | None, decimal: str | None
-) -> TextTable:
+    raw: bytes,
+    name: str,
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    table: str | int | None = None,
+    header_line: int | None = None,
+) -> Table:
     """Read a table from the bytes of a CSV, tab-separated or space-separated file."""
     notes: list[str] = []
-    text = _decode(raw, name, encoding, notes)
-    if declared := re.match(r"sep=(.)[\r\n]", text):  # spreadsheets write this line
-        delimiter, text = delimiter or declared[1], "#" + text
-    if delimiter is not None and len(delimiter) != 1:
-        raise DataError(f"The delimiter must be one character, not {delimiter!r}.")
+    text = decode(raw, name, encoding, notes)
+    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # spreadsheets write this line
+        delimiter, text = delimiter or declared[1], text[declared.end() :]
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise DataError(f"The delimiter must be one character, tab or space, not {delimiter!r}.")
     try:
         delimiter = delimiter or _delimiter(text)
         rows = _rows(text, delimiter)
@@ -131,36 +160,10 @@ def parse_text(
         raise DataError(
             f"{name} is not a readable table ({error}). Look for an unclosed quote."
         ) from None
-    if not rows:
-        raise DataError(f"{name} is empty. It needs a header row, then the data.")
+    found = find_table(
+        rows, name, notes, table=table, header_line=header_line, ragged=delimiter != " "
+    )
+    return fix_numbers(found, name, decimal, delimiter == ";")
 
-    start = _header_index(rows)
-    if start:
-        notes.append(f"The lines above the header on line {rows[start][0]} were skipped as titles.")
-    header, body = rows[start][1], rows[start + 1 :]
-    if delimiter == " " and body and all(len(cells) == len(header) + 1 for _, cells in body):
-        header = ["", *header]  # R leaves out the header of its row names
-    if body and simple(next(filter(None, body[-1][1]))) in _TOTALS:
-        notes.append(f"The row of totals on line {body.pop()[0]} was left out.")
-    for line, cells in body:
-        # A short row is safe only where a delimiter would have held the place of a blank.
-        if any(cells[len(header) :]) or (delimiter == " " and len(cells) < len(header)):
-            raise DataError(
-                f"{name}, line {line}: {len(cells)} cells under a header of {len(header)}. Give "
-                "every row a cell for each column, and quote any that contains the delimiter."
-            )
-        cells[:] = (cells + [""] * len(header))[: len(header)]
 
-    frame = pd.DataFrame([cells for _, cells in body], columns=header, dtype=object)
-    totals = [column for column in header if simple(column) in _TOTALS]
-    if totals and len(header) > 3:
-        notes.append(f"The column {listing(map(repr, totals))} was left out.")
-    else:
-        totals = []
-    used = [j for j, c in enumerate(header) if c not in totals and (c or frame.iloc[:, j].any())]
-    if unnamed := [j + 1 for j in used[1:] if not header[j]]:
-        raise DataError(
-            f"{name}, line {rows[start][0]}: column {unnamed[0]} has no header. Add one."
-        )
-    frame = _fix_decimals(frame.iloc[:, used], name, decimal, delimiter, notes)
-    return TextTable(frame, np.array([line for line, _ in body]), notes)
+_decode = decode

@@ -120,3 +120,34 @@ def test_doubtful_defaults_are_warned_of():
         jaxcc.CatchCurve().fit(jaxcc.Compositions([5, 20, 60, 30, 10, 5], range(6)))
     with pytest.warns(jaxcc.JaxccWarning, match="Ages 3 are not in the table"):
         jaxcc.CatchCurve().fit(jaxcc.Compositions([90, 50, 30, 10, 5], [0, 1, 2, 4, 5]))
+
+
+def test_closing_the_data_keeps_the_multinomials_sample_size(simulated):
+    model, sample = example_3(likelihood="multinomial"), simulated.select("0")
+    got, want = (
+        model.fit(data).to_frame()[["sample_size", "Z_se", "nll"]]
+        for data in (sample.close(), sample)
+    )
+    pd.testing.assert_frame_equal(got, want)
+
+
+def test_a_subcomposition_needs_a_model_that_ends_with_it():
+    part = jaxcc.Compositions(np.exp(-0.15 * np.arange(40)), sample_size=1e4).subcomposition(
+        range(3, 16)
+    )
+    with pytest.raises(jaxcc.DataError, match="set last_age to 15"):
+        jaxcc.CatchCurve().fit(part)
+    fit = jaxcc.CatchCurve(last_age=15, likelihood="multinomial").fit(part)
+    assert fit.parameters()["Z"] == pytest.approx(0.15, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:1 of 2")
+@pytest.mark.parametrize("row", [(2004, 1, -5), (2004, 1.5, 5)])
+def test_a_bad_sample_does_not_move_the_default_first_age(row):
+    rows = [(2003, age, count) for age, count in enumerate([200, 130, 95, 60, 41, 30, 17, 45], 3)]
+    alone, both = (pd.DataFrame(r, columns=["year", "age", "count"]) for r in (rows, [*rows, row]))
+    got = jaxcc.CatchCurve().fit(both).to_frame()
+    assert (got.Z[0], got.status[1]) == (
+        jaxcc.CatchCurve().fit(alone).parameters()["Z"],
+        "invalid_data",
+    )

@@ -71,6 +71,9 @@ def test_ratios_and_bad_samples(simulated):
     ratio = jaxcc.mortality_ratio(a, b)
     np.testing.assert_allclose(ratio["ratio"], a["Z"] / b["Z"])
     np.testing.assert_allclose(jaxcc.mortality_ratio(a, 0.05)["F_over_M"], (a["Z"] - 0.05) / 0.05)
+    apart = a.with_draws({**a.draws, "n": a.draws["n"] + 50 * np.arange(4)[:, None]})
+    with pytest.warns(jaxcc.JaxccWarning, match="disagree about n"):
+        assert not jaxcc.mortality_ratio(apart, b).converged
     assert abs(np.corrcoef(a["Z"], b["Z"])[0, 1]) < 0.08
     with pytest.raises(jaxcc.DataError, match="no fish"):
         example_3(**CASE_1).sample(table.loc[["2"]])
@@ -89,6 +92,12 @@ def test_ratios_and_bad_samples(simulated):
 def test_bad_priors(simulated, priors, cause):
     with pytest.raises(jaxcc.DataError, match=cause):
         example_3(**CASE_1).sample(simulated, priors=priors)
+
+
+def test_a_posterior_that_presses_on_a_bound_says_so():
+    model = example_3(**CASE_1)
+    found = model.sample(model.simulate({"Z": 0.15, "n": 20_000}, seed=1), seed=1)
+    assert "n presses on its upper bound" in found.notes[-1]
 
 
 def test_a_prior_cut_by_the_bounds_is_warned_of(simulated):

@@ -88,6 +88,12 @@ def test_a_bad_cell_marks_only_its_own_sample(read):
         ("year,1,2\n2003,1,2\n2003,3,4\n", "line 3: sample 2003 appears twice"),
         ("year,age,count\n2003,1,5\n2003,1,6\n", "line 3: sample 2003 has age 1 twice"),
         ("year,age,antal\n2003,1,5\n2003,2,6\n2004,1,7\n", "whether 'antal' holds counts"),
+        (
+            "number,year,age,length\n1,2003,1,20\n2,2003,1,20\n3,2003,2,30\n",
+            "whether 'number' holds",
+        ),
+        ("year,length,age,antal\n2003,20,1,50\n2003,21,1,70\n", "whether 'antal' holds"),
+        ("year,3,4,>4\n2003,9,5,4\n", "'>4' follows the bins"),
         ("year,age,count\n2003,1,5\n,2,6\n", "line 3: year is missing"),
     ],
 )
@@ -95,6 +101,36 @@ def test_refusals_name_the_place_and_cause(read, text, cause):
     with pytest.raises(jaxcc.DataError, match=cause) as error:
         read(text)
     assert "ages.csv" in str(error.value)
+
+
+@pytest.mark.parametrize("header", ["X3.", ">=3", "3 and over", "age_3_plus"])
+def test_ways_to_write_a_plus_group(read, header):
+    assert (
+        read(f"year,X1,X2,{header}\n2003,2,0,1\n2004,1,2,1\n").to_frame().to_dict("index") == WANT
+    )
+
+
+def test_long_tables_pool_to_the_lowest_plus_group_and_isolate_a_bad_age(read):
+    text = "year,age,count\n2003,1,2\n2003,3+,1\n2004,1,1\n2004,2,2\n2004,3,0\n2004,4+,1\n"
+    assert read(text).to_frame().to_dict("index") == WANT
+    with pytest.warns(jaxcc.JaxccWarning, match="line 8: '-9' is not a valid age"):
+        assert read(text + "2005,-9,1\n").select(2003, 2004).to_frame().to_dict("index") == WANT
+
+
+def test_margins_are_not_samples():
+    fish = pd.DataFrame({"year": [2003, 2003, 2004], "age": [1, 2, 2]})
+    table = pd.crosstab(fish.year, fish.age, margins=True)
+    for source in (table, table.T[:-1]):
+        assert jaxcc.read(source).values.tolist() == [[1, 1], [0, 1]]
+
+
+def test_labels_are_spelled_one_way(read):
+    text = "area,age,count\nV\u00e4st,1,2\nVa\u0308st,2,1\n".encode() + "V\u00e4st,3,1\n".encode(
+        "cp1252"
+    )
+    assert read(text + b"Syd,1,1\n").samples == ("V\u00e4st", "Syd")
+    with pytest.warns(jaxcc.JaxccWarning, match="differ only in letter case"):
+        read("area,age,count\nSyd,1,2\nSYD,2,1\n")
 
 
 def test_real_files(reference, quillback):

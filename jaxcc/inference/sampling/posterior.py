@@ -36,6 +36,7 @@ class Posterior:
         options: the sampler's settings.
         seed: the seed, which was drawn at random if none was given.
         model: the model, in words.
+        doubts: for each sample, what was wrong with the posterior that this one derives from.
         notes: what was left out, pooled or assumed.
     """
 
@@ -48,6 +49,7 @@ class Posterior:
     options: dict[str, Any]
     seed: int
     model: str = ""
+    doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     version: str = __version__
 
@@ -98,6 +100,7 @@ class Posterior:
             draws={name: array[rows] for name, array in self.draws.items()},
             statistics={name: array[rows] for name, array in self.statistics.items()},
             problems=tuple(self.problems[row] for row in rows),
+            doubts=tuple(self.doubts[row] for row in rows if self.doubts),
         )
 
     def with_draws(self, draws: Mapping[str, np.ndarray], **changes: Any) -> "Posterior":
@@ -158,6 +161,7 @@ class Posterior:
                 message = verdict(
                     (names[j], r_hat[j]), (names[k], ess[k]), diverging.sum(), diverging.size
                 )
+                message = message or (self.doubts[i] if self.doubts else "")
                 status = "not_converged" if message else "converged"
             rows.append(
                 {**row, "divergences": int(diverging.sum()), "status": status, "message": message}

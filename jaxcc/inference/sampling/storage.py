@@ -15,7 +15,17 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 1
-_RECORDED = ("samples", "problems", "dims", "options", "seed", "model", "notes", "version")
+_RECORDED = (
+    "samples",
+    "problems",
+    "doubts",
+    "dims",
+    "options",
+    "seed",
+    "model",
+    "notes",
+    "version",
+)
 
 
 def to_datatree(posterior: Posterior) -> "xarray.DataTree":
@@ -84,7 +94,7 @@ def from_datatree(tree: "xarray.DataTree") -> Posterior:
     coords = tree["posterior"].coords
     return Posterior(
         **record
-        | {name: tuple(record[name]) for name in ("samples", "problems", "notes")}
+        | {name: tuple(record[name]) for name in ("samples", "problems", "doubts", "notes")}
         | {"dims": {name: tuple(axes) for name, axes in record["dims"].items()}},
         draws=arrays("posterior"),
         statistics=arrays("sample_stats"),
