@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -57,7 +58,7 @@ def _by_output(name: str, returned: Any, parameter: str) -> tuple[_Order, list[E
     """Put what an estimator returned in one form."""
     items = returned if isinstance(returned, dict) else {parameter: returned}
     keys = tuple(key if isinstance(key, tuple) else (name, str(key)) for key in items)
-    for item in items.values():
+    for item in items.values() or [returned]:
         if not isinstance(item, Estimate | jax.Array | np.ndarray | np.number | float | int):
             raise DataError(
                 f"The estimator {name!r} returned a {type(item).__name__}. Return a number, a "
@@ -68,7 +69,7 @@ def _by_output(name: str, returned: Any, parameter: str) -> tuple[_Order, list[E
     ]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Replicate:
     """The pure function of one replicate. Equal ones share a compiled program."""
 
@@ -77,6 +78,18 @@ class Replicate:
     static: tuple[tuple[str, Any], ...]
     parameter: str
     return_data: bool
+    run_token: str | None
+
+    @property
+    def _identity(self) -> tuple[Any, ...]:
+        code = self.run_token or (self.simulate, self.estimators)
+        return code, self.static, self.parameter, self.return_data
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Replicate) and self._identity == other._identity
 
     def __call__(self, numeric: dict[str, Any], identity: Any) -> tuple[Any, dict[str, Any]]:
         scenario = {**numeric, **dict(self.static)}
@@ -93,14 +106,20 @@ def replicate_function(study: Study, index: int) -> tuple[Replicate, dict[str, A
     static = {k: v for k, v in scenario.items() if isinstance(v, str) or k in study.static}
     pure = tuple(item for item in functions.items() if not isinstance(item[1], Batched))
     function = Replicate(
-        study.simulate, pure, tuple(static.items()), study.parameter, len(pure) < len(functions)
+        study.simulate,
+        pure,
+        tuple(static.items()),
+        study.parameter,
+        len(pure) < len(functions),
+        study.run_token,
     )
     return function, {name: value for name, value in scenario.items() if name not in static}
 
 
 def _truth(study: Study, scenario: dict[str, Any], parameter: str) -> Any:
     if study.truth is not None:
-        return study.truth(scenario).get(parameter)
+        known = study.truth(scenario)
+        return known.get(parameter) if isinstance(known, Mapping) else known
     value = scenario.get(f"true_{parameter}", scenario.get(parameter))
     return None if isinstance(value, str) else value
 
@@ -116,6 +135,13 @@ def _unroll(
     def rows(field: Any) -> np.ndarray:
         array = np.asarray(np.nan if field is None else field)
         array = array.reshape(array.shape + (1,) * (value.ndim - array.ndim))
+        if array.ndim > value.ndim or any(
+            a not in (1, b) for a, b in zip(array.shape, value.shape, strict=True)
+        ):
+            raise DataError(
+                f"A truth, limit or status of the estimator {name!r} has another shape than its "
+                "value: match them."
+            )
         return np.broadcast_to(array, value.shape).reshape(count, -1).T
 
     own = item.truth if item.truth is not None or truth is None else np.asarray(truth, float)[None]
@@ -134,20 +160,34 @@ def _unroll(
     return [f"[{cell}]" if cell else "" for cell in cells], fields, codes.astype(np.int8)
 
 
+def tile_width(study: Study) -> int:
+    """Return how many replicates are computed together."""
+    return study.width or (128 if current().on_cpu else 1024)
+
+
 def compute_chunk(study: Study, span: Span, seed: int) -> Chunk:
     """Simulate and estimate a span of replicates."""
     scenario, count = study.scenario(span.scenario), span.stop - span.start
     function, numeric = replicate_function(study, span.scenario)
-    width = study.width or (128 if current().on_cpu else 8192)
+    width = tile_width(study)
     # A replicate always has the same place in the same tile, so no chunking changes its rounding.
     skipped = span.start % width
     indices = np.arange(span.start - skipped, -(-span.stop // width) * width)
     stream = json.dumps(
         {k: v if isinstance(v, str) else float(v) for k, v in scenario.items()}, sort_keys=True
     )
-    computed = map_rows(
-        function, numeric, replicate_ids(seed, stream, indices), width=width, tiles=40
-    )
+    ids = replicate_ids(seed, stream, indices)
+    try:
+        # Simulated data can be large, so a call that returns them holds only one tile.
+        computed = map_rows(
+            function, numeric, ids, width=width, tiles=1 if function.return_data else 40
+        )
+    except TypeError as error:
+        error.add_note(
+            "A study traces its functions with JAX. List a setting that must be a Python number in "
+            "static, and wrap an estimator that uses NumPy or pandas in jaxcc.Batched."
+        )
+        raise
     data, found = take(computed, slice(skipped, skipped + count))
 
     outputs, values, codes = [], [], []
@@ -155,7 +195,9 @@ def compute_chunk(study: Study, span: Span, seed: int) -> Chunk:
     for name, estimator in study.functions.items():
         if isinstance(estimator, Batched):
             found[name] = _by_output(
-                name, estimator.function(data, dict(scenario)), study.parameter
+                name,
+                estimator.function(jax.tree.map(np.copy, data), dict(scenario)),
+                study.parameter,
             )
         order, estimates = found[name]
         for (label, parameter), item in zip(order.keys, estimates, strict=True):
@@ -168,6 +210,8 @@ def compute_chunk(study: Study, span: Span, seed: int) -> Chunk:
                         fields[0] - quantile * fields[1],
                         fields[0] + quantile * fields[1],
                     )
+            elif item.lower is None or item.upper is None:
+                fields[2 if item.lower is None else 3] = -np.inf if item.lower is None else np.inf
             outputs += [(label, parameter + suffix) for suffix in suffixes]
             values.append(fields)
             codes.append(status)

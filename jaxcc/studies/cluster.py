@@ -5,6 +5,7 @@ import contextlib
 import functools
 import pickle
 from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError
 from typing import Any
 
 from jaxcc._version import __version__
@@ -77,7 +78,12 @@ def on_cluster(client: Any, study: Study, spans: Iterable[Span], seed: int) -> I
     except KilledWorker as error:
         raise DataError(
             f"Workers died repeatedly on one chunk ({error}). Give them more memory, or lower "
-            "chunk_size."
+            "chunk_size and width."
+        ) from None
+    except (CancelledError, OSError) as error:
+        raise DataError(
+            f"The cluster was lost ({error!r}). Chunks already in a folder are safe: start it "
+            "again, and run the same command to resume."
         ) from None
     finally:
         if waiting and client.status == "running":

@@ -11,7 +11,7 @@ from jaxcc.catchcurve.design import Design
 from jaxcc.catchcurve.fit import fit_grouped
 from jaxcc.catchcurve.samples import group_samples
 from jaxcc.data.compositions import Compositions
-from jaxcc.errors import DataError, unknown
+from jaxcc.errors import DataError, unknown, whole_number
 from jaxcc.inference.problem import MAX_ITERATIONS
 from jaxcc.studies.study import Batched, Estimate, Study
 from jaxcc.survival.kernels import KERNELS, Curve, Options
@@ -42,6 +42,8 @@ class SurvivalEstimator:
             raise unknown("survival method", self.method, KERNELS)
         if isinstance(self.first_age, str) and self.first_age not in _RULES:
             raise unknown("rule for the first age", self.first_age, _RULES)
+        if not isinstance(self.first_age, str | None):
+            object.__setattr__(self, "first_age", whole_number("first_age", self.first_age))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +99,10 @@ def _catch_curve(model: Design, study: Study) -> Batched:
     column, ages = names.index(study.parameter), study.ages
 
     def fit(data: Any, scenario: dict[str, Any]) -> Estimate:
+        if np.ndim(data) != 2:
+            raise DataError(
+                "For a CatchCurve, simulate must return one count for each of the ages."
+            )
         # A replicate with no number in it is read as empty, and so fails alone.
         counts = np.where((np.isfinite(data) & (data >= 0)).all(-1, keepdims=True), data, 0)
         grouped = group_samples(model, Compositions(counts, ages))
@@ -111,7 +117,7 @@ def _catch_curve(model: Design, study: Study) -> Batched:
 def adapt(name: str, item: Any, study: Study) -> Any:
     """Return an estimator as a `Batched`, or as a pure function of data and scenario."""
     if isinstance(item, Batched):
-        return item
+        return Batched(_with_scenario(item.function))
     if isinstance(item, Design):
         if study.ages is None:
             raise DataError(
@@ -141,6 +147,11 @@ def adapt(name: str, item: Any, study: Study) -> Any:
         raise DataError(
             f"The estimator {name!r} must be a function, a survival method's name or a CatchCurve."
         )
+    return _with_scenario(item)
+
+
+def _with_scenario(item: Any) -> Any:
+    """Let a function of the data alone be called with the scenario too."""
     try:
         takes = inspect.signature(item).parameters.values()
     except ValueError:
@@ -148,6 +159,7 @@ def adapt(name: str, item: Any, study: Study) -> Any:
     required = [
         p
         for p in takes
-        if p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+        if (p.default is p.empty or p.name == "scenario")
+        and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
     ]
     return item if len(required) > 1 else _DataOnly(item)

@@ -1,6 +1,10 @@
 """A study's folder: its settings in study.json, and a Parquet file for each chunk."""
 
 import contextlib
+import functools
+import hashlib
+import io
+import itertools
 import json
 import os
 import re
@@ -18,7 +22,7 @@ from jaxcc.io.write import atomic
 from jaxcc.studies.chunks import FIELDS, Chunk, Span
 
 FORMAT_VERSION = 1
-_CHUNK_NAME = re.compile(r"s(\d+)-r(\d+)-(\d+)\.parquet")
+_CHUNK_NAME = re.compile(r"s(\d+)-r(\d+)-(\d+)-[0-9a-f]{12}\.parquet")
 _LEFT_OVER = re.compile(r"\.[0-9a-f]{16}\.\w+")  # an atomic write that was cut short
 _LOCK = ".lock"
 
@@ -55,6 +59,7 @@ class Folder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
         self.chunks = self.path / "replicates"
+        self._files: dict[Span, list[Path]] = {}
 
     def record(self) -> dict[str, Any] | None:
         """Return what study.json holds, or None if there is none."""
@@ -105,7 +110,8 @@ class Folder:
 
     def check(self, settings: dict[str, Any]) -> None:
         """Refuse a folder that was made with other settings."""
-        stored = (self.record() or {"settings": settings})["settings"]
+        record = self.record()
+        stored = record["settings"] if record and self.spans() else settings
         if changed := [name for name in settings if stored.get(name) != settings[name]]:
             was, now = (json.dumps(side.get(changed[0]))[:120] for side in (stored, settings))
             raise DataError(
@@ -115,13 +121,15 @@ class Folder:
 
     def begin(self, settings: dict[str, Any], replicates: int) -> None:
         """Record the settings and the most replicates asked for, and clear half-written files."""
-        old = self.record()
+        old = self.record() if self.spans() else None
         if old is None or old["replicates"] < replicates:
-            record = old or {"format": FORMAT_VERSION, "jaxcc": __version__, "settings": settings}
-            with atomic(self.path / "study.json") as partial:
-                partial.write_text(
-                    json.dumps({**record, "replicates": replicates}, indent=1), "utf-8"
-                )
+            record = old or {
+                "format": FORMAT_VERSION,
+                "jaxcc": __version__,
+                "settings": settings,
+                "finished": 0,
+            }
+            self._write_record({**record, "replicates": replicates})
         try:
             self.chunks.mkdir(exist_ok=True)
             for file in (*self.path.iterdir(), *self.chunks.iterdir()):
@@ -132,53 +140,79 @@ class Folder:
                 f"Cannot write {self.chunks}: {error.strerror}. Free some space."
             ) from None
 
+    def finish(self, replicates: int) -> None:
+        """Record that every scenario has this many replicates, as summary.csv does."""
+        self._write_record({**(self.record() or {}), "finished": replicates})
+
+    def _write_record(self, record: dict[str, Any]) -> None:
+        with atomic(self.path / "study.json") as partial:
+            partial.write_text(json.dumps(record, indent=1), "utf-8")
+
     def spans(self) -> list[Span]:
         """List the chunks that have a file, whole or not, in order."""
-        names = (file.name for file in self.chunks.iterdir()) if self.chunks.is_dir() else ()
-        found = (_CHUNK_NAME.fullmatch(name) for name in names)
-        spans = sorted(Span(*map(int, match.groups())) for match in found if match)
-        for a, b in zip(spans, spans[1:], strict=False):  # noqa: RUF007
+        self._files = {}
+        for file in self.chunks.iterdir() if self.chunks.is_dir() else ():
+            if match := _CHUNK_NAME.fullmatch(file.name):
+                self._files.setdefault(Span(*map(int, match.groups())), []).append(file)
+        spans = sorted(self._files)
+        for a, b in itertools.pairwise(spans):
             if a.scenario == b.scenario and b.start < a.stop:
                 raise DataError(
-                    f"{self.file(a)} and {self.file(b).name} overlap: delete one of them."
+                    f"{self._files[a][0]} and {self._files[b][0].name} overlap: delete one of them."
                 )
         return spans
 
-    def file(self, span: Span) -> Path:
-        """Return the path of a chunk."""
-        return self.chunks / f"s{span.scenario:05d}-r{span.start:010d}-{span.stop:010d}.parquet"
+    @functools.cached_property
+    def _settings(self) -> bytes:
+        return json.dumps((self.record() or {})["settings"], sort_keys=True).encode()
+
+    def _file(self, span: Span, content: bytes) -> Path:
+        """Name a chunk. Its checksum ties the content to this span of this study."""
+        stem = f"s{span.scenario:05d}-r{span.start:010d}-{span.stop:010d}"
+        checksum = hashlib.sha256(self._settings + stem.encode() + content).hexdigest()[:12]
+        return self.chunks / f"{stem}-{checksum}.parquet"
 
     def write(self, chunk: Chunk, scenario: dict[str, Any]) -> None:
-        """Save a chunk."""
+        """Save a chunk, in place of any damaged file of its span."""
         frame = chunk_frame(chunk, scenario)
+        repeated = [name for name in frame if name not in FIELDS[:4]]
+        content = frame.to_parquet(index=False, use_dictionary=repeated)
+        file = self._file(chunk.span, content)
         try:
-            with atomic(self.file(chunk.span)) as partial, partial.open("wb") as stream:
-                repeated = [name for name in frame if name not in FIELDS[:4]]
-                frame.to_parquet(
-                    stream, index=False, write_page_checksum=True, use_dictionary=repeated
-                )
+            with atomic(file) as partial:
+                partial.write_bytes(content)
+                for damaged in self._files.get(chunk.span, ()):
+                    damaged.unlink(missing_ok=True)
         except DataError as error:
             raise DataError(
                 f"{error} Finished chunks are safe, and the same command resumes."
             ) from None
 
     def read(self, span: Span) -> Chunk | None:
-        """Load a chunk, or return None if its file is damaged."""
-        import pyarrow
+        """Load one of the `spans`, or return None if its file is damaged or from elsewhere."""
         from pyarrow import parquet
 
-        size, names = span.stop - span.start, ["estimator", "parameter", "status", *FIELDS]
-        try:
-            with parquet.ParquetFile(self.file(span), page_checksum_verification=True) as file:
-                frame = file.read(names, use_threads=False).to_pandas(use_threads=False)
-            values = frame[list(FIELDS)].to_numpy(float).T.reshape(len(FIELDS), -1, size)
-            status = frame["status"].cat
-            codes = np.array([Status[name.upper()] for name in status.categories], np.int8)[
-                status.codes
-            ]
-            outputs = tuple(
-                zip(frame["estimator"][::size], frame["parameter"][::size], strict=True)
-            )
-        except (OSError, ValueError, KeyError, pyarrow.ArrowException):
+        for file in self._files[span]:
+            try:
+                content = file.read_bytes()
+            except OSError as error:
+                raise DataError(
+                    f"Cannot read {file}: {error.strerror}. Mend or delete it."
+                ) from None
+            if file == self._file(span, content):
+                break
+        else:
             return None
+        size, names = span.stop - span.start, ["estimator", "parameter", "status", *FIELDS]
+        frame = (
+            parquet.ParquetFile(io.BytesIO(content))
+            .read(names, use_threads=False)
+            .to_pandas(use_threads=False)
+        )
+        values = frame[list(FIELDS)].to_numpy(float).T.reshape(len(FIELDS), -1, size)
+        status = frame["status"].cat
+        codes = np.array([Status[name.upper()] for name in status.categories], np.int8)[
+            status.codes
+        ]
+        outputs = tuple(zip(frame["estimator"][::size], frame["parameter"][::size], strict=True))
         return Chunk(span, outputs, np.ascontiguousarray(values), codes.reshape(-1, size))

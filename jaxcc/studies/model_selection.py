@@ -1,6 +1,6 @@
 """Griffith et al.'s Table 4: choosing between pooled and random-effects survival by DIC."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,11 @@ from jaxcc.errors import unknown
 from jaxcc.studies.cohorts import AGES, DESIGNS, shifted
 from jaxcc.studies.study import Estimate, Study
 from jaxcc.survival.random_effects import pooled, random_effects
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxcc.studies.result import StudyResult
 
 YEARS = 6
 EFFECTS = ("logit", "beta")
@@ -103,3 +108,12 @@ def study(effects: str = "logit", design: str = "cohort") -> Study:
         name="model-selection",
         published=pd.DataFrame(printed, columns=columns),
     )
+
+
+def plot(result: "StudyResult") -> "Figure":
+    """Draw how often each criterion chose the pooled model."""
+    from jaxcc.studies.plots import plot_summary
+
+    rows = result.summary().query("estimator == 'pooled'")
+    rows = rows.assign(estimator=rows["parameter"], parameter="Choice of the pooled model")
+    return plot_summary(rows, result.settings, ["selection_rate"], None, result.options["level"])

@@ -7,20 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from jaxcc._version import __version__
 from jaxcc.errors import DataError, warn
 from jaxcc.io.write import write_table
 from jaxcc.runtime.keys import resolve_seed
 from jaxcc.runtime.progress import progress_bar
 from jaxcc.runtime.settings import computing, current
 from jaxcc.runtime.workers import in_parallel
-from jaxcc.studies.chunks import Chunk, Span, compute_chunk
+from jaxcc.studies.chunks import Chunk, Span, compute_chunk, tile_width
 from jaxcc.studies.cluster import connected, on_cluster
 from jaxcc.studies.folder import Folder
 from jaxcc.studies.result import Gathered, StudyResult
 from jaxcc.studies.study import Batched, Study
 from jaxcc.studies.summary import Tally
-
-_PROBE = 3
 
 
 def _settings(study: Study, seed: int) -> dict[str, Any]:
@@ -34,6 +33,7 @@ def _settings(study: Study, seed: int) -> dict[str, Any]:
             name: "function" if callable(item) or isinstance(item, Batched) else repr(item)
             for name, item in study.estimators.items()
         },
+        "order": list(study.estimators),
         "parameter": study.parameter,
         "ages": None if study.ages is None else [str(age) for age in study.ages],
         "level": study.level,
@@ -56,11 +56,11 @@ def _gaps(scenarios: int, replicates: int, size: int, stored: list[Span]) -> Ite
 
 
 def _check_repeatable(study: Study, folder: Folder, seed: int, client: Any) -> None:
-    """Recompute a few stored replicates of each scenario: settings cannot show a change of code."""
+    """Recompute a stored tile of each scenario: settings cannot show a change of code."""
     probes: dict[int, Chunk] = {}
     for span in folder.spans():
         if span.scenario not in probes and (stored := folder.read(span)) is not None:
-            probe = stored.first(span.start + _PROBE)
+            probe = stored.first(span.start + tile_width(study))
             probes[span.scenario] = probe._replace(
                 values=probe.values.copy(), codes=probe.codes.copy()
             )
@@ -73,12 +73,14 @@ def _check_repeatable(study: Study, folder: Folder, seed: int, client: Any) -> N
             else (compute_chunk(study, s, seed) for s in spans)
         )
         for old, new in zip(probes.values(), fresh, strict=True):
-            if old.outputs != new.outputs or not np.allclose(
-                old.values, new.values, tolerance, tolerance**2, True
+            if (
+                old.outputs != new.outputs
+                or (old.codes != new.codes).any()
+                or not np.allclose(old.values, new.values, tolerance, tolerance**2, True)
             ):
                 raise DataError(
-                    f"{folder.path} was made with another simulator or estimator: replicate "
-                    f"{old.span.start} of {study.scenario(old.span.scenario)} now comes out "
+                    f"{folder.path} was made with another simulator or estimator: the first "
+                    f"replicates of {study.scenario(old.span.scenario)} now come out "
                     "differently. Nothing was changed. Restore the code, or use a new folder."
                 )
 
@@ -101,6 +103,11 @@ def run_study(
             if study.repeatable:
                 _check_repeatable(study, folder, seed, client)
             folder.begin(settings, replicates)
+            if (made_by := (folder.record() or {}).get("jaxcc")) != __version__:
+                warn(
+                    f"{out} was begun with jaxcc {made_by}, and is being continued with "
+                    f"{__version__}."
+                )
             stored = [span for span in folder.spans() if span.start < replicates]
 
         gathered = Gathered(keep and folder is None)
@@ -133,7 +140,8 @@ def run_study(
             tick(chunk.span.stop - chunk.span.start)
 
         result = gathered.result(settings, replicates, folder, study.published, reused)
-        if folder is not None and replicates == (folder.record() or {})["replicates"]:
+        if folder is not None and replicates >= (folder.record() or {})["finished"]:
+            folder.finish(replicates)
             write_table(result.summary(), folder.path / "summary.csv")
     if failures := int(result.summary()["failures"].sum()):
         warn(

@@ -1,9 +1,11 @@
 """What a simulation study is: scenarios, a simulator and estimators."""
 
+import copy
 import dataclasses
 import itertools
 import json
 import numbers
+import secrets
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,7 +21,7 @@ MAX_SCENARIOS = 100_000
 _RESERVED = frozenset({
     "scenario", "replicate", "estimator", "parameter", "estimate", "se", "lower", "upper", "truth",
     "selected", "status", "replicates", "failures", "failure_rate", "mean", "bias", "sd", "rmse",
-    "mean_se", "coverage", "intervals", "selection_rate",
+    "mean_se", "coverage", "intervals", "selection_rate", "statuses",
 })  # fmt: skip
 
 
@@ -33,7 +35,7 @@ class Estimate(NamedTuple):
         se: its standard error.
         lower: its interval's lower limit. With only `se`, the interval is the normal one.
         upper: the upper limit.
-        status: a `jaxcc.Status` code, or whether the estimator succeeded.
+        status: a `jaxcc.Status` code, (0 is converged), or True or False for success.
         selected: whether a selection rule chose this model.
         truth: the true value, where it differs between replicates.
     """
@@ -80,12 +82,14 @@ def _scenario_table(given: Any) -> pd.DataFrame:
     if not len(table) or table.duplicated().any():
         raise DataError("A study needs at least one scenario, and each only once.")
     for name in table:
-        if not isinstance(name, str) or name in _RESERVED:
+        if not isinstance(name, str) or name.removesuffix("_mcse") in _RESERVED:
             raise DataError(
                 f"The results use the name {name!r}: call that scenario setting something else."
             )
         if len({isinstance(_plain(name, value), str) for value in table[name]}) > 1:
             raise DataError(f"The scenario setting {name} mixes words and numbers: use one kind.")
+        if table[name].dtype.kind in "iu" and table[name].abs().max() >= 2**31:
+            table[name] = table[name].astype(float)  # the kernels' integers have 32 bits
     return table
 
 
@@ -135,6 +139,7 @@ class Study:
     settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     published: pd.DataFrame | None = None
     repeatable: bool = True
+    run_token: str | None = dataclasses.field(default=None, init=False)
 
     def __post_init__(self) -> None:
         from jaxcc.studies.estimators import adapt
@@ -146,7 +151,9 @@ class Study:
         for name in self.static:
             if name not in self.scenarios:
                 raise unknown("static setting", name, self.scenarios)
-        if not isinstance(self.estimators, Mapping) or not self.estimators:
+        if not isinstance(self.estimators, Mapping) or {type(name) for name in self.estimators} != {
+            str
+        }:
             raise DataError("Give the estimators as a dictionary by name, with at least one.")
         try:
             json.dumps(self.settings)
@@ -166,6 +173,17 @@ class Study:
         """The estimators, each as a `Batched` or a pure function `(data, scenario)`."""
         return dict(vars(self)["_ready"])
 
+    def for_one_run(self) -> "Study":
+        """Return a copy whose functions are traced anew, since a global they read may have changed.
+
+        jaxcc's own functions read none, and keep their compiled programs.
+        """
+        pure = [item for item in self.estimators.values() if not isinstance(item, Batched | str)]
+        own = all(getattr(f, "__module__", "").startswith("jaxcc.") for f in (self.simulate, *pure))
+        other = copy.copy(self)
+        object.__setattr__(other, "run_token", None if own else secrets.token_hex(8))
+        return other
+
     def scenario(self, index: int) -> dict[str, Any]:
         """Return one scenario's settings."""
         return dict(vars(self)["_rows"][index])
@@ -182,6 +200,8 @@ class Study:
     ) -> "StudyResult":
         """Run the study on every local core or device, or on a Dask cluster.
 
+        Under `jaxcc.using(progress=True)` it shows a progress bar with the time remaining.
+
         Args:
             replicates: how many replicates each scenario gets.
             seed: the random seed. A replicate depends only on it, its index and its scenario's
@@ -195,7 +215,7 @@ class Study:
         from jaxcc.studies.runner import run_study
 
         return run_study(
-            self,
+            self.for_one_run(),
             whole_number(
                 "replicates", self.replicates if replicates is None else replicates, 1, 10**9
             ),

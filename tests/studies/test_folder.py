@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -69,17 +70,41 @@ def test_a_damaged_chunk_is_recomputed(tmp_path, damage):
     same(mended, toy.study().run(300, seed=1))
 
 
-def test_a_full_disk_is_a_clear_error_and_loses_no_chunk(tmp_path, monkeypatch):
-    write, room = pd.DataFrame.to_parquet, iter(range(4))
+def test_a_chunk_from_elsewhere_is_not_trusted(tmp_path):
+    for seed in (1, 2):
+        toy.study().run(200, seed=seed, out=tmp_path / str(seed), chunk_size=100)
+    own, foreign = chunks(tmp_path / "1"), chunks(tmp_path / "2")[2]
+    own[1].write_bytes(own[0].read_bytes())
+    own[2].unlink()
+    foreign.rename(own[2].with_name(foreign.name))
+    with pytest.warns(jaxcc.JaxccWarning, match="2 chunk files"):
+        same(toy.study().run(200, out=tmp_path / "1"), toy.study().run(200, seed=1))
+    assert chunks(tmp_path / "1") == own
 
-    def filling(frame, stream, **options):
+
+def test_a_run_that_saved_nothing_does_not_bind_the_folder(tmp_path, cli):
+    with pytest.raises(jaxcc.DataError, match="returned a dict"):
+        toy.study(estimators={"broken": lambda x: {}}).run(5, out=tmp_path)
+    assert toy.study().run(5, seed=1, out=tmp_path).seed == 1
+    assert (
+        "would overwrite"
+        in cli(
+            "study", "survival-bias", "--out", tmp_path, "--output", tmp_path / "study.json"
+        ).stderr
+    )
+
+
+def test_a_full_disk_is_a_clear_error_and_loses_no_chunk(tmp_path, monkeypatch):
+    write, room = Path.write_bytes, iter(range(4))
+
+    def filling(path, content):
         if next(room, None) is None:
-            stream.write(b"PAR1")
+            write(path, content[:100])
             raise OSError(errno.ENOSPC, "No space left on device")
-        write(frame, stream, **options)
+        write(path, content)
 
     with monkeypatch.context() as patch:
-        patch.setattr(pd.DataFrame, "to_parquet", filling)
+        patch.setattr(Path, "write_bytes", filling)
         with pytest.raises(jaxcc.DataError, match=r"No space left.*Finished chunks are safe"):
             toy.study().run(500, seed=1, out=tmp_path, chunk_size=100)
     assert len(list((tmp_path / "replicates").iterdir())) == 4
@@ -93,8 +118,13 @@ def test_a_full_disk_is_a_clear_error_and_loses_no_chunk(tmp_path, monkeypatch):
     [
         ({}, 2, "seed was 1 and is now 2"),
         ({"scenarios": {"mu": [0.0, 3.0]}}, 1, r"\(scenarios\)"),
+        (
+            {"estimators": {"mean": lambda x: toy.mean(x)._replace(status=False)}},
+            1,
+            "another simulator",
+        ),
         ({"level": 0.9}, 1, "level was 0.95"),
-        ({"estimators": {"other": toy.mean}}, 1, r"\(estimators\)"),
+        ({"estimators": {"other": toy.mean}}, 1, r"\(estimators"),
         (
             {"estimators": {"mean": lambda x: toy.mean(1.001 * x)}},
             1,

@@ -1,5 +1,6 @@
 """A study's replicates and summary."""
 
+import dataclasses
 import tracemalloc
 
 import jax
@@ -55,11 +56,42 @@ def test_replicates_depend_on_neither_chunks_cores_nor_other_scenarios():
     assert abs(np.corrcoef(want.estimate[:700], want.estimate[700:])[0, 1]) < 0.15
 
 
-def test_new_settings_and_sizes_compile_nothing(compilations):
-    toy.study().run(10, seed=1)
-    compilations.clear()
+def test_one_program_serves_every_scenario_and_chunk(compilations):
     toy.study(scenarios={"mu": [5.0, 6.0, 7.0]}).run(6000, seed=2, chunk_size=999)
-    assert compilations == []
+    assert len(compilations) == 1
+
+
+def test_a_changed_global_is_seen_by_the_next_run():
+    @dataclasses.dataclass
+    class Shifted:
+        by: float
+
+        def __call__(self, x):
+            return x.mean() + self.by
+
+    estimator = Shifted(0)
+    study = toy.study(estimators={"shifted": estimator})
+    before, estimator.by = study.run(5, seed=1).summary()["mean"], 100
+    np.testing.assert_allclose(study.run(5, seed=1).summary()["mean"], before + 100)
+
+
+def test_estimators_do_not_share_data_and_large_integers_do_not_wrap():
+    def spoil(x):
+        x -= 100
+        return x[:, 0]
+
+    estimators = {"a": jaxcc.Batched(spoil), "b": jaxcc.Batched(lambda x: x.mean(1))}
+    got = (
+        toy.study(scenarios={"mu": 3_000_000_000}, estimators=estimators).run(50, seed=1).summary()
+    )
+    np.testing.assert_allclose(got.bias, [-100, 0], atol=0.5)
+
+
+def test_float32_gives_the_same_table_3_curves():
+    study = jaxcc.builtin_study("survival-bias")
+    with jaxcc.using(precision="float32"):
+        single = study.run(200, seed=1).to_frame().estimate
+    assert 0 < (single - study.run(200, seed=1).to_frame().estimate).abs().median() < 1e-6
 
 
 def test_failed_replicates_are_kept_counted_and_warned_of():
@@ -154,6 +186,8 @@ def test_plot_and_missing_replicates():
         ({"scenarios": {"mu": [1, np.nan]}}, "finite number"),
         ({"estimators": {"a": "chapman"}}, "Unknown (parameter of a )?survival method"),
         ({"estimators": {"a": jaxcc.CatchCurve()}}, "give the study ages"),
+        ({"estimators": {"a": lambda x: {}}}, "returned a dict"),
+        ({"truth": lambda scenario: {"mu": [1, 2]}}, "another shape"),
         ({"estimators": {"a": lambda x: (x[0], x[1])}}, "returned a tuple"),
     ],
 )

@@ -21,7 +21,7 @@ from jaxcc.catchcurve.setup import set_up
 from jaxcc.inference.lanes import Searches, run_searches
 from jaxcc.inference.sampling.kernels import BLOCK, Tuning, advance_chains, start_chains
 from jaxcc.runtime.settings import cast, computing
-from jaxcc.runtime.tiling import pad
+from jaxcc.runtime.tiling import _over_tiles, pad
 from jaxcc.studies.chunks import replicate_function
 from tests.conftest import ROOT
 from tests.studies import toy
@@ -121,7 +121,10 @@ def programs():
     yield chains, ((data, lower, upper), ids)
     for name in ("survival-bias", "model-selection", "curve-bias"):
         function, numeric = replicate_function(jaxcc.builtin_study(name), 0)
-        yield jax.vmap(function, (None, 0)), (cast(numeric), ids)
+        yield (
+            functools.partial(_over_tiles, function=function),
+            (cast(numeric), ids.reshape(8, 1024, 3), np.int32(1)),
+        )
 
 
 @pytest.mark.parametrize(("platform", "precision"), [("cuda", "float64"), ("tpu", "float32")])

@@ -1,5 +1,6 @@
 """What every `jaxcc study` subcommand shares: the runner's options, and the report."""
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from pathlib import Path
@@ -41,6 +42,11 @@ def _run(
     precision: shared.Precision = "float64",
     cache: shared.Cache = True,
 ) -> None:
+    if out is not None:
+        inputs = [*inputs, out / "study.json"]
+        if any(path is not None and path.parent == out for path in (output, plot)):
+            with contextlib.suppress(OSError):  # the run itself explains a folder it cannot use
+                out.mkdir(parents=True, exist_ok=True)
     with running(
         inputs, output, plot, cache=cache, device=device, cores=cores, precision=precision
     ):

@@ -6,10 +6,19 @@ from jaxcc.cli.options import option
 from jaxcc.cli.studies.command import study_command
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxcc.studies.result import StudyResult
     from jaxcc.studies.study import Study
 
 
-@study_command()
+def _draw(result: "StudyResult") -> "Figure":
+    from jaxcc.studies.model_selection import plot
+
+    return plot(result)
+
+
+@study_command(_draw)
 def model_selection(
     effects: Annotated[
         str, option("logit (nearest to the printed table) or beta.", "NAME")
