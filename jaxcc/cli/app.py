@@ -8,6 +8,7 @@ import typer
 
 from jaxcc._version import __version__
 from jaxcc.cli.fit import fit
+from jaxcc.cli.groups import with_groups
 from jaxcc.cli.info import info
 
 app = typer.Typer(
@@ -16,10 +17,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(fit)
+app.command()(with_groups(fit))
 for _name in ("survival", "multiyear", "likelihoods", "lengths", "key", "assess"):
     if importlib.util.find_spec(f"jaxcc.cli.{_name}"):
-        app.command()(getattr(importlib.import_module(f"jaxcc.cli.{_name}"), _name))
+        app.command()(with_groups(getattr(importlib.import_module(f"jaxcc.cli.{_name}"), _name)))
 
 study = typer.Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Run a built-in simulation study."

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from jaxcc.cli import options as shared
 from jaxcc.cli.fit_intervals import with_bootstrap, with_posterior, with_profile
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import deliver, format_table, running, say
-from jaxcc.errors import DataError, confidence_level, listing, whole_number
+from jaxcc.cli.report import deliver, explain, format_table, running, say
+from jaxcc.errors import DataError, confidence_level, whole_number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,31 +79,16 @@ def fit(
         Whole, option("How many starts to search from. Default: by case.", "N")
     ] = None,
     max_iterations: Annotated[int, option("The most steps from each start.", "N")] = 200,
-    sample: shared.Sample = None,
-    where: shared.Where = None,
-    layout: shared.Layout = None,
-    bin_column: shared.BinColumn = None,
-    count_column: shared.CountColumn = None,
-    sample_columns: shared.SampleColumns = None,
-    size_column: shared.SizeColumn = None,
-    sample_size: shared.SampleSize = None,
-    missing: shared.Missing = "error",
-    encoding: shared.Encoding = None,
-    delimiter: shared.Delimiter = None,
-    decimal: shared.Decimal = None,
-    json: shared.Json = False,
-    output: shared.Output = None,
-    plot: shared.Plot = None,
-    device: shared.Device = "auto",
-    cores: shared.Cores = None,
-    precision: shared.Precision = "float64",
-    cache: shared.Cache = True,
+    *,
+    reading: shared.AgeTable,
+    report: shared.Report,
+    machine: shared.Machine,
 ) -> None:
     """Fit compositional catch curves to each sample, and rank the cases.
 
     For example: jaxcc fit ages.csv --first-age 4 --full-selectivity-age 12 --anomalies 11,19
     """
-    with running(file, output, plot, cache=cache, device=device, cores=cores, precision=precision):
+    with running(file, report["output"], report["plot"], **machine):
         from jaxcc.catchcurve.comparison import compare
         from jaxcc.catchcurve.model import CatchCurve
         from jaxcc.runtime.keys import resolve_seed
@@ -125,11 +110,7 @@ def fit(
             CatchCurve(likelihood=name, **design, **limits)
             for name, limits in _limits(likelihood or ["dirichlet"], fix, bound).items()
         ]
-        data = shared.load(
-            file, sample, where, sample_columns, layout=layout, bin_column=bin_column,
-            count_column=count_column, size_column=size_column, sample_size=sample_size,
-            missing=missing, encoding=encoding, delimiter=delimiter, decimal=decimal,
-        )  # fmt: skip
+        data = shared.load(file, reading)
         search: dict[str, Any] = {"starts": starts, "max_iterations": max_iterations}
         ranking = compare(
             [
@@ -158,8 +139,8 @@ def fit(
                 "target_accept": target_accept,
             }
             frame, draw = with_posterior(frame, ranking, level, seed, run)
-        deliver(frame, lambda: _readable(frame), draw, json=json, output=output, plot=plot)
-        _explain(frame)
+        deliver(frame, lambda: _readable(frame), draw, **report)
+        explain(frame["sample"] + " case " + frame["case"].astype(str), frame["message"])
 
 
 def _limits(names: list[str], fix: Texts, bound: Texts) -> dict[str, dict[str, Any]]:
@@ -216,19 +197,3 @@ def _readable(frame: "pd.DataFrame") -> str:
         }
         tables += ["", "Posterior", format_table(frame[[*keys, *found]].rename(columns=found))]
     return "\n".join(tables)
-
-
-def _explain(frame: "pd.DataFrame") -> None:
-    """Print each distinct message once, with the fits that it concerns."""
-    noted = frame[frame["message"] != ""]
-    groups = list(noted.groupby("message", sort=False))
-    for message, rows in groups[:20]:
-        fits = listing(
-            dict.fromkeys(
-                f"{s} case {c}" for s, c in zip(rows["sample"], rows["case"], strict=True)
-            ),
-            6,
-        )
-        say(f"{fits}: {message}")
-    if len(groups) > 20:
-        say(f"{len(groups) - 20} more messages are in the message column of --output or --json.")

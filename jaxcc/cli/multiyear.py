@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import numbers, option
-from jaxcc.cli.report import deliver, format_table, running, say
-from jaxcc.cli.survival import FirstAge, LastAge, PlusAge, age_or_rule, explain, whole_fish
+from jaxcc.cli.report import deliver, explain, format_table, running, say
+from jaxcc.cli.survival import FirstAge, LastAge, PlusAge, age_or_rule, whole_fish
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,36 +26,19 @@ def multiyear(
     tau_prior: Annotated[
         str, option("The Gamma prior on their precision.", "SHAPE,RATE")
     ] = "0.001,0.001",
-    sample: shared.Sample = None,
-    where: shared.Where = None,
-    layout: shared.Layout = None,
-    bin_column: shared.BinColumn = None,
-    count_column: shared.CountColumn = None,
-    sample_columns: shared.SampleColumns = None,
-    size_column: shared.SizeColumn = None,
-    sample_size: shared.SampleSize = None,
-    missing: shared.Missing = "error",
-    encoding: shared.Encoding = None,
-    delimiter: shared.Delimiter = None,
-    decimal: shared.Decimal = None,
-    json: shared.Json = False,
-    output: shared.Output = None,
-    plot: shared.Plot = None,
-    device: shared.Device = "auto",
-    cache: shared.Cache = True,
+    *,
+    reading: shared.AgeTable,
+    report: shared.Report,
+    machine: shared.Machine,
 ) -> None:
     """Estimate survival over several years: separate, pooled and as random effects.
 
     For example: jaxcc multiyear ages.csv --first-age 12
     """
-    with running(file, output, plot, cache=cache, device=device):
+    with running(file, report["output"], report["plot"], **machine):
         from jaxcc.survival import years
 
-        data = shared.load(
-            file, sample, where, sample_columns, layout=layout, bin_column=bin_column,
-            count_column=count_column, size_column=size_column, sample_size=sample_size,
-            missing=missing, encoding=encoding, delimiter=delimiter, decimal=decimal,
-        )  # fmt: skip
+        data = shared.load(file, reading)
         fit = years.multiyear(
             data,
             first_age=age_or_rule(first_age),
@@ -68,9 +51,7 @@ def multiyear(
         )
         frame = fit.to_frame()
         say(*fit.notes)
-        deliver(
-            frame, lambda: _readable(frame, level), fit.plot, json=json, output=output, plot=plot
-        )
+        deliver(frame, lambda: _readable(frame, level), fit.plot, **report)
         explain(frame["sample"].fillna(frame["model"]), frame["message"])
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxcc.cli.groups import Group
 from jaxcc.errors import DataError
 
 if TYPE_CHECKING:
@@ -21,7 +22,10 @@ Text = str | None
 Texts = list[str] | None
 
 File = Annotated[
-    Path, typer.Argument(metavar="FILE", help="A table of fish at age, in any layout.")
+    Path,
+    typer.Argument(
+        metavar="FILE", help="A table of fish at age, in any layout and format; - for stdin."
+    ),
 ]
 Sample = Annotated[Texts, option("Use only this sample. Repeat for more.", "LABEL")]
 Where = Annotated[Texts, option("Use only rows with this value. Repeat for more.", "COLUMN=VALUE")]
@@ -57,6 +61,56 @@ Cache = Annotated[
 ]
 
 
+class FileFormat(Group):
+    """How to find the table in a file."""
+
+    sheet: Annotated[Text, option("A workbook's sheet, by name or number.", "NAME")] = None
+    table: Annotated[
+        Text, option("Which of a file's several tables, by name or number.", "NAME")
+    ] = None
+    header_line: Annotated[
+        int | None, option("The line of the headers. Default: detected.", "N")
+    ] = None
+    encoding: Encoding = None
+    delimiter: Delimiter = None
+    decimal: Decimal = None
+
+
+class AgeTable(FileFormat):
+    """How to read compositions from a file, and which to use."""
+
+    sample: Sample = None
+    where: Where = None
+    layout: Layout = None
+    bin_column: BinColumn = None
+    count_column: CountColumn = None
+    sample_columns: SampleColumns = None
+    size_column: SizeColumn = None
+    sample_size: SampleSize = None
+    missing: Missing = "error"
+    plus_group: Annotated[
+        bool | None,
+        option("Whether the table's last age holds all older fish. Default: its label."),
+    ] = None
+
+
+class Report(Group):
+    """Where a command's results go."""
+
+    json: Json = False
+    output: Output = None
+    plot: Plot = None
+
+
+class Machine(Group):
+    """What a command computes on."""
+
+    device: Device = "auto"
+    cores: Cores = None
+    precision: Precision = "float64"
+    cache: Cache = True
+
+
 def numbers(text: str | None, flag: str) -> tuple[float, ...]:
     """Read a list such as "11,19"."""
     try:
@@ -76,9 +130,7 @@ def assignments(items: Sequence[str] | None, flag: str, example: str) -> dict[st
     return found
 
 
-def load(
-    file: Path, sample: Texts, where: Texts, sample_columns: Text, **options: Any
-) -> "Compositions":
+def load(file: Path, reading: AgeTable) -> "Compositions":
     """Read a command's input, keep the samples asked for, and say how it was understood."""
     import warnings
 
@@ -86,16 +138,14 @@ def load(
     from jaxcc.errors import JaxccWarning
     from jaxcc.io.read import read
 
-    columns = (
-        None
-        if sample_columns is None
-        else [c.strip() for c in sample_columns.split(",") if c.strip()]
-    )
+    options = {**reading, "where": assignments(reading["where"], "--where", "sex=F")}
+    sample = options.pop("sample")
+    if (columns := options["sample_columns"]) is not None:
+        options["sample_columns"] = [name.strip() for name in columns.split(",") if name.strip()]
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxccWarning)  # a bad sample is reported if it is used
-        data = read(
-            file, where=assignments(where, "--where", "sex=F"), sample_columns=columns, **options
-        )
+        # A bad sample is reported later, if it is used.
+        warnings.filterwarnings("ignore", r"\d+ of \d+ samples cannot", JaxccWarning)
+        data = read(file, **options)
     data = data.select(*sample) if sample else data
     say(*data.notes)
     return data

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from jaxcc.errors import DataError, JaxccWarning
+from jaxcc.errors import DataError, JaxccWarning, listing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -126,3 +126,12 @@ def deliver(
         write_figure(figure, plot)
         plt.close(figure)
         say(f"Saved the plot to {plot}")
+
+
+def explain(names: "pd.Series[str]", messages: "pd.Series[str]") -> None:
+    """Print each distinct message once, with the rows that it concerns."""
+    groups = list(names[messages != ""].groupby(messages, sort=False))
+    for message, rows in groups[:20]:
+        say(f"{listing(rows.unique(), 6)}: {message}")
+    if len(groups) > 20:
+        say(f"{len(groups) - 20} more messages are in the message column of --output or --json.")

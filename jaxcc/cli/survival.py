@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Texts, numbers, option
-from jaxcc.cli.report import deliver, format_table, running, say
-from jaxcc.errors import DataError, listing
+from jaxcc.cli.report import deliver, explain, format_table, running, say
+from jaxcc.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,38 +37,19 @@ def survival(
     overdispersion: Annotated[
         str, option("fishmethods, fsa or none, for chapman-robson-corrected.", "NAME")
     ] = "fishmethods",
-    sample: shared.Sample = None,
-    where: shared.Where = None,
-    layout: shared.Layout = None,
-    bin_column: shared.BinColumn = None,
-    count_column: shared.CountColumn = None,
-    sample_columns: shared.SampleColumns = None,
-    size_column: shared.SizeColumn = None,
-    sample_size: shared.SampleSize = None,
-    missing: shared.Missing = "error",
-    encoding: shared.Encoding = None,
-    delimiter: shared.Delimiter = None,
-    decimal: shared.Decimal = None,
-    json: shared.Json = False,
-    output: shared.Output = None,
-    plot: shared.Plot = None,
-    cores: shared.Cores = None,
-    device: shared.Device = "auto",
-    precision: shared.Precision = "float64",
-    cache: shared.Cache = True,
+    *,
+    reading: shared.AgeTable,
+    report: shared.Report,
+    machine: shared.Machine,
 ) -> None:
     """Estimate survival and total mortality from each sample's descending limb.
 
     For example: jaxcc survival ages.csv --first-age 12 --method bayes --method poisson
     """
-    with running(file, output, plot, cache=cache, cores=cores, device=device, precision=precision):
+    with running(file, report["output"], report["plot"], **machine):
         from jaxcc.survival.estimates import estimate_survival
 
-        data = shared.load(
-            file, sample, where, sample_columns, layout=layout, bin_column=bin_column,
-            count_column=count_column, size_column=size_column, sample_size=sample_size,
-            missing=missing, encoding=encoding, delimiter=delimiter, decimal=decimal,
-        )  # fmt: skip
+        data = shared.load(file, reading)
         names = [name.strip() for item in method or () for name in item.split(",")]
         found = estimate_survival(
             data,
@@ -92,9 +73,7 @@ def survival(
             frame,
             lambda: f"{title}\n{format_table(whole_fish(frame)[shown])}",
             found.plot,
-            json=json,
-            output=output,
-            plot=plot,
+            **report,
         )
         explain(frame["sample"] + " " + frame["method"], frame["message"])
 
@@ -110,12 +89,3 @@ def age_or_rule(text: str) -> int | str:
 def whole_fish(frame: "pd.DataFrame") -> "pd.DataFrame":
     """Round the numbers of fish for printing, so that large ones show in full."""
     return frame.assign(n=frame["n"].round().astype("Int64"))
-
-
-def explain(names: "pd.Series[str]", messages: "pd.Series[str]") -> None:
-    """Print each distinct message once, with the rows that it concerns."""
-    groups = list(names[messages != ""].groupby(messages, sort=False))
-    for message, rows in groups[:20]:
-        say(f"{listing(rows.unique(), 6)}: {message}")
-    if len(groups) > 20:
-        say(f"{len(groups) - 20} more messages are in the message column of --output or --json.")

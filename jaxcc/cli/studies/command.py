@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxcc.cli import options as shared
+from jaxcc.cli.groups import with_groups
 from jaxcc.cli.options import Text, option
 from jaxcc.cli.report import deliver, format_table, running, say
 
@@ -34,22 +35,17 @@ def _run(
     chunk_size: Annotated[
         int | None, option("Replicates computed and saved at a time.", "N")
     ] = None,
-    json: shared.Json = False,
-    output: shared.Output = None,
-    plot: shared.Plot = None,
-    device: shared.Device = "auto",
-    cores: shared.Cores = None,
-    precision: shared.Precision = "float64",
-    cache: shared.Cache = True,
+    *,
+    report: shared.Report,
+    machine: shared.Machine,
 ) -> None:
+    output, plot = report["output"], report["plot"]
     if out is not None:
         inputs = [*inputs, out / "study.json"]
         if any(path is not None and path.parent == out for path in (output, plot)):
             with contextlib.suppress(OSError):  # the run itself explains a folder it cannot use
                 out.mkdir(parents=True, exist_ok=True)
-    with running(
-        inputs, output, plot, cache=cache, device=device, cores=cores, precision=precision
-    ):
+    with running(inputs, output, plot, **machine):
         study = build()
         result = study.run(
             replicates,
@@ -67,7 +63,7 @@ def _run(
             say(f"{result.reused:,} replicates were already in {out}.")
         deliver(
             result.summary(), lambda: format_table(result.brief()),
-            (lambda: draw(result)) if draw else result.plot, json=json, output=output, plot=plot,
+            (lambda: draw(result)) if draw else result.plot, **report
         )  # fmt: skip
 
 
@@ -90,8 +86,7 @@ def study_command(
 
         every = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own.values(), *common)]
         command.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
-        command.__annotations__ = {p.name: p.annotation for p in every}
         command.__name__, command.__doc__ = build.__name__, build.__doc__
-        return command
+        return with_groups(command)
 
     return decorate
