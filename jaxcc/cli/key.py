@@ -65,28 +65,17 @@ def key(
     length_column: both.LengthColumn = None,
     count_column: both.CountColumn = None,
     missing: shared.Missing = "error",
-    sheet: both.Sheet = None,
-    table: both.Table = None,
-    header_line: both.HeaderLine = None,
-    encoding: shared.Encoding = None,
-    delimiter: shared.Delimiter = None,
-    decimal: shared.Decimal = None,
-    json: shared.Json = False,
-    output: shared.Output = None,
-    plot: shared.Plot = None,
-    device: shared.Device = "auto",
-    cores: shared.Cores = None,
-    precision: shared.Precision = "float64",
-    cache: shared.Cache = True,
+    *,
+    file_format: shared.FileFormat,
+    report: shared.Report,
+    machine: shared.Machine,
 ) -> None:
     """Fit a smooth age-length key, and optionally turn lengths into ages with it.
 
     For example: jaxcc key aged.csv --formula "length + area" --plus-age 8 --lengths hauls.csv
     """
     inputs = [file, Path(weights), *([lengths] if lengths else [])]
-    with running(
-        inputs, output, plot, cache=cache, device=device, cores=cores, precision=precision
-    ):
+    with running(inputs, report["output"], report["plot"], **machine):
         from jaxcc.logits.key import AgeLengthKey
 
         confidence_level(level)
@@ -100,17 +89,16 @@ def key(
         if (predict and show != "proportions") or (at and show in both.TABLES[1:]):
             raise DataError(f"--show {show} does not use --predict or --at: leave them out.")
         options = both.model_options(width, classes, strata, penalty, dispersion)
-        text: dict[str, Any] = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-        reading: dict[str, Any] = {"max_iterations": max_iterations, "missing": missing, **text}
+        # The other files share the way that text is written, but not FILE's sheet or table.
+        text = {name: file_format[name] for name in ("encoding", "delimiter", "decimal")}
+        reading: dict[str, Any] = {"max_iterations": max_iterations, "missing": missing}
         fit = AgeLengthKey(formula, plus_age=plus_age, **options).fit(
             file, **both.selection(unit, where, sample), **reading, age_column=age_column,
-            length_column=length_column, count_column=count_column, sheet=sheet, table=table,
-            header_line=header_line,
+            length_column=length_column, count_column=count_column, **file_format,
         )  # fmt: skip
         fit, tests = both.examine(fit, pool, compare, eliminate, significance)
-        both.mention(tests, show == "tests" or (show == "proportions" and not json))
+        both.mention(tests, show == "tests" or (show == "proportions" and not report["json"]))
         fixed = assignments(at, "--at", "laboratory=A")
-        saving: dict[str, Any] = {"json": json, "output": output, "plot": plot}
 
         if lengths is not None:
             from jaxcc.logits.composition import age_composition
@@ -122,7 +110,7 @@ def key(
             options["strata"] = needed
             model = LengthModel(length_formula or curves, **options)
             measured = model.fit(
-                lengths, **both.selection(unit, length_where or where, sample), **reading
+                lengths, **both.selection(unit, length_where or where, sample), **reading, **text
             )
             say(f"The length model is {model.formula}.", *measured.notes)
             ages = age_composition(
@@ -133,7 +121,7 @@ def key(
             say(*ages.notes)
             frame = _for_catch_curves(ages) if show == "ages" else ages.length_at_age()
             picture = ages.plot if show == "ages" else ages.plot_length_at_age
-            deliver(frame, lambda: format_table(frame), picture, **saving)
+            deliver(frame, lambda: format_table(frame), picture, **report)
         elif show == "proportions":
             from jaxcc.logits.plots import plot_key
 
@@ -146,14 +134,14 @@ def key(
             frame["plus_group"] = fit.samples.plus_group & (frame["age"] == frame["age"].max())
             deliver(
                 frame, lambda: both.overview(fit, tests, _wide(fit, frame)),
-                lambda: plot_key(fit, frame), **saving,
+                lambda: plot_key(fit, frame), **report,
             )  # fmt: skip
         else:
             frame = both.other_table(fit, show, tests, variance, level)
             draw = fit.plot_conditional if show == "conditional" else fit.plot
             deliver(
                 frame, lambda: both.plain_table(frame),
-                lambda: draw(variance=variance, level=level), **saving,
+                lambda: draw(variance=variance, level=level), **report,
             )  # fmt: skip
 
 

@@ -38,25 +38,16 @@ def lengths(
     length_column: both.LengthColumn = None,
     count_column: both.CountColumn = None,
     missing: shared.Missing = "error",
-    sheet: both.Sheet = None,
-    table: both.Table = None,
-    header_line: both.HeaderLine = None,
-    encoding: shared.Encoding = None,
-    delimiter: shared.Delimiter = None,
-    decimal: shared.Decimal = None,
-    json: shared.Json = False,
-    output: shared.Output = None,
-    plot: shared.Plot = None,
-    device: shared.Device = "auto",
-    cores: shared.Cores = None,
-    precision: shared.Precision = "float64",
-    cache: shared.Cache = True,
+    *,
+    file_format: shared.FileFormat,
+    report: shared.Report,
+    machine: shared.Machine,
 ) -> None:
     """Smooth length distributions by stratum, and test whether strata may be pooled.
 
     For example: jaxcc lengths hauls.csv --formula "poly(length, 5) * area" --unit haul --pool area
     """
-    with running(file, output, plot, cache=cache, device=device, cores=cores, precision=precision):
+    with running(file, report["output"], report["plot"], **machine):
         from jaxcc.logits.lengths import LengthModel
 
         confidence_level(level)
@@ -67,8 +58,7 @@ def lengths(
         fit = model.fit(
             file, **both.selection(unit, where, sample), max_iterations=max_iterations,
             length_column=length_column, count_column=count_column, missing=missing,
-            encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet, table=table,
-            header_line=header_line,
+            **file_format,
         )  # fmt: skip
         fit, tests = both.examine(fit, pool, compare, eliminate, significance)
         refits = (
@@ -97,5 +87,5 @@ def lengths(
                 return fit.plot_conditional(variance, level)
             return refits.plot(level) if refits else fit.plot(variance, level)
 
-        both.mention(tests, show == "tests" or (show == "proportions" and not json))
-        deliver(frame, readable, draw, json=json, output=output, plot=plot)
+        both.mention(tests, show == "tests" or (show == "proportions" and not report["json"]))
+        deliver(frame, readable, draw, **report)

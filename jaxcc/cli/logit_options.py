@@ -36,9 +36,6 @@ Eliminate = Annotated[bool, option("Drop insignificant terms, highest first.", N
 Significance = Annotated[float, option("The level of --eliminate's tests.", "P")]
 LengthColumn = Annotated[Text, option("The column of lengths. Default: detected.", "COLUMN")]
 CountColumn = Annotated[Text, option("The column of counts. Default: detected.", "COLUMN")]
-Sheet = Annotated[Text, option("A workbook's sheet, by name or number.", "NAME")]
-Table = Annotated[Text, option("Which of FILE's tables to read, by name or number.", "NAME")]
-HeaderLine = Annotated[int | None, option("The line of the header. Default: detected.", "N")]
 MaxIterations = Annotated[int, option("The most Newton steps.", "N")]
 
 TABLES = ("proportions", "raw", "conditional", "anova", "tests", "coefficients", "summary")

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 # The library's messages name Python keywords; on the command line they are flags.
 _KEYWORDS = re.compile(
     r"(?<![\w/\\.'-])(first_age|plus_age|last_age|min_proportion|full_selectivity_age|max_iterations"
-    r"|spread_per_anomaly|estimate_anomaly_ages|(?:bin|count|size)_column|sample_columns"
+    r"|spread_per_anomaly|estimate_anomaly_ages|(?:age|bin|count|length|size)_column|sample_columns"
     r"|sample_size|target_accept|chunk_size|header_line|min_count|mean_prior|tau_prior)(?![\w/\\'-]|\.\w)"
 )
 
@@ -30,7 +30,9 @@ def printable(text: object) -> str:
 
 def with_flags(message: str) -> str:
     """Rewrite a message's Python keywords as command-line flags."""
-    message = re.sub(r"\b(missing|decimal)='(zero|[.,])'", r"--\1 '\2'", message)
+    message = re.sub(
+        r"\b(missing|decimal|penalty|variance|dispersion)='([a-z]+|[.,])'", r"--\1 '\2'", message
+    )
     message = re.sub(r"\b(sheet|table|encoding)=NAME\b", r"--\1 NAME", message)
     return _KEYWORDS.sub(lambda found: "--" + found[1].replace("_", "-"), message)
 
