@@ -1,0 +1,132 @@
+"""The model as a NumPyro function, in the form that is sampled.
+
+Recruits are unknowns in their own right, relative to the model's scale. The stock-recruitment
+curve then stays outside the scan, and its forms can be summed out exactly.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+from numpyro import handlers
+
+from jaxcc.errors import DataError
+from jaxcc.population import gamma
+from jaxcc.population.chance import Expected, Latent
+from jaxcc.population.dynamics import Eggs, History, run, start
+from jaxcc.population.observations import World
+from jaxcc.population.rates import Rates, rates_of
+from jaxcc.population.values import is_fixed, realise
+
+if TYPE_CHECKING:
+    from jaxcc.population.model import PopulationModel
+
+RECRUITS, SURVIVAL = "log_recruits", "survival_latents"
+
+
+class State(NamedTuple):
+    """One point of the posterior, with what a projection needs to go on from it."""
+
+    world: World
+    form_probability: Float[Array, " forms"]
+    deviations: Float[Array, "forms events areas"]
+    waiting: Eggs
+
+
+def _latent(name: str, shape: tuple[int, ...]) -> Array:
+    """Declare standard normal latents whose true density is added as a factor."""
+    return numpyro.sample(name, dist.Normal(0.0, 1.0).expand(shape).mask(False))
+
+
+def follow_curve(
+    model: "PopulationModel",
+    rates: Rates,
+    first: Array,
+    waiting: Eggs,
+    form: Any,
+    shifts: Float[Array, "steps areas"],
+    chance: Expected,
+    noise: Any = None,
+    *,
+    continuing: bool = False,
+) -> History:
+    """Run the life cycle with recruits from one form of curve, times exp(`shifts`)."""
+    arrives = np.resize(model.recruits_in_season, len(shifts))
+    arrives[0] &= continuing
+
+    def curve(eggs: Array, factor: Array) -> Array:
+        return jnp.exp(model.recruitment.log_medians(eggs[None], model.scale)[form, 0]) * factor
+
+    factors = jnp.exp(shifts) * arrives[:, None]
+    return run(
+        model.classes, rates, first, factors, chance, noise,
+        curve=curve, waiting=waiting, continuing=continuing,
+    )  # fmt: skip
+
+
+def has_deviations(model: "PopulationModel") -> bool:
+    """Say whether recruits stray from their curve."""
+    sd = model.recruitment.sd
+    return not (is_fixed(sd) and not sd.any())
+
+
+def population(priors: "PopulationModel", data: Mapping[str, Any]) -> State:
+    """Declare a model's priors, states and likelihood to NumPyro."""
+    model = realise(priors)
+    grid, recruitment, events = model.grid, model.recruitment, model.recruiting
+    rates = rates_of(model)
+    first, waiting = start(model, rates)
+    shifts = recruitment.shifts(grid.steps)[:, None]
+
+    chance, noise = Expected(), None
+    if model.process is not None:
+        chance = Latent(model.process, model.unit, model.shape_floor)
+        noise = _latent(SURVIVAL, (grid.steps, grid.areas, grid.classes + 1))
+
+    if has_deviations(priors):
+        logs = _latent(RECRUITS, (len(events), grid.areas)) + jnp.log(model.scale)
+        recruits = jnp.zeros((grid.steps, grid.areas))
+        recruits = recruits.at[events].set(jnp.exp(logs), unique_indices=True)
+        history = run(model.classes, rates, first, recruits, chance, noise)
+        eggs = jnp.concatenate([waiting, history.eggs])
+        medians = recruitment.log_medians(eggs[events], model.scale)
+        deviations = (logs - shifts[events])[None] - medians
+        evidence = recruitment.log_density(deviations) + jnp.log(recruitment.form_weights)
+        numpyro.factor("recruitment", logsumexp(evidence))
+    else:
+        history = follow_curve(model, rates, first, waiting, 0, shifts, chance, noise)
+        eggs = jnp.concatenate([waiting, history.eggs])
+        deviations, evidence = jnp.zeros((1, len(events), grid.areas)), jnp.zeros(1)
+    if noise is not None:
+        numpyro.factor("process", gamma.latent_log_density(noise, history.record[1]).sum())
+
+    world = World(model, rates, history)
+    for name, part in model.observations.items():
+        try:
+            expected = part.expected(world)
+            if expected.shape != part.values.shape:
+                raise DataError(
+                    f"Its values have shape {part.values.shape}, but the model gives "
+                    f"{expected.shape}. Use NaN for what was not observed."
+                )
+            numpyro.factor(f"{name}/likelihood", part.log_density(data[name], expected).sum())
+        except DataError as error:
+            raise DataError(f"Observation {name!r}: {error}") from None
+    return State(world, jax.nn.softmax(evidence), deviations, eggs[grid.steps :])
+
+
+def check_shapes(model: "PopulationModel") -> None:
+    """Trace the model without computing anything, so that parts that do not fit are refused."""
+
+    def trace() -> None:
+        with handlers.seed(rng_seed=0):
+            population(model, model.data)
+
+    with jax.enable_x64(True):
+        jax.eval_shape(trace)

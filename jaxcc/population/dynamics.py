@@ -1,0 +1,130 @@
+"""The life cycle as one scan: recruit, move, spawn, grow, then survive or die, and age."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcc.population.chance import Expected, Fish
+from jaxcc.population.classes import Classes
+from jaxcc.population.rates import ByClass, ByFleet, Rates
+from jaxcc.population.values import spread_to
+
+if TYPE_CHECKING:
+    from jaxcc.population.model import PopulationModel
+
+ByArea = Float[Array, "steps areas"]
+Eggs = Float[Array, "delay areas"]
+
+
+class History(NamedTuple):
+    """A population's course. `numbers` open each step, and `grown` meet its mortality."""
+
+    numbers: ByClass
+    grown: ByClass
+    survivors: ByClass
+    caught: ByFleet
+    died: ByClass
+    recruits: ByArea
+    eggs: ByArea
+    last: Fish
+    record: Any
+
+
+def start(model: "PopulationModel", rates: Rates) -> tuple[Fish, Eggs]:
+    """Return the first numbers, and the eggs already laid: as if by that same stock."""
+    grid = model.grid
+    first = spread_to("scale", model.scale, (), "") * spread_to(
+        "initial", model.initial, (grid.areas, grid.classes), "area, class"
+    )
+    seasons = np.arange(-model.delay, 0) % grid.seasons
+    per_fish = (rates.spawning_weight() * rates.eggs_per_weight)[: grid.seasons]
+    return first, (per_fish * first[None]).sum(2)[seasons]
+
+
+def run(
+    classes: Classes,
+    rates: Rates,
+    first: Fish,
+    recruitment: Any,
+    chance: Expected,
+    noise: Any = None,
+    *,
+    curve: Callable[[Array, Any], Array] | None = None,
+    waiting: Eggs | None = None,
+    continuing: bool = False,
+) -> History:
+    """Run the life cycle over the steps of `rates`.
+
+    Args:
+        classes: what ages the survivors.
+        rates: mortality, growth, movement and fecundity.
+        first: the numbers in the first step, or if `continuing` the survivors that enter it.
+        recruitment: each step's recruits by area, or with `curve` its second argument.
+        chance: how fish divide among fates.
+        noise: each step's random input to `chance`.
+        curve: turns the eggs that are due into recruits.
+        waiting: the eggs laid before the first step, oldest first. Only `curve` needs them.
+        continuing: whether fish move in the first step.
+    """
+    fates = rates.fates()
+    fecundity = rates.spawning_weight() * rates.eggs_per_weight
+    movement = rates.movement
+    if movement is not None and not continuing:
+        movement = movement.at[0].set(jnp.eye(movement.shape[-1]))
+
+    def step(state: tuple[Fish, Any], now: Any) -> tuple[tuple[Fish, Any], Any]:
+        fish, queue = state
+        recruits, entry, moves, laying, growth, fate, year_ends, luck = now
+        if curve is not None:
+            recruits = curve(queue[0] if len(queue) else (fish * laying).sum(1), recruits)
+        recruits = chance.whole(recruits)
+        numbers = fish + chance.divide(recruits, entry, luck, 1)
+        if moves is not None:
+            numbers = chance.divide(numbers.T, moves, luck, 2).sum(1).T
+        if curve is not None:
+            queue = jnp.concatenate([queue, (numbers * laying).sum(1)[None]])[1:]
+        grown = numbers if growth is None else chance.divide(numbers, growth[None], luck, 3).sum(1)
+        survivors, record = chance.survive(grown, fate, luck)
+        state = (classes.close_step(survivors, year_ends), queue)
+        return state, (numbers, grown, survivors, recruits, record)
+
+    inputs = (recruitment, rates.entry, movement, fecundity, rates.growth, fates, rates.year_ends)
+    # Recomputing so small a body for the gradient is cheaper than storing its parts.
+    (last, _), (numbers, grown, survivors, recruits, record) = lax.scan(
+        jax.checkpoint(step, prevent_cse=False), (chance.whole(first), waiting), (*inputs, noise)
+    )
+    caught, died = chance.deaths(grown, fates, record)
+    eggs = (numbers * fecundity).sum(2)
+    return History(numbers, grown, survivors, caught, died, recruits, eggs, last, record)
+
+
+def yearly(model: "PopulationModel", rates: Rates, history: History) -> dict[str, Array]:
+    """Return each year's abundance, spawning biomass, recruits, catch in weight and mean F."""
+    seasons = model.grid.seasons
+
+    def total(x: Array) -> Array:
+        return x.reshape(len(x) // seasons, -1).sum(1)
+
+    # Areas count in proportion to their fish.
+    present = history.grown + 1e-100
+    F = (rates.F.sum(1) * present).sum(1) / present.sum(1)
+    return {
+        "abundance": history.numbers[::seasons].sum((1, 2)),
+        "ssb": total(history.numbers * rates.spawning_weight()),
+        "recruits": total(history.recruits),
+        "catch": total(history.caught * rates.catch_weight),
+        "fbar": total(F[:, model.fbar_classes].mean(1)),
+    }
+
+
+def summary(model: "PopulationModel", rates: Rates, history: History) -> dict[str, Array]:
+    """Return `yearly`, with the first class standing for the first step's recruits."""
+    recruits = history.recruits
+    if model.recruits_in_season[0]:
+        recruits = recruits.at[0].set(history.numbers[0, :, 0])
+    return yearly(model, rates, history._replace(recruits=recruits))

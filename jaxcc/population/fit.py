@@ -1,0 +1,220 @@
+"""A population model's posterior: its tables, checks, projections, plots and files."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcc.errors import DataError, confidence_level
+from jaxcc.inference.sampling.posterior import Posterior
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+    from jaxcc.population.checks import PredictiveCheck
+    from jaxcc.population.model import PopulationModel
+    from jaxcc.population.projection import Projection
+
+YEARLY = ("ssb", "fbar", "recruits", "abundance", "catch")
+
+
+def yearly_frame(years: Any, yearly: Mapping[str, np.ndarray], level: float) -> pd.DataFrame:
+    """Summarise draws by year as medians with equal-tailed limits."""
+    tail = (1 - confidence_level(level)) / 2
+    columns = {"year": np.asarray(years)}
+    for name in YEARLY:
+        found = np.quantile(yearly[name], [0.5, tail, 1 - tail], axis=0)
+        columns |= dict(zip((name, f"{name}_lower", f"{name}_upper"), found, strict=True))
+    return pd.DataFrame(columns)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PopulationFit:
+    """The posterior of a population model. `fit["ssb"]` gives a variable's draws, pooled.
+
+    Attributes:
+        posterior: the draws of the parameters and yearly quantities, with their diagnostics.
+        latents: the draws of recruits, process errors and random walks, by chain and draw.
+        data: the observations that were fitted.
+        model: the model. A fit that was loaded has one only if it was given it.
+    """
+
+    posterior: Posterior
+    latents: dict[str, np.ndarray]
+    data: dict[str, np.ndarray]
+    model: "PopulationModel | None" = None
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.posterior[name]
+
+    def __repr__(self) -> str:
+        table = self.to_frame().iloc[:, :10]
+        lines = [
+            self.message,
+            f"Population model of {self.posterior.model}, seed {self.seed}",
+            table.to_string(index=False, float_format="{:.4g}".format, max_rows=60),
+            *self.notes,
+        ]
+        return "\n".join(filter(None, lines))
+
+    @property
+    def status(self) -> str:
+        """`converged`, `not_converged` or `non_finite`."""
+        return str(self.diagnostics()["status"].iloc[0])
+
+    @property
+    def message(self) -> str:
+        """What is wrong with the sampling and how to mend it, or nothing."""
+        return str(self.diagnostics()["message"].iloc[0])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was left out, pooled or assumed."""
+        return self.posterior.notes
+
+    @property
+    def seed(self) -> int:
+        """The random seed."""
+        return self.posterior.seed
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The sampler's settings."""
+        return self.posterior.options
+
+    @property
+    def version(self) -> str:
+        """The version of jaxcc that sampled it."""
+        return self.posterior.version
+
+    @property
+    def years(self) -> np.ndarray:
+        """The model's years."""
+        return self.posterior.coords["year"]
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The parameters that have priors."""
+        return [name for name in self.posterior.draws if name not in (*YEARLY, "form_probability")]
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Return the worst R-hat and effective sizes among parameters and yearly quantities."""
+        return self.posterior.diagnostics()
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each year's medians and equal-tailed limits, with the sampler's status."""
+        frame = yearly_frame(self.years, {name: self[name] for name in YEARLY}, level)
+        return frame.assign(status=self.status, message=self.message)
+
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """Summarise the parameters that have priors, with their diagnostics."""
+        frame = self.posterior.to_frame(level=level).drop(columns="sample")
+        names = frame["parameter"].str.replace(r"\[[^\[]*\]$", "", regex=True)
+        return frame[names.isin(self.parameter_names)].reset_index(drop=True)
+
+    def forms(self) -> pd.DataFrame:
+        """Return the probability of each stock-recruitment form, with its Monte Carlo error."""
+        if "form_probability" not in self.posterior.draws:
+            raise DataError("The model has one stock-recruitment form: give Recruitment several.")
+        table = self.posterior.to_frame("form_probability")
+        error = (table["sd"] / np.sqrt(table["ess_bulk"])).fillna(0)
+        form = self.posterior.coords["form"]
+        return pd.DataFrame({"form": form, "probability": table["mean"], "probability_se": error})
+
+    def unknowns(self, draws: int | None = None) -> dict[str, np.ndarray]:
+        """Return all that was sampled, pooled over chains and evenly thinned to at most `draws`."""
+        found = {name: self[name] for name in self.parameter_names}
+        found |= {name: x.reshape(-1, *x.shape[2:]) for name, x in self.latents.items()}
+        count = len(self["ssb"])
+        rows = np.linspace(0, count - 1, min(draws or count, count)).round().astype(int)
+        return {name: x[rows] for name, x in found.items()}
+
+    def required_model(self) -> "PopulationModel":
+        """Return the model, or say how to supply it."""
+        if self.model is None:
+            raise DataError("This needs the model: use PopulationFit.load(path, model).")
+        return self.model
+
+    def check(self, draws: int = 500, *, seed: int | None = None) -> "PredictiveCheck":
+        """Compare the data with replicates from the posterior."""
+        from jaxcc.population.checks import posterior_check
+
+        return posterior_check(self, draws, seed)
+
+    def project(
+        self,
+        F: float | Sequence[float],
+        years: int | None = None,
+        *,
+        draws: int = 1000,
+        covariates: Any = None,
+        seed: int | None = None,
+    ) -> "Projection":
+        """Project the stock at a mean F, or one for each year, with the last year's biology.
+
+        `covariates` are recruitment's, by future step. The default is their past mean.
+        """
+        from jaxcc.population.projection import project
+
+        return project(self, F, years, draws, covariates, seed)
+
+    def plot(self, level: float = 0.95, truth: Mapping[str, Any] | None = None) -> "Figure":
+        """Draw abundance, spawning biomass, recruits, catch and F, with any `truth` over them."""
+        from jaxcc.population.plots import plot_history
+
+        yearly = {name: self[name] for name in YEARLY}
+        return plot_history(self.years, yearly, level, truth=truth, doubtful=bool(self.message))
+
+    def plot_priors(self, parameters: Sequence[str] | None = None) -> "Figure":
+        """Draw prior against posterior, by default for the parameters with at most three values."""
+        from jaxcc.population.checks import prior_draws
+        from jaxcc.population.plots import plot_priors
+
+        names = parameters or [name for name in self.parameter_names if self[name][0].size <= 3]
+        posterior = {name: self[name] for name in ([names] if isinstance(names, str) else names)}
+        return plot_priors(prior_draws(self.required_model(), 4000, self.seed), posterior)
+
+    def to_datatree(self) -> "xarray.DataTree":
+        """Return ArviZ's layout, with the groups `observed_data` and `latents` added."""
+        import xarray
+
+        def group(arrays: Mapping[str, np.ndarray], *first: str) -> "xarray.Dataset":
+            return xarray.Dataset({
+                name: ((*first, *(f"{name}_dim_{i}" for i in range(x.ndim - len(first)))), x)
+                for name, x in arrays.items()
+            })  # fmt: skip
+
+        tree = self.posterior.to_datatree()
+        tree["observed_data"] = group(self.data)
+        tree["latents"] = group(self.latents, "chain", "draw")
+        return tree
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file, which `PopulationFit.load` and ArviZ read."""
+        from jaxcc.inference.sampling.storage import save_tree
+
+        save_tree(self.to_datatree(), path)
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], model: "PopulationModel | None" = None
+    ) -> "PopulationFit":
+        """Read a saved fit. Checks and projections also need its `model`, which no file holds."""
+        from jaxcc.inference.sampling.storage import from_datatree, load_tree
+        from jaxcc.population.checks import is_fit_of
+
+        tree = load_tree(path)
+        if "latents" not in tree.children:
+            raise DataError(f"{path} is not a population model's fit: use jaxcc.load_posterior.")
+        latents, data = (
+            {str(name): x.to_numpy() for name, x in tree[group].data_vars.items()}
+            for group in ("latents", "observed_data")
+        )
+        fit = cls(from_datatree(tree), latents, data, model)
+        if model is not None and not is_fit_of(fit, model):
+            raise DataError(f"{path} was fitted with another model or other data: give those.")
+        return fit

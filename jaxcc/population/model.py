@@ -1,0 +1,257 @@
+"""The general population model: its parts, their checks, and what can be done with it."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from jaxcc.errors import DataError, listing, whole_number
+from jaxcc.population.classes import Ages, Classes
+from jaxcc.population.observations import Observation
+from jaxcc.population.process import ProcessError
+from jaxcc.population.rates import Fleet
+from jaxcc.population.recruitment import Recruitment
+from jaxcc.population.values import (
+    NONNEGATIVE,
+    POSITIVE,
+    SHARE,
+    Grid,
+    Limits,
+    Part,
+    Value,
+    check_shares,
+    checked,
+    is_fixed,
+)
+
+if TYPE_CHECKING:
+    from jaxcc.population.checks import PredictiveCheck
+    from jaxcc.population.fit import PopulationFit
+    from jaxcc.population.simulation import Simulation
+
+MAX_CELLS = 1_000_000
+SHAPE_FLOOR = 0.05
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PopulationModel(Part):
+    """The state-space population model of Mäntyniemi et al. (2015).
+
+    A parameter is a number, an array or a NumPyro prior. One "by class" may have the axes [class],
+    [time, class] or [time, area, class], or be a `Logistic` or `Allometric` curve. Time is in
+    years or in steps.
+
+    Attributes:
+        years: consecutive years.
+        classes: `Ages`, `Sizes` or `Stages`.
+        initial: the first numbers by [class] or [area, class], in units of `scale`.
+        M: annual natural mortality, by class.
+        recruitment: how eggs become recruits.
+        fleets: each `Fleet` by name.
+        observations: each `Catch`, `CatchShares`, `Composition` or `Index` by name.
+        process: a case of Table 1, or None for no process error in survival.
+        scale: the paper's N*, which multiplies `initial` and the recruitment's capacity.
+        effort: multiplies every fleet's F, by [time] or [time, area].
+        weight: by class, as are `maturity`, `female_share` and `fecundity` (eggs per weight).
+        M_before_spawning: the share of a step's M that precedes spawning; likewise F.
+        seasons: the lengths of the steps in each year, which sum to 1.
+        natural_time: each season's effective length for M, if not its own; likewise `fishing_time`.
+        spawning: the share of mature fish that spawns in each season. Default: all in the first.
+        areas: the names of subpopulations.
+        movement: shares by [from, to], [class, from, to] or [step, class, from, to].
+        fbar: the first and last class (age, lower length or name) in mean F. Default: all.
+        unit: how many fish the number 1 stands for, such as 1000.
+        shape_floor: the least Dirichlet shape used in inference; see the manual.
+        notes: what was assumed in building the model.
+    """
+
+    years: Sequence[int]
+    classes: Classes
+    initial: Value
+    M: Value
+    recruitment: Recruitment
+    fleets: Mapping[str, Fleet]
+    observations: Mapping[str, Observation] = dataclasses.field(default_factory=dict)
+    process: ProcessError | None = None
+    scale: Value = 1.0
+    effort: Value = 1.0
+    weight: Value = 1.0
+    maturity: Value = 1.0
+    female_share: Value = 1.0
+    fecundity: Value = 1.0
+    M_before_spawning: Value = 0.0
+    F_before_spawning: Value = 0.0
+    seasons: Value = (1.0,)
+    natural_time: Value = None
+    fishing_time: Value = None
+    spawning: Value = None
+    areas: Sequence[str] = ("all",)
+    movement: Value = None
+    fbar: tuple[Any, Any] | None = None
+    unit: float = 1.0
+    shape_floor: float = SHAPE_FLOOR
+    notes: tuple[str, ...] = ()
+
+    LIMITS: ClassVar[dict[str, Limits]] = {
+        **dict.fromkeys(("initial", "M", "effort", "weight", "fecundity"), NONNEGATIVE),
+        **dict.fromkeys(("natural_time", "fishing_time"), NONNEGATIVE),
+        **dict.fromkeys(("maturity", "female_share", "spawning", "movement"), SHARE),
+        **dict.fromkeys(("M_before_spawning", "F_before_spawning"), SHARE),
+        **dict.fromkeys(("scale", "seasons"), POSITIVE),
+    }
+
+    def __post_init__(self) -> None:
+        from jaxcc.population.density import check_shapes
+
+        super().__post_init__()
+        self._check_calendar()
+        self._check_parts()
+        check_shares("movement", self.movement, "Each row must include the fish that stay.")
+        checked("unit", self.unit, POSITIVE)
+        checked("shape_floor", self.shape_floor, POSITIVE)
+        if np.prod(self.grid, dtype=float) * len(self.fleets) > MAX_CELLS:
+            raise DataError(
+                f"Steps, areas, classes and fleets make over {MAX_CELLS:,} cells: use fewer."
+            )
+        check_shapes(self)
+
+    def _check_calendar(self) -> None:
+        if not 2 <= len(self.years) <= 1000:
+            raise DataError(f"A model needs 2 to 1,000 years, not {len(self.years):,}.")
+        years = np.asarray(self.years)
+        if years.dtype.kind not in "iu" or (np.diff(years) != 1).any():
+            raise DataError("years must be consecutive whole numbers. Mark missing data with NaN.")
+        object.__setattr__(self, "years", years)
+        if not is_fixed(self.seasons) or self.seasons.ndim != 1:
+            raise DataError("seasons must be a list of fixed lengths, such as (0.25, 0.75).")
+        check_shares("seasons", self.seasons, "They are fractions of one year.")
+        if self.spawning is None:
+            object.__setattr__(self, "spawning", np.eye(len(self.seasons))[0])
+        if is_fixed(self.spawning) and not self.spawning.any():
+            raise DataError("spawning is 0 in every season: let the fish spawn in one.")
+
+    def _check_parts(self) -> None:
+        kinds: list[tuple[str, Any, Any]] = [
+            ("classes", self.classes, Classes),
+            ("recruitment", self.recruitment, Recruitment),
+            ("process", self.process, ProcessError | None),
+        ]
+        for field, kind in (("fleets", Fleet), ("observations", Observation)):
+            if not isinstance(parts := getattr(self, field), Mapping):
+                raise DataError(f"{field} must be a dictionary of them by name.")
+            kinds += [(f"{field}[{name!r}]", part, kind) for name, part in parts.items()]
+        for name, part, kind in kinds:
+            if not isinstance(part, kind):
+                raise DataError(f"{name} cannot be a {type(part).__name__}: see PopulationModel.")
+        if not self.fleets:
+            raise DataError("Give at least one fleet. An unfished stock has Fleet(F=0).")
+        names = [*self.fleets, *self.observations, "classes", "recruitment", "process"]
+        for name in names:
+            if not isinstance(name, str) or not name or "/" in name or names.count(name) > 1:
+                raise DataError(f"{name!r} cannot name a fleet or observation: choose another.")
+        if isinstance(self.areas, str) or not 0 < len(set(self.areas)) == len(self.areas):
+            raise DataError("areas must be a list of different names.")
+        delay = whole_number("Recruitment's delay", self.delay, 0, 100 * len(self.seasons))
+        if delay == 0:
+            immature = is_fixed(self.maturity) and not np.atleast_1d(self.maturity)[..., 0].any()
+            if not immature or self.movement is not None or self.recruitment.entry is not None:
+                raise DataError(
+                    "Fish can recruit in the step of spawning only if they enter the first class, "
+                    "its maturity is fixed at 0, and none move. Give Recruitment a delay of 1."
+                )
+        _ = self.fbar_classes
+
+    def __repr__(self) -> str:
+        labels = self.classes.labels
+        return (
+            f"{type(self.classes).__name__.lower()} {labels[0]} to {labels[-1]} in "
+            f"{self.years[0]} to {self.years[-1]} (areas: {listing(self.areas)}; fleets: "
+            f"{listing(self.fleets)}; data: {listing(self.observations) or 'none'})"
+        )
+
+    @property
+    def grid(self) -> Grid:
+        """The numbers of years, seasons, areas and classes."""
+        return Grid(len(self.years), len(self.seasons), len(self.areas), len(self.classes.labels))
+
+    @property
+    def delay(self) -> int:
+        """The steps from spawning to recruitment."""
+        if self.recruitment.delay is not None:
+            return self.recruitment.delay
+        return len(self.seasons) * (self.classes.first if isinstance(self.classes, Ages) else 1)
+
+    @property
+    def recruits_in_season(self) -> np.ndarray:
+        """Whether recruits arrive in each season."""
+        spawns = self.spawning > 0 if is_fixed(self.spawning) else True
+        return np.roll(np.broadcast_to(spawns, len(self.seasons)), self.delay)
+
+    @property
+    def recruiting(self) -> np.ndarray:
+        """The steps, after the first, at which recruits arrive."""
+        return np.flatnonzero(np.tile(self.recruits_in_season, len(self.years))[1:]) + 1
+
+    @property
+    def fbar_classes(self) -> slice:
+        """The classes over which F is averaged."""
+        labels = self.classes.labels.tolist()
+        ends = self.fbar or (labels[0], labels[-1])
+        found = [labels.index(end) for end in ends if end in labels]
+        if not (len(ends) == len(found) == 2 and found[0] <= found[1]):
+            raise DataError(
+                f"fbar must be a first and last class from {labels[0]} to {labels[-1]}, not {ends}."
+            )
+        return slice(found[0], found[1] + 1)
+
+    @property
+    def data(self) -> dict[str, np.ndarray]:
+        """Each observation's values."""
+        return {name: part.values for name, part in self.observations.items()}
+
+    def replace(self, **changes: Any) -> "PopulationModel":
+        """Return a model with some parts changed."""
+        return dataclasses.replace(self, **changes)
+
+    def with_data(self, data: Mapping[str, np.ndarray]) -> "PopulationModel":
+        """Return this model with other values, such as a simulation's, for its observations."""
+        if missing := [name for name in self.observations if name not in data]:
+            raise DataError(f"There are no values for the observations {listing(missing)}.")
+        parts = self.observations.items()
+        return self.replace(
+            observations={
+                name: dataclasses.replace(part, values=data[name]) for name, part in parts
+            }
+        )
+
+    def simulate(
+        self,
+        replicates: int = 1,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        method: str = "dirichlet",
+        seed: int | None = None,
+    ) -> "Simulation":
+        """Simulate populations and their data. Priors are drawn from, except for `parameters`.
+
+        `method` is "dirichlet" (the reparameterised form, with no floor), "floored" (as inference
+        has it), "counts" (whole fish) or "expected" (no chance in survival or recruitment).
+        """
+        from jaxcc.population.simulation import simulate
+
+        return simulate(self, replicates, parameters or {}, method, seed)
+
+    def check(self, draws: int = 500, *, seed: int | None = None) -> "PredictiveCheck":
+        """Compare the data with replicates from the priors."""
+        from jaxcc.population.checks import prior_check
+
+        return prior_check(self, draws, seed)
+
+    def sample(self, *, seed: int | None = None, **options: Any) -> "PopulationFit":
+        """Sample the posterior. `options` are those of `SamplerOptions`."""
+        from jaxcc.population.sampling import sample_posterior
+
+        fit = sample_posterior(self, self.data, seed=seed, **options)
+        fit.posterior.checked()
+        return fit

@@ -1,0 +1,85 @@
+"""Hierarchical priors for rates that change over time or are shared between classes."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from jaxcc.errors import DataError, whole_number
+from jaxcc.population.values import NONNEGATIVE, POSITIVE, Limits, Prior, Value
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RandomWalk(Prior):
+    """A positive series whose logarithm is a Gaussian random walk.
+
+    Args:
+        length: the number of years, or of time steps.
+        start: the first value: a number, or one for each class or area.
+        step_sd: the standard deviation of one step in the logarithm.
+        every: put a knot at every so many steps and interpolate, for slow change.
+    """
+
+    length: int
+    start: Value
+    step_sd: Value
+    every: int = 1
+
+    LIMITS: ClassVar[dict[str, Limits]] = {"start": POSITIVE, "step_sd": POSITIVE}
+    SPREADS = ("step_sd",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        length = whole_number("A random walk's length", self.length, 2, 5000)
+        vars(self).update(length=length, every=whole_number("A random walk's every", self.every, 1))
+
+    def draw(self, name: str) -> Float[Array, "length *columns"]:
+        gaps = -(-(self.length - 1) // self.every)
+        sd = jnp.broadcast_to(self.step_sd, jnp.shape(self.start))
+        sd = sd * np.sqrt((self.length - 1) / gaps)
+        # Data usually pin the steps down, so they are sampled as they are, not standardised.
+        steps = numpyro.sample(f"{name}.steps", dist.Normal(0.0, sd).expand((gaps, *sd.shape)))
+        taken = np.clip(np.linspace(0, gaps, self.length)[:, None] - np.arange(gaps), 0, 1)
+        if self.every == 1:
+            path = jnp.concatenate([jnp.zeros_like(steps[:1]), jnp.cumsum(steps, 0)])
+        else:
+            path = jnp.tensordot(taken, steps, 1)
+        return jnp.broadcast_to(self.start, path.shape) * jnp.exp(path)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Grouped(Prior):
+    """A parameter that classes share: class k takes `value[..., groups[k]]`, or 1 if that is -1."""
+
+    value: Value
+    groups: Sequence[int]
+
+    LIMITS: ClassVar[dict[str, Limits]] = {"value": NONNEGATIVE}
+
+    def draw(self, name: str) -> Float[Array, "*rows classes"]:
+        value = jnp.atleast_1d(self.value)
+        groups = np.asarray(self.groups)
+        if groups.dtype.kind != "i" or groups.min() < -1 or groups.max() >= value.shape[-1]:
+            raise DataError(
+                f"The groups of {name} must be whole numbers from -1 to {value.shape[-1] - 1}."
+            )
+        value = jnp.concatenate([value, jnp.ones_like(value[..., :1])], -1)
+        return jnp.stack([value[..., int(group)] for group in groups], -1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scaled(Prior):
+    """A `pattern`, such as M by year and age, times one `multiplier`."""
+
+    multiplier: Value
+    pattern: Value
+
+    LIMITS: ClassVar[dict[str, Limits]] = {"multiplier": NONNEGATIVE, "pattern": NONNEGATIVE}
+
+    def draw(self, name: str) -> Array:
+        return jnp.asarray(self.pattern) * self.multiplier

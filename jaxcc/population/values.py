@@ -1,0 +1,192 @@
+"""Parameters that are either fixed or given a prior, and the parts that hold them."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from jaxcc.errors import DataError
+
+# A number, an array, a NumPyro distribution, or a `Prior`.
+Value = Any
+
+
+class Limits(NamedTuple):
+    """The values that a parameter may take."""
+
+    words: str
+    lower: float
+    upper: float
+    allows: Callable[[np.ndarray], Any]
+
+
+REAL = Limits("finite", -np.inf, np.inf, np.isfinite)
+POSITIVE = Limits("above 0", 0, np.inf, lambda x: x > 0)
+NONNEGATIVE = Limits("0 or more", 0, np.inf, lambda x: x >= 0)
+SHARE = Limits("from 0 to 1", 0, 1, lambda x: (x >= 0) & (x <= 1))
+BELOW_ONE = Limits("at least 0 and below 1", 0, 1, lambda x: (x >= 0) & (x < 1))
+CORRELATION = Limits("between -1 and 1", -1, 1, lambda x: abs(x) < 1)
+
+
+class Part:
+    """A piece of a population model: a frozen dataclass whose `LIMITS` name its parameters."""
+
+    LIMITS: ClassVar[dict[str, Limits]] = {}
+    # Parameters that set the spread of others, or of data. A joint mode says little about them.
+    SPREADS: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        for name, limits in self.LIMITS.items():
+            value = checked(f"{type(self).__name__}'s {name}", getattr(self, name), limits)
+            object.__setattr__(self, name, value)
+
+
+class Prior(Part):
+    """A hierarchical prior. Subclass it, and call `numpyro.sample` in `draw`."""
+
+    def draw(self, name: str) -> Array:
+        """Return the parameter's value. This prior's own parameters are numbers by now."""
+        raise NotImplementedError
+
+
+def is_fixed(value: Value) -> bool:
+    """Say whether a parameter is a known number or array."""
+    return isinstance(value, np.ndarray)
+
+
+def checked(name: str, value: Value, limits: Limits) -> Value:
+    """Return a parameter with fixed values as an array, or say why it is outside its limits."""
+    if value is None or isinstance(value, Part):
+        return value
+    if isinstance(value, dist.Distribution):
+        if value.support.is_discrete:
+            raise DataError(f"The prior of {name} is discrete: choose a continuous one.")
+        support = getattr(value.support, "base_constraint", value.support)
+        simplex = isinstance(support, type(dist.constraints.simplex))
+        lower = 0 if simplex else np.min(getattr(support, "lower_bound", -np.inf))
+        upper = 1 if simplex else np.max(getattr(support, "upper_bound", np.inf))
+        if lower < limits.lower or upper > limits.upper:
+            raise DataError(
+                f"{name} must be {limits.words}, but its prior runs from {lower:g} to {upper:g}. "
+                "Truncate the prior or choose another."
+            )
+        return value
+    try:
+        array = np.array(value, float)
+    except (TypeError, ValueError):
+        raise DataError(f"{name} must be numbers or a NumPyro prior, not {value!r}.") from None
+    bad = ~(np.isfinite(array) & limits.allows(array))
+    if bad.any():
+        raise DataError(f"{name} must be {limits.words}, not {array[bad].flat[0]:g}.")
+    return array
+
+
+def check_shares(name: str, value: Value, remedy: str) -> None:
+    """Refuse fixed shares that do not sum to 1 along the last axis, or a prior that may not."""
+    if isinstance(value, dist.Distribution):
+        support = getattr(value.support, "base_constraint", value.support)
+        if not isinstance(support, type(dist.constraints.simplex)):
+            raise DataError(f"The rows of {name} must sum to 1: give it a Dirichlet prior.")
+    elif is_fixed(value):
+        sums = np.atleast_1d(np.atleast_1d(value).sum(-1))
+        if len(bad := np.argwhere(abs(sums - 1) > 1e-6)):
+            place = f"Row {', '.join(str(i + 1) for i in bad[0])} of " if sums.size > 1 else ""
+            raise DataError(f"{place}{name} sums to {sums[tuple(bad[0])]:g}, not 1. {remedy}")
+
+
+def _children(part: Any, prefix: str) -> Iterator[tuple[str, str, Any]]:
+    for field in dataclasses.fields(part):
+        value = getattr(part, field.name)
+        # Fleets and observations go by their own names.
+        name = prefix if isinstance(value, Mapping) else f"{prefix}.{field.name}".lstrip(".")
+        yield field.name, name, value
+
+
+def realise(value: Any, name: str = "") -> Any:
+    """Replace each prior inside a part by a NumPyro sample, named by its path."""
+    if isinstance(value, dist.Distribution):
+        return numpyro.sample(name, value)
+    if isinstance(value, Mapping):
+        return {key: realise(item, f"{name}.{key}".lstrip(".")) for key, item in value.items()}
+    if not isinstance(value, Part):
+        return value
+    known = copy.copy(value)
+    for field, path, child in _children(value, name):
+        object.__setattr__(known, field, realise(child, path))
+    return known.draw(name) if isinstance(known, Prior) else known
+
+
+def spreads(value: Any, name: str = "") -> Iterator[str]:
+    """Name the parameters inside a part that set the spread of something else."""
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from spreads(item, f"{name}.{key}".lstrip("."))
+    elif isinstance(value, Part):
+        for field, path, child in _children(value, name):
+            if field in value.SPREADS:
+                yield path
+            yield from spreads(child, path)
+
+
+class Grid(NamedTuple):
+    """A model's sizes, and the rules by which parameters spread over them."""
+
+    years: int
+    seasons: int
+    areas: int
+    classes: int
+
+    @property
+    def steps(self) -> int:
+        """The number of time steps."""
+        return self.years * self.seasons
+
+    def _over_steps(self, name: str, full: Array, given: Any, last: int, forms: str) -> Array:
+        rows, areas, classes = full.shape
+        if not (
+            rows in (1, self.years, self.steps)
+            and areas in (1, self.areas)
+            and classes in (1, last)
+        ):
+            raise DataError(
+                f"{name} has shape {jnp.shape(given)}, but the model has {self.years} years, "
+                f"{self.steps} steps, {self.areas} areas and {self.classes} classes. Give {forms}."
+            )
+        if rows == self.years and self.seasons > 1:
+            full = jnp.repeat(full, self.seasons, 0)
+        return jnp.broadcast_to(full, (self.steps, self.areas, last))
+
+    def by_class(self, name: str, value: Value) -> Float[Array, "steps areas classes"]:
+        """Spread a number, or an array by [class], [time, class] or [time, area, class]."""
+        x = jnp.asarray(value)
+        forms = "a number, or values by [class], [time, class] or [time, area, class]"
+        if x.ndim > 3:
+            raise DataError(f"{name} has {x.ndim} axes. Give {forms}.")
+        full = x if x.ndim == 3 else jnp.atleast_2d(x)[:, None]
+        return self._over_steps(name, full, x, self.classes, forms)
+
+    def by_time(self, name: str, value: Value) -> Float[Array, "steps areas"]:
+        """Spread a number, or an array by [time] or [time, area]."""
+        x = jnp.asarray(value)
+        forms = "a number, or values by [time] or [time, area]"
+        if x.ndim > 2:
+            raise DataError(f"{name} has {x.ndim} axes. Give {forms}.")
+        return self._over_steps(name, x.reshape(len(x) if x.ndim else 1, -1, 1), x, 1, forms)[
+            ..., 0
+        ]
+
+
+def spread_to(name: str, value: Value, shape: tuple[int, ...], axes: str) -> Array:
+    """Broadcast a parameter to a shape, or say what shape it needs."""
+    given = jnp.shape(value)
+    if len(given) > len(shape) or any(
+        a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)
+    ):
+        raise DataError(f"{name} has shape {given}, which does not fit [{axes}] = {shape}.")
+    return jnp.broadcast_to(jnp.asarray(value), shape)
