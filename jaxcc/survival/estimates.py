@@ -108,7 +108,7 @@ def _apply(limbs: Limbs, method: str, options: Options, doubts: np.ndarray) -> p
         "n": np.where(limbs.counted & (limbs.problems == ""), found.n, np.nan),
         **{name: known(getattr(found, name)) for name in ESTIMATES},
         "status": status,
-        "first_age": limbs.first_age,
+        "first_age": np.where(limbs.placed, limbs.first_age, np.nan),
         "last_age": known(limbs.first_age + found.last),
         "censored": known(limbs.censored * (method not in messages.LEAVE_OUT_PLUS)),
         **{name: known(getattr(found, name)) for name in ("intercept", "dispersion", "sigma")},
@@ -185,7 +185,8 @@ def estimate_survival(
         raise DataError(limbs.problems[0])
     doubts = limbs.doubts()
     frame = pd.concat([_apply(limbs, name, settings, doubts) for name in methods])
-    frame = frame.sort_index(kind="stable").reset_index(drop=True).astype({"last_age": "Int64"})
+    frame = frame.sort_index(kind="stable").reset_index(drop=True)
+    frame = frame.astype({"first_age": "Int64", "last_age": "Int64"})
     if len(limbs.data) == 1 and (frame["status"] == "invalid_data").all():
         raise DataError(frame["message"].iloc[0])
     _warn_of_trouble(frame)

@@ -21,11 +21,11 @@ class Limbs:
     """Samples from their first ages on.
 
     Attributes:
-        data: the compositions as given.
+        data: the compositions as given, less any bins that are not whole ages.
         curves: the kernels' input, with a row for each sample.
         scale: what each sample's values were multiplied by, to reach its sample size.
         counted: which samples are numbers of fish, and not rates or proportions.
-        dropped: the share of each limb that was older than `last_age`.
+        placed: which samples have a first age. A rule finds none in a sample without sound data.
         problems: for each sample, why no method can use it, or "".
         notes: what was left out, pooled or rescaled.
     """
@@ -34,7 +34,7 @@ class Limbs:
     curves: Curve
     scale: Float[np.ndarray, " samples"]
     counted: Bool[np.ndarray, " samples"]
-    dropped: Float[np.ndarray, " samples"]
+    placed: Bool[np.ndarray, " samples"]
     problems: np.ndarray
     notes: tuple[str, ...]
 
@@ -47,6 +47,11 @@ class Limbs:
     def first_age(self) -> Int[np.ndarray, " samples"]:
         """The age that each sample recodes as 0."""
         return np.asarray(self.curves.first_age)
+
+    @property
+    def truncated(self) -> Bool[np.ndarray, " samples"]:
+        """Which samples lost their older fish, to `last_age` or to a subcomposition."""
+        return np.asarray(self.curves.truncated)
 
     @property
     def lengths(self) -> Int[np.ndarray, " samples"]:
@@ -78,19 +83,21 @@ class Limbs:
 
 def _check_ages(data: Compositions, first_age: Any, last_age: Any, plus_age: Any) -> None:
     origin = f"{data.source}: " if data.source else ""
-    edges = np.r_[data.bins, data.bin_ends]
-    if data.kind != "age" or (edges != np.round(edges)).any():
-        raise DataError(
-            f"{origin}Survival needs whole ages, but the bins are {data.kind}s "
-            f"{listing(data.bin_labels, 4)}. Name the column of ages as bin_column, or round them."
-        )
     if last_age is not None and plus_age is not None:
         raise DataError("Give last_age to leave older fish out or plus_age to pool them, not both.")
-    least = int(data.bins[0])
+    keeps_plus = data.plus_group and (
+        last_age is None or whole_number("last_age", last_age) >= data.bins[-1]
+    )
+    if data.truncated and (plus_age is not None or keeps_plus):
+        raise DataError(
+            f"{origin}The oldest fish were cut from this subcomposition, so a plus group would "
+            "lack them. Pool the whole table instead."
+        )
+    least = youngest = 0 if data.open_ended else int(data.bins[0])
     if isinstance(first_age, str):
         if first_age not in RULES:
             raise unknown("rule for first_age", first_age, [*RULES, "a whole number"])
-    elif not data.bins[0] <= (least := whole_number("first_age", first_age)) <= data.bins[-1]:
+    elif not youngest <= (least := whole_number("first_age", first_age)) <= data.bins[-1]:
         raise DataError(
             f"{origin}The first age, {least}, is outside the table's ages ({data.bin_labels[0]} "
             f"to {data.bin_labels[-1]}). Choose one within them."
@@ -103,13 +110,16 @@ def _check_ages(data: Compositions, first_age: Any, last_age: Any, plus_age: Any
             )
 
 
-def _first_ages(
-    table: Float[np.ndarray, "samples ages"], youngest: int, plus: bool, rule: str, common: bool
-) -> Int[np.ndarray, " samples"]:
-    """Apply a peak rule. The youngest of equal catches is the peak, and a plus group never is."""
-    single = table[:, : max(table.shape[1] - plus, 1)]
-    peak = np.full(len(table), single.sum(0).argmax()) if common else single.argmax(1)
-    return np.asarray(youngest + peak + RULES[rule])
+def _peaks(table: Float[np.ndarray, "samples ages"], plus: bool) -> Int[np.ndarray, " samples"]:
+    """Find each row's peak. It is the youngest of equal catches, and never a plus group."""
+    return np.asarray(table[:, : max(table.shape[1] - plus, 1)].argmax(1))
+
+
+def _scaled(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Scale the samples. Counts that were closed to proportions come back exactly whole."""
+    values = values * scale[:, None]
+    whole = np.round(values)
+    return np.where(np.abs(values - whole) <= 1e-13 * whole, whole, values)
 
 
 def cut_limbs(
@@ -120,8 +130,14 @@ def cut_limbs(
     *,
     common: bool = False,
 ) -> Limbs:
-    """Recode each sample's ages from its first. With `common`, a rule looks at the samples' sum."""
+    """Recode each sample's ages from its first. With `common`, a rule sums those of counts."""
     data = data if isinstance(data, Compositions) else Compositions(data)
+    if data.kind != "age":
+        raise DataError(
+            f"{data.source or 'The table'} holds {data.kind}s, and survival needs whole ages. Name "
+            "the column of ages as bin_column."
+        )
+    data = data.with_whole_bins()
     _check_ages(data, first_age, last_age, plus_age)
     notes, problems = [], np.array(data.problems, dtype=object)
 
@@ -135,9 +151,12 @@ def cut_limbs(
     scale = np.where(resized, data.sample_size / np.where(resized, totals, 1), 1)
     refuse(totals == 0, "there are no fish. Leave the sample out.")
     refuse(totals * scale > MAX_FISH, f"its total exceeds {MAX_FISH:g}. Give sample_size.")
-    values = np.where((problems == "")[:, None], values, 0) * scale[:, None]
+    sound = problems == ""
+    values = _scaled(np.where(sound[:, None], values, 0), scale)
 
-    youngest, oldest = int(data.bins[0]), int(data.bin_ends[-1])
+    # A plus group counts as its youngest age, whatever range it was pooled from.
+    ends = np.r_[data.bin_ends[:-1], (data.bins if data.plus_group else data.bin_ends)[-1]]
+    youngest, oldest = 0 if data.open_ended else int(data.bins[0]), int(ends[-1])
     end = int(min(age for age in (last_age, plus_age, oldest) if age is not None))
     plus = (data.plus_group and end == oldest) or (plus_age is not None and plus_age <= oldest)
     slots = bucket(end + 1)
@@ -146,33 +165,38 @@ def cut_limbs(
     # A range of ages is shared evenly among them, which serves only to find the peak.
     ages = np.arange(youngest, oldest + 1)
     covering = np.searchsorted(data.bins, ages, side="right") - 1
-    listed, widths = ages <= data.bin_ends[covering], (data.bin_ends - data.bins + 1)[covering]
+    listed, widths = (covering >= 0) & (ages <= ends[covering]), (ends - data.bins + 1)[covering]
     table = values[:, covering] * (listed / widths)
     table, older = table[:, ages <= end], table[:, ages > end].sum(1)
     if plus:
         table[:, -1], older = table[:, -1] + older, 0 * older
 
     if isinstance(first_age, str):
-        first = _first_ages(table, youngest, plus, first_age, common)
-        span = " to ".join(map(str, np.unique([first.min(), first.max()])))
-        whose = "the samples' sum" if common else "each sample"
-        notes.append(f"The first age is {span}, by the {first_age} rule on {whose}.")
+        voters = counted if counted.any() else sound
+        peaks = _peaks(table[voters].sum(0, keepdims=True) if common else table, plus)
+        first, placed = np.full(len(data), youngest + RULES[first_age]) + peaks, sound
+        if placed.any():
+            span = " to ".join(map(str, np.unique([first[placed].min(), first[placed].max()])))
+            whose = "the samples' sum" if common else "each sample"
+            notes.append(f"The first age is {span}, by the {first_age} rule on {whose}.")
         refuse(
             (ages[: table.shape[1]] * (table > 0)).max(1) < first,
             f"no fish is old enough for the {first_age} rule: the curve rises to its oldest age, "
             "or every fish is in one age. Give first_age, or use a sample with older fish.",
         )
     else:
-        first = np.full(len(data), int(first_age))
-    for j in np.flatnonzero((data.bin_ends > data.bins) & (data.bins <= end - plus)).tolist():
+        first, placed = np.full(len(data), int(first_age)), np.ones(len(data), bool)
+    for j in np.flatnonzero((ends > data.bins) & (data.bins <= end - plus)).tolist():
         refuse(
-            first <= data.bin_ends[j],
+            first <= ends[j],
             f"the bin {data.bin_labels[j]} holds several ages, and survival needs single ones. "
             "Raise first_age past it, or set plus_age to its first age.",
         )
-    if len(absent := ages[~listed & (ages >= first.min()) & (ages <= end - plus)]):
+    start = first[problems == ""].min(initial=end + 1)
+    if len(absent := ages[~listed & (ages >= start) & (ages <= end - plus)]):
         notes.append(f"Ages {listing(absent)} are not in the table, and count as having no fish.")
-        warn(notes[-1])
+        if not data.open_ended or absent[0] < data.bins[0]:
+            warn(notes[-1])
 
     index = (first - youngest)[:, None] + np.arange(slots)
     mask = index < table.shape[1]
@@ -180,19 +204,21 @@ def cut_limbs(
     within = counts.sum(1)
     refuse(within == 0, "there are no fish from the first age on. Lower first_age.")
     dropped = older / np.where(within > 0, within + older, np.inf)
-    curves = Curve(counts, mask, np.full(len(data), plus), older > 0, first)
+    curves = Curve(counts, mask, np.full(len(data), plus), (older > 0) | data.truncated, first)
 
     young = (table.sum(1) - within) / np.where(within > 0, values.sum(1), np.inf)
     if young.max() > 1e-12:
         notes.append(f"Younger fish were left out: at most {young.max():.1%} of a sample.")
     if dropped.any():
         notes.append(f"Fish older than {end} were left out: at most {dropped.max():.1%} of a limb.")
+    if data.truncated:
+        notes.append(f"Fish older than {oldest} were cut from this subcomposition.")
     if plus:
         notes.append(f"Age {end}+ is a plus group: its fish are known only to be that old.")
     if resized.any():
         notes.append("Values were scaled to sum to sample_size, and then taken as fish.")
-    if data.size_from_total.any():
+    if (summed := data.size_from_total & sound).any():
         notes.append("Whole values were taken as numbers of fish.")
-        if len(data) > 1 and data.size_from_total.all() and (totals == 100).all():
+        if (totals[summed] == 100).all():
             warn("Every sample sums to 100. If these are percentages, give sample_size.")
-    return Limbs(data, curves, scale, counted, dropped, problems, tuple(notes))
+    return Limbs(data, curves, scale, counted, placed, problems, tuple(notes))

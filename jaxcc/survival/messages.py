@@ -18,8 +18,12 @@ NOT_COUNTS = (
     "proportions. Give sample_size, or use the method regression, which accepts them."
 )
 TRUNCATED = (
-    "Fish older than last_age were left out, which biases Z upwards: give plus_age in its place "
-    "to censor them."
+    "Older fish were left out, by last_age or a subcomposition, which biases Z upwards: keep them, "
+    "and give plus_age to censor them."
+)
+SKEWED = (
+    "An effective number of parameters is negative, because the posterior is far from normal: do "
+    "not choose a model by that criterion."
 )
 _CAUSES = {
     Reason.BAD_COUNTS: "a count is negative or not finite. Correct it.",
@@ -78,7 +82,7 @@ def remarks(limbs: Limbs, method: str, found: Estimate, doubts: np.ndarray) -> n
     words, status = doubts.copy(), np.asarray(found.status)
     used = np.arange(limbs.counts.shape[1]) <= np.asarray(found.last)[:, None]
     cautions: list[tuple[Any, str]] = [
-        ((limbs.dropped > 0) & (method not in ALLOW_TRUNCATION), TRUNCATED),
+        (limbs.truncated & (method not in ALLOW_TRUNCATION), TRUNCATED),
         (
             (limbs.censored > 0) & (method in LEAVE_OUT_PLUS),
             "The plus group was left out, since this method cannot censor it.",
@@ -87,6 +91,7 @@ def remarks(limbs: Limbs, method: str, found: Estimate, doubts: np.ndarray) -> n
             (used & (limbs.counts == 0)).any(1) & (method in REGRESSIONS),
             "Ages with zero catch were left out, which biases Z downwards.",
         ),
+        (found.Z_lower < 0, "The limits reach below Z = 0, and above S = 1: no decline is shown."),
         (found.zero_weights > 0, "Negative weights, at fitted catches below 1, were set to 0."),
         (
             ~limbs.counted & (method == "weighted-regression"),

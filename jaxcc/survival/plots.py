@@ -68,7 +68,7 @@ def plot_log_catch(limbs: Limbs, frame: pd.DataFrame, samples: Sequence[str]) ->
                 y = np.exp(fit["intercept"] - fit["Z"] * (x - x[0]))
                 outcome = f"Z = {fit['Z']:.3f}" + f" ({outcome})" * (outcome != "converged")
             axes.plot(x, y, **line_style(j), label=f"{fit['method']}: {outcome}")
-        title = f"{plain(sample)}, from age {limbs.first_age[row]}"
+        title = plain(sample) + f", from age {limbs.first_age[row]}" * bool(limbs.placed[row])
         axes.set(title=title, xlabel="Age", ylabel="Catch")
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if many else {"loc": "upper right"}
         axes.legend(frameon=False, fontsize="small", **place)

@@ -17,6 +17,7 @@ from jaxcc.runtime.settings import using
 from jaxcc.runtime.tiling import map_rows, take
 from jaxcc.survival import messages
 from jaxcc.survival import random_effects as kernels
+from jaxcc.survival.beta import Moments
 from jaxcc.survival.estimates import ESTIMATES
 from jaxcc.survival.limbs import Limbs, cut_limbs
 from jaxcc.survival.limits import mixture_mortality_limits, node_quantiles, refine
@@ -31,10 +32,6 @@ if TYPE_CHECKING:
 PROCESS = ("process_sd", "process_sd_se", "process_sd_lower", "process_sd_upper", "tau")
 CRITERIA = ("dic", "pD", "focused_dic", "focused_pD")
 _COLUMNS = ("model", "sample", "n", *ESTIMATES, *PROCESS, *CRITERIA, "status")
-_SKEWED = (
-    "An effective number of parameters is negative, because the posterior is far from normal: do "
-    "not choose a model by that criterion."
-)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -115,6 +112,13 @@ def _limit_columns(lower: Any, upper: Any) -> dict[str, Any]:
         "S_lower": np.exp(-upper),
         "S_upper": np.exp(-lower),
     }
+
+
+def _average_limits(average: Moments, level: float) -> dict[str, Any]:
+    """Return normal limits for the years' average S and Z. Neither is a transform of the other."""
+    half = special.ndtri((1 + level) / 2) * np.array([-1, 1])
+    S, Z = (average.S + half * average.S_sd).clip(0, 1), (average.Z + half * average.Z_sd).clip(0)
+    return {"Z_lower": Z[0], "Z_upper": Z[1], "S_lower": S[0], "S_upper": S[1]}
 
 
 def _conjugate_limits(N: np.ndarray, T: np.ndarray, priors: Priors, level: float) -> np.ndarray:
@@ -208,27 +212,28 @@ def multiyear(
     if fits[2].status != Status.CONVERGED:
         raise DataError("The quadrature found no posterior mass: use less extreme priors.")
 
-    mean, half = fits[0].overall.Z, special.ndtri((1 + level) / 2) * fits[0].overall.Z_sd
     whole = _conjugate_limits(N.sum()[None], T.sum()[None], priors, level)[:, 0]
     limits = (
-        (_limit_columns(max(mean - half, 0), mean + half), _conjugate_limits(N, T, priors, level)),
+        (_average_limits(fits[0].overall, level), _conjugate_limits(N, T, priors, level)),
         (_limit_columns(*whole), None),
         _random_limits(N, T, grid, log_weight, level),
     )
-    remark = messages.TRUNCATED if limbs.dropped[used].any() else ""
+    cut = limbs.truncated[used]
+    remark = messages.TRUNCATED if cut.any() else ""
+    remarks = [f"{doubt} {remark * bool(c)}".strip() for doubt, c in zip(doubts, cut, strict=True)]
     parts = []
     for model, fit, (overall, yearly) in zip(MODELS, fits, limits, strict=True):
         values = {**model_columns(fit), **overall, "n": n.sum(), "message": remark}
         if (doubts != "").all():
-            values.update(status=messages.UNRELIABLE, message=doubts[0])
+            values.update(status=messages.UNRELIABLE, message=f"{doubts[0]} {remark}".strip())
         if min(fit.pD, fit.focused_pD) < 0:
-            values["message"] = f"{values['message']} {_SKEWED}".strip()
+            values["message"] = f"{values['message']} {messages.SKEWED}".strip()
         parts.append(pd.DataFrame([{"model": model, **values}]))
         if yearly is not None:
             moments = zip(("S", "S_se", "Z", "Z_se"), take(fit.yearly, slice(len(N))), strict=True)
             status = np.where(doubts == "", "converged", messages.UNRELIABLE)
             columns = {**dict(moments), **_limit_columns(*yearly), "n": n, "status": status}
-            part = pd.DataFrame({**columns, "message": doubts}, np.flatnonzero(used))
+            part = pd.DataFrame({**columns, "message": remarks}, np.flatnonzero(used))
             part = part.reindex(range(len(used))).assign(model=model, sample=samples)
             part.loc[~used, "status"], part.loc[~used, "message"] = "invalid_data", problems[~used]
             parts.append(part)

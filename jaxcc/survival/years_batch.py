@@ -12,7 +12,7 @@ from jaxcc.errors import DataError, warn
 from jaxcc.inference.status import Status, labels
 from jaxcc.runtime.settings import current, using
 from jaxcc.runtime.tiling import bucket, map_rows
-from jaxcc.survival.messages import check_pair
+from jaxcc.survival.messages import SKEWED, check_pair
 from jaxcc.survival.quadrature import PAPER, Priors
 from jaxcc.survival.random_effects import YearsFit, YearsFits, fit_years
 
@@ -98,6 +98,8 @@ def multiyear_batch(
             tiles=256 if current().on_cpu else 16,
             label="Fitting",
         )
+    advice = np.array([status.advice for status in Status], object)
+    advice[[Status.CONVERGED, Status.INVALID_DATA]] = "", _INVALID
     frames = []
     for name, fit in zip(MODELS, fits, strict=True):
         yearly = {
@@ -105,8 +107,9 @@ def multiyear_batch(
             for j in range(fish.shape[1])
             for suffix, values in (("", fit.yearly.S), ("_se", fit.yearly.S_sd))
         }
-        words = np.array(["", *(s.advice for s in list(Status)[1:-1]), _INVALID], object)
-        columns = {"model": name, **model_columns(fit), **yearly, "message": words[fit.status]}
+        words = advice[fit.status]
+        words[(words == "") & (np.minimum(fit.pD, fit.focused_pD) < 0)] = SKEWED
+        columns = {"model": name, **model_columns(fit), **yearly, "message": words}
         frames.append(pd.DataFrame(columns))
     frame = pd.concat(frames).sort_index(kind="stable").reset_index(names="dataset")
     if len(failed := frame[frame["status"] != "converged"]):

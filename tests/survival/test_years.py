@@ -181,6 +181,7 @@ def test_a_bad_data_set_changes_no_other():
     failed = frame["status"] == "invalid_data"
     assert np.flatnonzero(failed).tolist() == [5, 6, 7, 8, 9, 10, 11, 17]
     assert frame["dic"].isna().equals(failed)
+    assert frame["message"].str.contains("N and T must lie").equals(failed)
     pd.testing.assert_frame_equal(frame[:3], jaxcc.multiyear_batch(N[0], T[0]), check_exact=True)
     np.testing.assert_array_equal(
         frame["dic"][12:15], jaxcc.multiyear_batch([50, 60], [80, 70])["dic"]
@@ -192,6 +193,36 @@ def test_a_negative_number_of_parameters_is_reported():
     overall, _ = rows(fit, "random-effects")
     assert overall.focused_pD < 0
     assert "do not choose" in overall.message
+    batch = jaxcc.multiyear_batch(fit.N, fit.T)
+    assert batch["message"].str.contains("do not choose").tolist() == [False, False, True]
+
+
+def test_the_average_of_separate_years_has_its_own_limits_for_s():
+    counts = np.round([5000 * S ** np.arange(30) for S in (0.2, 0.8)])
+    fit = jaxcc.multiyear(curve(counts), first_age=0)
+    draws = stats.beta(fit.T + 0.5, fit.N).rvs((100_000, 2), random_state=1)
+    average, _ = rows(fit, "separate")
+    for name, values in (("S", draws), ("Z", -np.log(draws))):
+        expected = np.quantile(values.mean(1), [0.025, 0.975])
+        found = [average[f"{name}_lower"], average[f"{name}_upper"]]
+        assert found == pytest.approx(expected, abs=5e-4)
+
+
+def test_a_year_of_rates_does_not_move_the_peak():
+    with pytest.warns(JaxccWarning, match="left out of every model"):
+        fit = jaxcc.multiyear(curve([*YEARS, [1, 2, 500.5, 100, 20]]))
+    pd.testing.assert_frame_equal(fit.models(), jaxcc.multiyear(curve(YEARS)).models())
+
+
+def test_every_row_of_a_subcomposition_says_that_z_is_biased():
+    with pytest.warns(JaxccWarning, match="biases Z upwards"):
+        fit = jaxcc.multiyear(curve(YEARS).subcomposition(range(4)), first_age=0)
+    assert fit.to_frame()["message"].str.contains("biases Z upwards").all()
+
+
+def test_the_prior_on_tau_keeps_the_process_sd_from_zero():
+    found = jaxcc.multiyear_batch([10**6] * 6, [10**6] * 6)
+    assert 0.005 < found["process_sd"][2] < 0.015
 
 
 def test_the_peak_rule_uses_the_sum_and_a_rising_year_is_flagged():
