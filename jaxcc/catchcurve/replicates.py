@@ -89,7 +89,7 @@ def refit_replicates(
     design = original.data._replace(statistic=None)
     fitted = dataclasses.replace(original, data=design, lower=lower, upper=upper, valid=fit.ok)
     ids = np.concatenate([replicate_ids(seed, name, np.arange(replicates)) for name in labels])
-    solution = Solution.unfitted(fit.names, len(ids))
+    solution = fit.blank(len(ids))
 
     def work(chunk: slice) -> None:
         owner = np.arange(chunk.start, chunk.stop) // replicates

@@ -51,6 +51,11 @@ class Solution:
             *(np.zeros((fits, size), bool) for _ in range(3)),
         )
 
+    def blank(self, fits: int) -> "Solution":
+        """Return room for this model's fits, for `put` to fill. It touches no memory itself."""
+        arrays = (getattr(self, field.name) for field in dataclasses.fields(Solution)[1:])
+        return Solution(self.names, *(np.empty((fits, *a.shape[1:]), a.dtype) for a in arrays))
+
     def put(self, rows: slice, part: "Solution") -> None:
         """Fill some rows from the solution of a part of the batch."""
         for field in dataclasses.fields(Solution)[1:]:

@@ -135,8 +135,9 @@ def _unroll(
     def rows(field: Any) -> np.ndarray:
         array = np.asarray(np.nan if field is None else field)
         array = array.reshape(array.shape + (1,) * (value.ndim - array.ndim))
+        shape: tuple[int, ...] = array.shape
         if array.ndim > value.ndim or any(
-            a not in (1, b) for a, b in zip(array.shape, value.shape, strict=True)
+            a not in (1, b) for a, b in zip(shape, value.shape, strict=True)
         ):
             raise DataError(
                 f"A truth, limit or status of the estimator {name!r} has another shape than its "
