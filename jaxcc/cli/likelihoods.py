@@ -7,7 +7,7 @@ import typer
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import deliver, format_table, printable, running, say
+from jaxcc.cli.report import deliver, explain, format_table, printable, running, say
 from jaxcc.errors import DataError, confidence_level, listing, unknown
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def likelihoods(
     covariance: Annotated[
         Path | None, option("Add LN-user, with this matrix: numbers only, a row a bin.", "FILE")
     ] = None,
-    table: Annotated[
+    show: Annotated[
         str, option(f"The rows to print and save: {', '.join(TABLES)}.", "NAME")
     ] = "fits",
     diagnose: Annotated[
@@ -92,25 +92,17 @@ def likelihoods(
     where: shared.Where = None,
     bin_column: shared.BinColumn = None,
     sample_size: shared.SampleSize = None,
-    encoding: shared.Encoding = None,
-    delimiter: shared.Delimiter = None,
-    decimal: shared.Decimal = None,
-    json: shared.Json = False,
-    output: shared.Output = None,
-    plot: shared.Plot = None,
-    device: shared.Device = "auto",
-    cores: shared.Cores = None,
-    precision: shared.Precision = "float64",
-    cache: shared.Cache = True,
+    *,
+    file_format: shared.FileFormat,
+    report: shared.Report,
+    machine: shared.Machine,
 ) -> None:
     """Rank likelihoods for an assessment's compositions, with weights and residuals.
 
     For example: jaxcc likelihoods CompReport.sso --where kind=age --plot residuals.png
     """
     inputs = [path for path in (file, covariance) if path is not None]
-    with running(
-        inputs, output, plot, cache=cache, device=device, cores=cores, precision=precision
-    ):
+    with running(inputs, report["output"], report["plot"], **machine):
         from jaxcc.data.zeros import Zeros
         from jaxcc.runtime.keys import resolve_seed
         from jaxcc.weighting.example import example_table
@@ -123,12 +115,10 @@ def likelihoods(
             say("Simulated data, not a real stock.")
             print(example_table().to_csv(index=False, lineterminator="\n"), end="")
             return
-        if table not in TABLES:
-            raise unknown("table", table, TABLES)
-        if constants is not None and table != "sensitivity":
-            raise DataError(
-                "--constants belongs with --table sensitivity. For one, use --constant."
-            )
+        if show not in TABLES:
+            raise unknown("table", show, TABLES)
+        if constants is not None and show != "sensitivity":
+            raise DataError("--constants belongs with --show sensitivity. For one, use --constant.")
         seed, level = resolve_seed(seed), confidence_level(level)
         model = Weighting(
             likelihood, zeros=Zeros(zeros, constant, remove_added), sexes=sexes,
@@ -139,7 +129,7 @@ def likelihoods(
             raise unknown("fitted likelihood", diagnose, model.likelihoods)
         data = read_composition_sets(
             file, where=assignments(where, "--where", "fleet=1"), bin_column=bin_column,
-            sample_size=sample_size, encoding=encoding, delimiter=delimiter, decimal=decimal,
+            sample_size=sample_size, **file_format,
         )  # fmt: skip
         data = _years(data.select(*dataset) if dataset else data, sample)
         fit = model.fit(data, starts=starts, max_iterations=max_iterations)
@@ -160,23 +150,24 @@ def likelihoods(
             ),
         }
         frame, sizes = (
-            tables[table](),
-            None if json or table != "fits" else tables["sample-sizes"](),
+            tables[show](),
+            None if report["json"] or show != "fits" else tables["sample-sizes"](),
         )
         deliver(
-            frame, lambda: _readable(table, frame, sizes), lambda: fit.plot(diagnose, seed=seed),
-            json=json, output=output, plot=plot,
+            frame, lambda: _readable(show, frame, sizes), lambda: fit.plot(diagnose, seed=seed),
+            **report,
         )  # fmt: skip
         for rows in (frame if "message" in frame else fits, sizes):
             _explain(rows)
-        if plot is not None or sizes is not None or "seed" in frame:
+        if report["plot"] is not None or sizes is not None or "seed" in frame:
             say(f"Simulations and resampling used the seed {seed}.")
 
 
 def _matrix(path: Path) -> list[list[float]]:
-    from jaxcc.io.read import read_bytes
+    from jaxcc.io.tables import read_bytes
+    from jaxcc.io.text import decode
 
-    lines = read_bytes(path).decode("utf-8-sig", errors="replace").replace(",", " ").splitlines()
+    lines = decode(read_bytes(path), str(path)).replace(",", " ").splitlines()
     try:
         return [[float(cell) for cell in line.split()] for line in lines if line.strip()]
     except ValueError:
@@ -254,6 +245,4 @@ def _explain(frame: "pd.DataFrame | None") -> None:
     if frame is None:
         return
     names = frame["dataset"] + (" " + frame["likelihood"] if "likelihood" in frame else "")
-    groups = names[frame["message"] != ""].groupby(frame["message"], sort=False)
-    messages = [f"{listing(rows.unique(), 6)}: {message}" for message, rows in groups]
-    _say_some(messages, "messages are in the message column of --output or --json")
+    explain(names, frame["message"])

@@ -46,7 +46,7 @@ def test_the_example_ranks_its_truth_first(cli, tmp_path):
     ],
 )
 def test_other_tables(cli, hake_file, tmp_path, table, column, rows):
-    result = cli("likelihoods", hake_file, "--table", table, "--output", tmp_path / "out.csv")
+    result = cli("likelihoods", hake_file, "--show", table, "--output", tmp_path / "out.csv")
     assert column in result.stdout
     assert len(pd.read_csv(tmp_path / "out.csv")[column]) == rows
 
@@ -70,7 +70,7 @@ def test_zeros_are_reported_on_stderr(cli, reference):
     ("options", "words"),
     [
         (("--zeros", "drop"), "Unknown treatment"),
-        (("--table", "all"), "Unknown table"),
+        (("--show", "all"), "Unknown table"),
         (("--sample", "1800"), "Unknown year"),
         (("--diagnose", "multinomial"), "Unknown fitted likelihood"),
         (("--example",), "either a FILE"),
