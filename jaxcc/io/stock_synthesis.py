@@ -45,7 +45,7 @@ _MARKER = re.compile(rb"^[ \t]*Composition_Database", re.MULTILINE)
 
 def is_comp_report(raw: bytes) -> bool:
     """Tell whether a file holds Stock Synthesis's table of compositions."""
-    return _MARKER.search(raw) is not None
+    return _MARKER.search(raw.replace(b"\0", b"")) is not None  # UTF-16 has a null in each letter
 
 
 def _table(lines: list[str], start: int, source: str, notes: list[str]) -> pd.DataFrame:
@@ -181,13 +181,13 @@ def _data_set(rows: pd.DataFrame, name: str, source: str, pooled: np.ndarray) ->
 
 
 def sets_from_comp_report(
-    raw: bytes, source: str, where: Mapping[str, Any] | None = None
+    text: str, source: str, where: Mapping[str, Any] | None = None
 ) -> CompositionSets:
     """Return one data set for each fleet, kind, partition and sex structure that was fitted.
 
     `where` selects by `year`, `fleet`, `kind`, `partition` or `sexes`.
     """
-    lines = re.split(r"\r\n|\r|\n", raw.decode("latin-1"))
+    lines = re.split(r"\r\n|\r|\n", text)
     start = next(
         i for i, line in enumerate(lines) if line.lstrip().startswith("Composition_Database")
     )

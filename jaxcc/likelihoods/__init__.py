@@ -1,13 +1,40 @@
 """Pure JAX densities, simulators and moments for compositions.
 
-They work under `jit`, `vmap` and `grad`, in the type they are given, and check nothing.
+They work under `jit`, `vmap` and `grad`, in the type they are given, and check nothing. Each
+kernel's `PROPER` is "yes" if its integral does not depend on its parameters, "partly" if it depends
+on the sample size alone, or "no".
 """
 
 from jaxcc.errors import unknown
-from jaxcc.likelihoods import dirichlet, logistic_normal, multinomial
+from jaxcc.likelihoods import (
+    autoregressive,
+    correlated_normal,
+    correlations,
+    dirichlet,
+    dirichlet_multinomial,
+    logistic_normal,
+    logistic_normal_multinomial,
+    lognormal,
+    multinomial,
+    robust_normal,
+)
 from jaxcc.likelihoods.base import Likelihood
 
-__all__ = ["LIKELIHOODS", "Likelihood", "by_name", "dirichlet", "logistic_normal", "multinomial"]
+__all__ = [
+    "LIKELIHOODS",
+    "Likelihood",
+    "autoregressive",
+    "by_name",
+    "correlated_normal",
+    "correlations",
+    "dirichlet",
+    "dirichlet_multinomial",
+    "logistic_normal",
+    "logistic_normal_multinomial",
+    "lognormal",
+    "multinomial",
+    "robust_normal",
+]
 
 LIKELIHOODS: dict[str, Likelihood] = {
     "dirichlet": dirichlet,

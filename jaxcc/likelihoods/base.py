@@ -38,6 +38,7 @@ class Likelihood(Protocol):
 
     DISPERSION: str
     CONTINUOUS: bool
+    PROPER: str
 
     def log_density(
         self, observed: Proportions, expected: Proportions, dispersion: Dispersion, mask: Mask, /

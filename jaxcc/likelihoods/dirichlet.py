@@ -13,6 +13,7 @@ from jaxcc.likelihoods.variates import log_gamma_variates
 
 DISPERSION = "n"
 CONTINUOUS = True
+PROPER = "yes"
 
 statistic = base.host_log
 

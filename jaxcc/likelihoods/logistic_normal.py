@@ -13,6 +13,7 @@ from jaxcc.likelihoods.base import Dispersion, Mask, Proportions
 
 DISPERSION = "sigma"
 CONTINUOUS = True
+PROPER = "yes"
 
 statistic = base.host_log
 

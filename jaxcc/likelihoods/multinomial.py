@@ -11,6 +11,7 @@ from jaxcc.likelihoods.base import Dispersion, Mask, Proportions
 
 DISPERSION = "sample_size"
 CONTINUOUS = False
+PROPER = "no"  # for fractional counts
 
 
 def kernel_nll(

@@ -27,8 +27,6 @@ class Form:
 
     Attributes:
         kernel: the module with its density and simulator.
-        proper: "yes" if its integral does not depend on its parameters, "partly" if it depends on
-            n alone, or "no".
         scale: the likelihoods with which it shares a scale, so that AIC can compare them.
         takes_zeros: whether it is given the data as they are, with their zeros.
         weight: its one parameter, unless it has none or is a logistic-normal.
@@ -37,12 +35,16 @@ class Form:
     """
 
     kernel: Any
-    proper: str
     scale: str = ""
     takes_zeros: bool = False
     weight: Parameter | None = None
     dispersion: Callable[[Any, Any, Any], Any] = lambda value, n, relative: n
     correlation: tuple[str, ...] | None = None
+
+    @property
+    def proper(self) -> str:
+        """What the kernel declares: "yes", "partly" or "no"."""
+        return str(self.kernel.PROPER)
 
     def arguments(self, n: Any) -> dict[str, Any]:
         """Return what the kernel needs besides its dispersion."""
@@ -54,33 +56,33 @@ def _positive(name: str, lower: float, upper: float, start: float) -> Parameter:
 
 
 def _series(*names: str) -> Form:
-    return Form(autoregressive, autoregressive.PROPER, DENSITIES, correlation=names)
+    return Form(autoregressive, DENSITIES, correlation=names)
 
 
 def _compound(kernel: Any, weight: Parameter, per_fish: bool = False) -> Form:
     def dispersion(value: Any, n: Any, relative: Any) -> Any:
         return value * n if per_fish else value + 0 * n
 
-    return Form(kernel, kernel.PROPER, COUNTS, True, weight, dispersion)
+    return Form(kernel, COUNTS, True, weight, dispersion)
 
 
 FORMS = {
     "dirichlet": Form(
-        dirichlet, "yes", DENSITIES, False, _positive("alpha0", 1e-3, 1e7, 50),
+        dirichlet, DENSITIES, False, _positive("alpha0", 1e-3, 1e7, 50),
         lambda value, n, relative: value * relative,
     ),
     "LN1": _series(),
     "LN2": _series("phi"),
     "LN3": _series("phi1", "phi2"),
     "LN3m": _series("phi", "psi"),
-    "LN-user": Form(correlated_normal, correlated_normal.PROPER, DENSITIES, correlation=()),
-    "multinomial": Form(multinomial, "no", COUNTS, True),
+    "LN-user": Form(correlated_normal, DENSITIES, correlation=()),
+    "multinomial": Form(multinomial, COUNTS, True),
     "DM-linear": _compound(dirichlet_multinomial, _positive("theta", 1e-6, 1e3, 1), per_fish=True),
     "DM-saturating": _compound(dirichlet_multinomial, _positive("beta", 1e-3, 1e6, 50)),
     "LN-multinomial": _compound(logistic_normal_multinomial, _positive("sigma", 1e-2, 20, 0.5)),
-    "robust-normal": Form(robust_normal, robust_normal.PROPER, "", True),
+    "robust-normal": Form(robust_normal, "", True),
     "lognormal": Form(
-        lognormal, lognormal.PROPER, "", False, _positive("sigma", 1e-4, 100, 1),
+        lognormal, "", False, _positive("sigma", 1e-4, 100, 1),
         lambda value, n, relative: value / relative**0.5,
     ),
 }  # fmt: skip

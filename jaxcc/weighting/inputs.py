@@ -9,23 +9,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcc.data.frames import as_frame
 from jaxcc.data.sets import CompositionSet, CompositionSets
 from jaxcc.errors import DataError, listing
 from jaxcc.io.long_table import sets_from_table
-from jaxcc.io.read import read_bytes
 from jaxcc.io.stock_synthesis import is_comp_report, sets_from_comp_report
-from jaxcc.io.text import parse_text
+from jaxcc.io.tables import parse_table, read_bytes, source_name
+from jaxcc.io.text import decode
 
 Source = str | os.PathLike[str] | pd.DataFrame
 Data = Source | CompositionSet | Iterable[CompositionSet]
 
 
 def read_composition_sets(
-    source: Source,
+    source: Any,
     *,
     where: Mapping[str, Any] | None = None,
     bin_column: str | None = None,
     sample_size: float | None = None,
+    sheet: str | int | None = None,
+    table: str | int | None = None,
+    header_line: int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -36,11 +40,15 @@ def read_composition_sets(
     fleet, sex, season and dataset. The `notes` of the result, and of each set, say what was done.
 
     Args:
-        source: the file's path, or a DataFrame.
+        source: the path of any file that `jaxcc.read` takes, "-" for standard input, or a pandas,
+            Polars or xarray table.
         where: the values that rows must have, by column. A CompReport.sso has `year`, `fleet`,
             `kind`, `partition` and `sexes`.
         bin_column: the column of ages or lengths, if it is not recognised.
         sample_size: one n for every year of a long table.
+        sheet: a workbook's sheet, by name or by number from 1.
+        table: which of several stacked tables or R objects, by name or number.
+        header_line: the line that holds the headers, if it is not recognised.
         encoding: the file's encoding, if it is not Unicode or Windows-1252.
         delimiter: the character between cells, if it is not recognised.
         decimal: "." or ",", where a number such as 1,234 could be read either way.
@@ -48,23 +56,30 @@ def read_composition_sets(
     if sample_size is not None and not (isinstance(sample_size, numbers.Real) and sample_size > 0):
         raise DataError(f"sample_size must be a number above zero, not {sample_size!r}.")
     options: dict[str, Any] = {"where": where, "bin_column": bin_column, "sample_size": sample_size}
-    if isinstance(source, pd.DataFrame):
-        return sets_from_table(source, "The table", np.arange(1, len(source) + 1), **options)
+    if (frame := as_frame(source)) is not None:
+        if any(name is not None and name not in frame.columns for name in frame.index.names):
+            frame = frame.reset_index(allow_duplicates=True)
+        return sets_from_table(frame, "The table", np.arange(1, len(frame) + 1), **options)
     if not isinstance(source, str | os.PathLike):
         raise DataError("Give a path or a DataFrame. For arrays, use CompositionSet.from_arrays.")
-    raw, name = read_bytes(source), os.fspath(source)
+    raw, name = read_bytes(source), source_name(source)
+    layout = {
+        "sheet": sheet, "table": table, "header_line": header_line, "delimiter": delimiter,
+        "decimal": decimal,
+    }  # fmt: skip
     if is_comp_report(raw):
-        if sample_size is not None or bin_column is not None:
-            raise DataError(f"{name} has its own bins and sizes: drop bin_column and sample_size.")
-        return sets_from_comp_report(raw, name, where)
+        given = {**layout, "bin_column": bin_column, "sample_size": sample_size}
+        if unused := [key for key, value in given.items() if value is not None]:
+            raise DataError(f"{name} has its own layout, bins and sizes: drop {listing(unused)}.")
+        return sets_from_comp_report(decode(raw, name, encoding), name, where)
     if name.lower().endswith(".sso"):
         raise DataError(
             f"{name} has no Composition_Database. Give CompReport.sso, from a run of Stock "
             "Synthesis with its detailed reports on."
         )
-    table = parse_text(raw, name, encoding=encoding, delimiter=delimiter, decimal=decimal)
-    found = sets_from_table(table.frame, name, table.lines, **options)
-    return CompositionSets(found, (*table.notes, *found.notes))
+    cells = parse_table(raw, name, encoding=encoding, **layout)
+    found = sets_from_table(cells.frame, name, cells.lines, **options)
+    return CompositionSets(found, (*cells.notes, *found.notes))
 
 
 def as_sets(data: Data) -> CompositionSets:
@@ -73,7 +88,9 @@ def as_sets(data: Data) -> CompositionSets:
         return data
     if isinstance(data, CompositionSet):
         return CompositionSets([data])
-    if isinstance(data, str | os.PathLike | pd.DataFrame) or not isinstance(data, Iterable):
+    if (frame := as_frame(data)) is not None:
+        return read_composition_sets(frame)
+    if isinstance(data, str | os.PathLike) or not isinstance(data, Iterable):
         return read_composition_sets(data)
     sets = list(data)
     if all(isinstance(s, CompositionSet) for s in sets) and len({s.name for s in sets}) < len(sets):
