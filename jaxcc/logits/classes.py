@@ -12,6 +12,7 @@ from jaxcc.errors import DataError, listing, warn
 from jaxcc.logits.table import Table
 
 MAX_CLASSES = 2000
+MAX_LENGTH = 1_000_000  # in any unit
 _DIGITS = 9  # so that 0.1 + 0.2 is the class 0.3
 
 
@@ -31,9 +32,12 @@ def check_options(width: float | None, classes: Sequence[float] | None) -> None:
         raise DataError(f"width must be a positive number, not {width!r}.")
     if classes is not None:
         starts = pd.to_numeric(np.ravel(np.asarray(classes, object)), errors="coerce").astype(float)
-        rising = np.isfinite(starts).all() and (np.diff(starts) > 0).all()
+        rising = (np.abs(starts) <= MAX_LENGTH).all() and (np.diff(starts) > 0).all()
         if not (rising and 2 <= len(starts) <= MAX_CLASSES):
-            raise DataError(f"classes must be 2 to {MAX_CLASSES:,} lower bounds in rising order.")
+            raise DataError(
+                f"classes must be 2 to {MAX_CLASSES:,} lower bounds in rising order, none above "
+                f"{MAX_LENGTH:,}."
+            )
 
 
 def _grid(first: float, last: float, step: float, source: str) -> Float[np.ndarray, " classes"]:
@@ -64,6 +68,23 @@ def _infer(seen: np.ndarray, one_span: bool, table: Table) -> Float[np.ndarray, 
             "empty. If the classes are uneven, give their lower bounds as classes."
         )
     return starts
+
+
+def _check_strays(lengths: np.ndarray, starts: np.ndarray, table: Table) -> None:
+    """Warn where a few lengths, such as 20.5 among whole numbers, set the width of every class."""
+    seen = np.unique(lengths)
+    if len(seen) < 5 or len(starts) == len(seen):
+        return
+    step, usual = starts[1] - starts[0], float(np.median(np.diff(seen)))
+    offset = np.round((lengths - pd.Series(lengths).mode()[0]) / usual, 4)
+    stray = offset != np.round(offset)
+    if usual > 1.5 * step and 0 < stray.mean() < 0.05:
+        row = int(stray.argmax())
+        warn(
+            f"{table.place(row)}: nearly all lengths are in steps of {label(usual)}, but "
+            f"{label(lengths[row])} is not, so the classes are {label(round(step, _DIGITS))} wide "
+            f"and most are empty. Correct it, or give a width of {label(usual)}."
+        )
 
 
 def _check_units(lengths: np.ndarray, owner: np.ndarray, table: Table) -> None:
@@ -100,6 +121,12 @@ def read_lengths(
 ) -> LengthClasses:
     """Put each row of a table in a length class. `owner` numbers the rows' hauls."""
     codes, bins = table.bins(column, "length")
+    if max(item.end for item in bins) > MAX_LENGTH:
+        row = int(np.array([item.end for item in bins])[codes].argmax())
+        raise DataError(
+            f"{table.place(row)}: length {bins[codes[row]].end:g} exceeds the limit of "
+            f"{MAX_LENGTH:,}. Correct it."
+        )
     lengths = np.round([item.start for item in bins], _DIGITS)[codes]
     _check_units(lengths, owner, table)
     if classes is not None:
@@ -117,6 +144,7 @@ def read_lengths(
     else:
         spans = {round(item.end - item.start, _DIGITS) for item in bins if not item.plus}
         starts = _infer(np.unique(lengths), len(spans) <= 1, table)
+        _check_strays(lengths, starts, table)
     index = np.searchsorted(starts, lengths + 10.0**-_DIGITS, side="right") - 1
     for code, item in enumerate(bins):
         inside = (starts > item.start + 1e-6) & (starts < (np.inf if item.plus else item.end))

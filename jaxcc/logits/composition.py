@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from jaxcc._version import __version__
 from jaxcc.data.compositions import Compositions
-from jaxcc.errors import DataError, confidence_level, unknown
+from jaxcc.data.labels import label
+from jaxcc.errors import DataError, confidence_level, listing, unknown
 from jaxcc.logits import variance as variances
 from jaxcc.logits.bootstrap import percentiles
 from jaxcc.logits.continuation import log_proportions
@@ -198,6 +199,8 @@ def age_composition(
         p, ages, describe(groups), plus_group=key.samples.plus_group,
         sample_size=np.maximum(size, 1), covariates=tidy(groups),
     )  # fmt: skip
+    if len(absent := ages[~key.modelled]):
+        notes.append(f"No fish is aged {listing(map(label, absent))}, so its lengths are missing.")
     result.notes = (*notes, "The sample sizes are effective ones, from the variances.")
     result.seed = None if bootstrap is None else seed
     result.options = {

@@ -10,11 +10,11 @@ from jaxtyping import ArrayLike, Float
 from scipy import special
 
 from jaxcc.errors import DataError, warn
-from jaxcc.inference.status import labels
+from jaxcc.inference.status import Status, labels
 from jaxcc.logits import deviance
 from jaxcc.logits.formula import parse
 from jaxcc.logits.regression import Binomials, Options, Regression
-from jaxcc.logits.table import Source, Table, group
+from jaxcc.logits.table import Source, Table, group, rows_to_predict
 from jaxcc.logits.variance import multiplier
 
 if TYPE_CHECKING:
@@ -43,13 +43,14 @@ class BinomialFit(Regression):
         """Return the coefficients."""
         return self.coefficients()
 
-    def predict(self, at: pd.DataFrame | None = None, level: float = 0.95) -> pd.DataFrame:
+    def predict(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Return probabilities with their limits, by default at the data's distinct covariates."""
-        frame = self.data.frame if at is None else pd.DataFrame(at)
+        frame = self.data.frame if at is None else rows_to_predict(at)
         columns = self.design.at(frame)
         matrix, known = columns @ self.basis.to_columns, self.basis.estimable(columns)
         logits = np.where(known, matrix @ self.estimate, np.nan)
         reach = multiplier(level, self.scale_df) * np.linalg.norm(matrix @ self.root, axis=1)
+        reach = np.where(self.code <= Status.SINGULAR, reach, np.nan)
         return frame.assign(
             probability=special.expit(logits),
             lower=special.expit(logits - reach),
@@ -113,9 +114,14 @@ class BinomialGLM:
         *,
         where: Mapping[str, Any] | None = None,
         max_iterations: int = 200,
+        **text: Any,
     ) -> BinomialFit:
-        """Fit a file or DataFrame, given two columns' names. With no `trials`, each row is one."""
-        table, formula = Table(data, where), parse(self.formula)
+        """Fit a file or table, given two columns' names. With no `trials`, each row is one.
+
+        The options for files, such as `sheet` and `decimal`, are as in `jaxcc.read`.
+        """
+        table, formula = Table(data, **text), parse(self.formula)
+        table.select(where)
         table.drop_incomplete([table.column(name) for name in formula.variables])
         y = table.counts(table.column(successes))
         n = table.counts(None if trials is None else table.column(trials))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcc.data.labels import MAX_AGE, label, parse_numbers
-from jaxcc.errors import DataError, listing, warn, whole_number
+from jaxcc.errors import DataError, listing, unknown, warn, whole_number
 from jaxcc.logits import deviance
 from jaxcc.logits.classes import check_options
 from jaxcc.logits.continuation import conditional_binomials
@@ -59,7 +59,7 @@ class AgeLengthKey:
         return variables_of([parse(text) for text in texts], self.strata)
 
     def fit(self, data: Source, *, max_iterations: int = 200, **reading: Any) -> "KeyFit":
-        """Fit a file or DataFrame of aged fish, with a row for each fish or for each count.
+        """Fit aged fish: a row for each fish or each count, or a table of lengths by ages.
 
         The keywords are those of `LengthModel.fit`, and `age_column`.
         """
@@ -171,7 +171,9 @@ class KeyFit(OrdinalFit):
         for name, value in (at or {}).items():
             if name not in strata:
                 raise DataError(f"{name} is not a covariate of the key: leave it out.")
-            given = pd.DataFrame({name: np.atleast_1d(value)})
+            given = pd.DataFrame({name: np.ravel(value)})
+            if given.empty:
+                raise DataError(f"Give at least one {name} to predict at.")
             strata = group(strata.drop(columns=name))[1].merge(given, how="cross")
         cells = strata[list(self.strata)]
         return cells.merge(pd.DataFrame({"length": values}), how="cross")
@@ -213,7 +215,12 @@ class KeyFit(OrdinalFit):
 
         There is a row for each age, and a last one, with no age, for all ages together.
         """
-        deviance.without(parse(" + ".join(self.model._variables()) or "1"), columns)
+        modelled = dict.fromkeys(
+            name for part in self.regressions for name in part.design.formula.variables
+        )
+        for name in columns or [""]:
+            if name not in modelled and (self.eliminated is None or name not in self.strata):
+                raise unknown("column to pool over", name, modelled)
 
         def test(part: Regression) -> pd.DataFrame:
             formula = part.design.formula

@@ -17,7 +17,7 @@ from jaxcc.logits.formula import parse
 from jaxcc.logits.ordinal import OrdinalFit, Surface
 from jaxcc.logits.regression import Binomials, Options, Regression
 from jaxcc.logits.samples import Samples, read_samples, variables_of
-from jaxcc.logits.table import Names, Source, describe
+from jaxcc.logits.table import Names, Source, describe, rows_to_predict
 from jaxcc.logits.variance import log_loadings
 
 if TYPE_CHECKING:
@@ -54,16 +54,16 @@ class LengthModel:
         Options(self.penalty, self.dispersion)
 
     def fit(self, data: Source, *, max_iterations: int = 200, **reading: Any) -> "LengthFit":
-        """Fit a file, DataFrame or `Compositions`. A table has a row for each count, or each fish.
+        """Fit a file, `Compositions`, or a pandas, Polars or xarray table.
 
         Args:
-            data: the lengths.
+            data: the lengths, with a row for each count or each fish, or as a wide table.
             max_iterations: the most Newton steps.
             **reading: `unit` names the column or columns that tell hauls apart; the default is
                 one headed haul, tow, trip or sample, and () pools them. `where` keeps rows by
                 value, and `sample` by haul. `length_column` and `count_column` name columns that
-                are not recognised. `missing` and the options for files, such as `sheet` and
-                `decimal`, are as in `jaxcc.read`.
+                are not recognised. `layout`, `missing` and the options for files, such as `sheet`
+                and `decimal`, are as in `jaxcc.read`.
         """
         names = variables_of([parse(self.formula)], self.strata)
         samples = read_samples(
@@ -180,8 +180,7 @@ class LengthFit(OrdinalFit):
 
     def predict(self, at: Any, variance: str = "delta", level: float = 0.95) -> pd.DataFrame:
         """Return `to_frame` for other strata: a DataFrame, or a dictionary of one stratum."""
-        single = isinstance(at, dict) and all(map(np.isscalar, at.values()))
-        cells = pd.DataFrame([at] if single else at)
+        cells = rows_to_predict(at)
         if not len(cells) or "length" in cells:
             raise DataError("Give at least one stratum, without lengths: each gets every class.")
         return self._predict(cells, variance, level)

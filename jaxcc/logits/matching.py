@@ -11,9 +11,10 @@ from jaxcc.data.labels import label, parse_numbers
 from jaxcc.errors import DataError, listing, unknown, warn
 from jaxcc.logits.key import KeyFit
 from jaxcc.logits.lengths import LengthFit
-from jaxcc.logits.table import describe
+from jaxcc.logits.table import Table, describe, frame_of
 
 MAX_POINTS = 10
+MAX_WEIGHT = 1e18
 
 
 def stratum_weights(
@@ -29,10 +30,11 @@ def stratum_weights(
             return totals, ["Strata were weighted by their total count."]
         note = "Strata were weighted by their mean count per haul with fish."
         return totals / np.bincount(samples.cell), [note]
-    if isinstance(weights, pd.DataFrame):
-        if lacking := [name for name in (*strata, "weight") if name not in weights]:
-            raise DataError(f"The table of weights needs the column {listing(lacking)}.")
-        pairs = list(zip(describe(weights[list(strata)]), weights["weight"], strict=True))
+    if (frame := frame_of(weights)) is not None:
+        table = Table(frame)
+        table.source = "the table of weights"
+        keys = table.frame[[table.column(name) for name in strata.columns]]
+        pairs = list(zip(describe(keys), table.frame[table.column("weight")], strict=True))
     elif isinstance(weights, Mapping | pd.Series):
         pairs = [
             ("/".join(map(label, name if isinstance(name, tuple) else [name])), value)
@@ -47,8 +49,10 @@ def stratum_weights(
             f"{listing(name for name, _ in pairs)}."
         )
     values = parse_numbers(np.array([given[name] for name in names], object))[0]
-    if not (np.isfinite(values) & (values >= 0)).all():
-        raise DataError("Each weight must be a number of fish, zero or more: correct them.")
+    if not ((values >= 0) & (values <= MAX_WEIGHT)).all():
+        raise DataError(
+            f"Each weight must be a number of fish, from 0 to {MAX_WEIGHT:g}: correct them."
+        )
     return values, ["Strata were weighted by the numbers given."]
 
 

@@ -10,9 +10,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxcc.data.columns import simple
+from jaxcc.data.compositions import Compositions
 from jaxcc.data.labels import MAX_AGE, bin_label, label
 from jaxcc.errors import DataError, listing, warn
 from jaxcc.logits.classes import read_lengths
+from jaxcc.logits.headers import headed
+from jaxcc.logits.layout import arrange
 from jaxcc.logits.table import Names, Source, Table, as_names, group
 
 MAX_COUNTS = 30_000_000
@@ -71,7 +74,8 @@ def _read_ages(
     codes, bins = table.bins(column, "age")
     ages = np.array([item.start for item in bins])[codes]
     open_ages = [item.start for item in bins if item.plus]
-    last = plus_age if plus_age is not None else min(open_ages, default=ages[counts > 0].max())
+    youngest, oldest = ages[counts > 0].min(), ages[counts > 0].max()
+    last = plus_age if plus_age is not None else min([*open_ages, oldest])
     for code, item in enumerate(bins):
         if not item.start.is_integer() or item.start > MAX_AGE:
             fault = f"is not a whole number up to {MAX_AGE}. Correct it"
@@ -81,7 +85,6 @@ def _read_ages(
             continue
         place = table.place(int((codes == code).argmax()))
         raise DataError(f"{place}: age {bin_label(item)} {fault}.")
-    youngest, oldest = ages[counts > 0].min(), ages[counts > 0].max()
     if youngest == oldest:
         raise DataError(
             f"{table.source}: every fish is aged {label(oldest)}. A key needs two ages."
@@ -113,6 +116,17 @@ def _check_counts(counts: Float[np.ndarray, "samples classes"], source: str) -> 
     )
 
 
+def _check_hauls(table: Table, haul: np.ndarray, units: list[str], used: list[str]) -> None:
+    """Warn where hauls were numbered afresh each year or area, and so would be added together."""
+    for column in headed([c for c in table.frame.columns if c not in used], "occasion"):
+        if units and table.frame[column].groupby(haul).nunique().max() > 1:
+            warn(
+                f"{table.source}: one {listing(units)} occurs with more than one {column}, and "
+                f"its rows were pooled. If they are different hauls, add {column} to unit."
+            )
+            return
+
+
 def read_samples(
     data: Source,
     kind: str,
@@ -124,6 +138,7 @@ def read_samples(
     unit: Names | None = None,
     where: Mapping[str, Any] | None = None,
     sample: Any = None,
+    layout: str | None = None,
     length_column: str | None = None,
     age_column: str | None = None,
     count_column: str | None = None,
@@ -131,11 +146,16 @@ def read_samples(
     **text: Any,
 ) -> Samples:
     """Read samples of "length" or of "age", keeping apart those that differ in `variables`."""
-    table = Table(data, where, **text)
-    roles = {"length": table.require("length", length_column)}
-    if kind == "age":
-        roles["age"] = table.require("age", age_column)
-    count, units = table.detect("count", count_column), table.unit_columns(unit)
+    table = Table(data, **text)
+    if isinstance(data, Compositions):
+        count_column = count_column or "count"
+        if unit is None and kind == "length":
+            unit = "sample"
+    named = [column for column in map(table.find, as_names(unit)) if column]
+    given = {"length": length_column, "age": age_column, "count": count_column}
+    roles, count = arrange(table, kind, variables, named, layout, given)
+    table.select(where)
+    units = table.unit_columns(unit)
     if sample is not None:
         if len(units) != 1:
             raise DataError(
@@ -153,13 +173,19 @@ def read_samples(
                 "results. Leave it out, or rename it."
             )
     used = [*roles.values(), *units, *map(table.column, names)]
-    table.drop_incomplete(used)
+    table.drop_incomplete(used, optional=list(roles.values()))
     counts = table.counts(count, missing)
     if not counts.any():
         raise DataError(f"{table.source} has no fish: every count is zero.")
 
     covariates = table.covariates(names)
-    haul = group(table.frame[units].astype(str))[0]
+    haul = group(table.frame[units].map(label))[0]
+    _check_hauls(table, haul, units, used)
+    if count and (repeats := table.frame.drop(columns=count).duplicated().to_numpy()).any():
+        table.notes.append(
+            f"{repeats.sum():,} rows repeat an earlier one but for the count, and were added to "
+            f"it (the first is at {table.place(int(repeats.argmax()))})."
+        )
     found = read_lengths(
         table, roles["length"], haul if units else group(covariates)[0], width, classes
     )

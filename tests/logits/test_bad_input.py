@@ -148,3 +148,32 @@ def test_numbers_that_may_be_labels_are_pointed_out(hauls, lengths):
     )
     fit = jaxcc.LengthModel("poly(length, 2) + C(area_code)").fit(data)
     assert_allclose(fit.predict({"area_code": 7})["se"], lengths.predict({"area": "west"})["se"])
+
+
+def test_a_key_pools_only_over_what_it_models(aged, key):
+    with pytest.raises(jaxcc.DataError, match="pool over"):
+        jaxcc.AgeLengthKey("length", strata="area").fit(aged).pooling("area")
+    fit = jaxcc.AgeLengthKey("length + area", strata="gear type")
+    found = fit.fit(aged.assign(**{"gear type": "trawl"})).pooling("area")
+    pd.testing.assert_frame_equal(found, key.pooling("area"))
+
+
+def test_arguments_that_cannot_be_used(hauls, lengths, key):
+    calls = {
+        "dictionary such as": lambda: lengths.predict("west"),
+        "where must be": lambda: LINE.fit(hauls, where="area=east"),
+        "at least one area": lambda: key.predict([12], {"area": []}),
+        "Each weight": lambda: jaxcc.age_composition(
+            lengths, key, weights={"east": 1e308, "west": 1e308}
+        ),
+    }
+    for complaint, call in calls.items():
+        with pytest.raises(jaxcc.DataError, match=complaint):
+            call()
+
+
+def test_an_age_with_no_fish_has_a_note_for_its_missing_lengths(aged, lengths, key):
+    ages = jaxcc.age_composition(lengths, key.model.fit(aged.query("age != 2")))
+    table = ages.length_at_age()
+    assert table["proportion"].isna().equals(table["age"] == 2)
+    assert any("aged 2" in note for note in ages.notes)

@@ -172,3 +172,10 @@ def test_formulas_that_do_not_suit_the_data(hauls, formula, complaint):
 ])  # fmt: skip
 def test_elimination_respects_marginality(formula, steps):
     assert [name for name, _ in simplifications(parse(formula))] == steps
+
+
+def test_an_unfinished_glm_predicts_without_limits(tmp_path):
+    table(0).to_csv(tmp_path / "trials.csv", sep=";", decimal=",", index=False)
+    with pytest.warns(jaxcc.JaxccWarning, match="max_iterations"):
+        fit = jaxcc.BinomialGLM("x").fit(tmp_path / "trials.csv", max_iterations=1, decimal=",")
+    assert fit.predict({"x": 0.5})["lower"].isna().tolist() == [True]

@@ -1,0 +1,27 @@
+"""What the headers of a table of hauls mean. The common ones are those of `jaxcc.read`."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from jaxcc.data.columns import _AGE, _COUNTS, _FISH_TRAITS, _KEYS, _LENGTH, _SIZES, simple
+
+_ROLES = {
+    "age": _AGE.pattern,
+    "length": _LENGTH.pattern + r"|(length|len|lngt)(class|group|bin)?(cm|mm)?|[tf]l(cm|mm)?",
+    "count": "|".join(_COUNTS),
+    "unit": r"(haul|tow|trip|sample)(id|no|number)?",
+    "size": "|".join(_SIZES),
+    "share": r"prop.*|percent|obs.*",
+    "key": "|".join(_KEYS),
+    "trait": _FISH_TRAITS.pattern,
+    # One haul has one of each of these.
+    "occasion": "year|yr|season|quarter|month|survey|cruise|ship|vessel|region|area|lake",
+    "total": "all|totals?|sum",
+}
+
+
+def headed(columns: Iterable[Any], *roles: str) -> list[str]:
+    """Return the columns whose headers suggest any of these roles."""
+    pattern = re.compile("|".join(_ROLES[role] for role in roles))
+    return [column for column in columns if pattern.fullmatch(simple(column))]
