@@ -1,8 +1,8 @@
 """Schnute and Haigh's model in plain NumPy and SciPy. It shares no code with jaxcc."""
 
 import numpy as np
-from scipy import optimize, stats
-from scipy.special import gammaln
+from scipy import optimize
+from scipy.special import gammaln, xlogy
 
 BOUNDS = {
     "Z": (0, 5), "beta_k": (0, 1), "alpha": (2, 25), "rho": (0, 20), "tau": (1e-3, 5),
@@ -11,19 +11,19 @@ BOUNDS = {
 
 
 def proportions(p, first, plus, full=None, anomalies=(), last=200):
-    """Table 2, age by age up to the last."""
+    """Table 2, age by age up to the last. Parameters may be columns, for several curves at once."""
     age = np.arange(first, last + 1.0)
     weight = np.exp(-p["Z"] * (age - first))
     if "beta_k" in p:
         gap = np.maximum(full - age, 0) / (full - first)
-        weight *= 1 - (1 - p["beta_k"]) * gap ** p["alpha"]
-    recruits = np.ones(len(age))
+        weight = weight * (1 - (1 - p["beta_k"]) * gap ** p["alpha"])
+    recruits = 1
     for h, centre in enumerate(anomalies, 1):
-        tau = max(p.get(f"tau{h}", p.get("tau")), 1e-3)
+        tau = np.maximum(p.get(f"tau{h}", p.get("tau")), 1e-3)
         distance = (age - p.get(f"anomaly_age{h}", centre)) / tau
-        recruits += p[f"rho{h}"] * np.exp(-0.5 * distance**2)
-    weight *= recruits
-    return np.r_[weight[: plus - first], weight[plus - first :].sum()] / weight.sum()
+        recruits = recruits + p[f"rho{h}"] * np.exp(-0.5 * np.minimum(distance**2, 1000))
+    weight = weight * recruits
+    return np.add.reduceat(weight, np.arange(plus - first + 1), -1) / weight.sum(-1, keepdims=True)
 
 
 def groups(counts, minimum):
@@ -39,13 +39,14 @@ def groups(counts, minimum):
 
 def log_density(y, expected, p, likelihood, size=None):
     if likelihood == "multinomial":
-        return stats.multinomial.logpmf(np.round(y * size), size, expected / expected.sum())
+        counts = np.round(y * size)
+        return gammaln(size + 1) - gammaln(counts + 1).sum() + xlogy(counts, expected).sum(-1)
     if likelihood == "dirichlet":
         shape = p["n"] * expected
-        return gammaln(p["n"]) - gammaln(shape).sum() + (shape - 1) @ np.log(y)
-    g, residual = len(y), np.log(y / expected)
-    normal = (g - 1) * np.log(np.sqrt(2 * np.pi) * p["sigma"]) + 0.5 * np.log(g)
-    return -normal - np.log(y).sum() - g * residual.var() / (2 * p["sigma"] ** 2)
+        return gammaln(shape.sum(-1)) - gammaln(shape).sum(-1) + (shape - 1) @ np.log(y)
+    g, residual, sigma = len(y), np.log(y / expected), np.squeeze(p["sigma"])
+    normal = (g - 1) * np.log(np.sqrt(2 * np.pi) * sigma) + 0.5 * np.log(g)
+    return -normal - np.log(y).sum() - g * residual.var(-1) / (2 * sigma**2)
 
 
 class Curve:
@@ -65,11 +66,10 @@ class Curve:
         at_age = proportions(
             p, m.first_age, m.plus_age, m.full_selectivity_age, anomalies, m.last_age
         )
+        expected = np.add.reduceat(at_age, np.unique(self.index, return_index=True)[1], -1)
         with np.errstate(all="ignore"):
-            value = -log_density(
-                self.y, np.bincount(self.index, at_age), p, m.likelihood, self.size
-            )
-        return value if np.isfinite(value) else 1e10
+            value = -log_density(self.y, expected, p, m.likelihood, self.size)
+        return np.where(np.isfinite(value), value, 1e10)[()]
 
     def bounds(self, name):
         if name.startswith("anomaly_age"):
@@ -86,9 +86,17 @@ class Curve:
         """L-BFGS-B from one start. Returns the least nll."""
         names = [name for name in start if name not in (held or {})]
         scale = np.array([{"Z": 0.05, "n": 100, "alpha": 5}.get(name, 1.0) for name in names])
+        nudges = 1e-7 * np.eye(len(names) + 1, len(names), -1)
+
+        def with_gradient(x):
+            columns = ((x + nudges) * scale).T[..., None]
+            values = self.nll({**dict(zip(names, columns, strict=True)), **(held or {})})
+            return values[0], (values[1:] - values[0]) / 1e-7
+
         return optimize.minimize(
-            lambda x: self.nll({**dict(zip(names, x * scale, strict=True)), **(held or {})}),
+            with_gradient,
             [start[name] for name in names] / scale,
+            jac=True,
             method="L-BFGS-B",
             bounds=np.array([self.bounds(name) for name in names]) / scale[:, None],
             options={"ftol": 1e-12},

@@ -34,6 +34,8 @@ def composition_bias(
     remove_added: own.RemoveAdded = False,
     sexes: own.Sexes = "independent",
     where: shared.Where = None,
+    *,
+    file_format: shared.FileFormat,
 ) -> "Study":
     """Repeat Francis's figures 9 and 10: the biases of the Dirichlet and logistic-normal.
 
@@ -46,7 +48,7 @@ def composition_bias(
     rows = assignments(where, "--where", "fleet=1")
     if file is None and rows:
         raise DataError("--where selects rows of a FILE: give one.")
-    data = None if file is None else read_composition_sets(file, where=rows)
+    data = None if file is None else read_composition_sets(file, where=rows, **file_format)
     built = study(
         data,
         dataset=dataset,
