@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxcc._version import __version__
 from jaxcc.data.compositions import Compositions
 from jaxcc.data.labels import label
-from jaxcc.errors import DataError, confidence_level, listing, unknown
+from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
 from jaxcc.logits import variance as variances
 from jaxcc.logits.bootstrap import percentiles
 from jaxcc.logits.continuation import log_proportions
@@ -199,6 +199,11 @@ def age_composition(
         p, ages, describe(groups), plus_group=key.samples.plus_group,
         sample_size=np.maximum(size, 1), covariates=tidy(groups),
     )  # fmt: skip
+    if variance != "sandwich" and (schooled := lengths.schooled_strata()):
+        warn(
+            f"Hauls differ by more than one dispersion describes in {listing(schooled, 6)}, so "
+            "these limits are too narrow and the sample sizes too large. Use variance='sandwich'."
+        )
     if len(absent := ages[~key.modelled]):
         notes.append(f"No fish is aged {listing(map(label, absent))}, so its lengths are missing.")
     result.notes = (*notes, "The sample sizes are effective ones, from the variances.")

@@ -47,7 +47,7 @@ class BinomialFit(Regression):
         """Return probabilities with their limits, by default at the data's distinct covariates."""
         frame = self.data.frame if at is None else rows_to_predict(at)
         columns = self.design.at(frame)
-        matrix, known = columns @ self.basis.to_columns, self.basis.estimable(columns)
+        matrix, known = columns @ self.basis.to_columns, self.estimable(columns)
         logits = np.where(known, matrix @ self.estimate, np.nan)
         reach = multiplier(level, self.scale_df) * np.linalg.norm(matrix @ self.root, axis=1)
         reach = np.where(self.code <= Status.SINGULAR, reach, np.nan)

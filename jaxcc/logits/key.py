@@ -150,10 +150,10 @@ class KeyFit(OrdinalFit):
         # Ages with one formula share its knots and levels, since they share the table of cells.
         designs = {part.formula: part.design for part in self.regressions}
         columns = {text: design.at(cells) for text, design in designs.items()}
-        pairs = [(columns[part.formula], part.basis) for part in self.regressions]
+        pairs = [(columns[part.formula], part) for part in self.regressions]
         return Surface(
-            [(matrix @ basis.to_columns)[:, None] for matrix, basis in pairs],
-            np.column_stack([basis.estimable(matrix) for matrix, basis in pairs]),
+            [(matrix @ part.basis.to_columns)[:, None] for matrix, part in pairs],
+            np.column_stack([part.estimable(matrix) for matrix, part in pairs]),
         )
 
     def cells_at(self, lengths: Any, at: Mapping[str, Any] | None = None) -> pd.DataFrame:

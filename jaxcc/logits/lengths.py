@@ -131,34 +131,38 @@ class LengthFit(OrdinalFit):
         fit = self.regression
         columns = fit.design.matrix if cells is self.cells() else fit.design.at(self._rows(cells))
         block = (columns @ fit.basis.to_columns).reshape(len(cells), -1, fit.parameters)
-        return Surface([block], fit.basis.estimable(columns).reshape(len(cells), -1))
+        return Surface([block], fit.estimable(columns).reshape(len(cells), -1))
 
     @property
     def message(self) -> str:
         return self.regression.message
 
+    def schooled_strata(self) -> list[str]:
+        """Name the strata whose sandwich standard errors are over 1.5 times the default ones."""
+        fit = self.regression
+        if self.samples.haul is None or not self.ok or fit.scale <= 1:
+            return []
+        logits = fit.logits.reshape(len(self.cells()), -1)
+
+        def errors(root: np.ndarray) -> np.ndarray:
+            loadings = fit.matrix @ np.transpose(np.linalg.qr(root.T, mode="r"))
+            return np.linalg.norm(log_loadings(logits, loadings.reshape(*logits.shape, -1)), axis=2)
+
+        ratios = errors(np.hstack(fit.haul_roots)) / np.maximum(errors(fit.root), 1e-300)
+        doubtful = np.median(ratios, axis=1) > 1.5
+        return [name for name, odd in zip(describe(self.cells()), doubtful, strict=True) if odd]
+
     @functools.cached_property
     def notes(self) -> tuple[str, ...]:
         """How the table was read, what was dropped, and whether to doubt the default intervals."""
-        fit, notes = self.regression, self._slope_notes()
-        if self.samples.haul is not None and self.ok and fit.scale > 1:
-            logits = fit.logits.reshape(len(self.cells()), -1)
-
-            def errors(root: np.ndarray) -> np.ndarray:
-                loadings = fit.matrix @ np.transpose(np.linalg.qr(root.T, mode="r"))
-                return np.linalg.norm(
-                    log_loadings(logits, loadings.reshape(*logits.shape, -1)), axis=2
-                )
-
-            ratios = errors(np.hstack(fit.haul_roots)) / np.maximum(errors(fit.root), 1e-300)
-            if (doubtful := np.median(ratios, axis=1) > 1.5).any():
-                notes.append(
-                    "Hauls differ by more than one dispersion describes. Standard errors from "
-                    "variance='sandwich' are over 1.5 times as large in "
-                    f"{listing(describe(self.cells()[doubtful]), 6)}: prefer them, and treat "
-                    "marginal F tests with caution."
-                )
-        return (*self.samples.notes, *fit.notes, *notes)
+        notes = self._slope_notes()
+        if strata := self.schooled_strata():
+            notes.append(
+                "Hauls differ by more than one dispersion describes. Standard errors from "
+                f"variance='sandwich' are over 1.5 times as large in {listing(strata, 6)}: prefer "
+                "them, and treat marginal F tests with caution."
+            )
+        return (*self.samples.notes, *self.regression.notes, *notes)
 
     def __repr__(self) -> str:
         title = (

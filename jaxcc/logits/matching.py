@@ -124,7 +124,8 @@ def check_coverage(
     share = numbers[~known].sum() / numbers.sum()
     text = (
         f"For {share:.2%} of the fish, the data do not determine the key or the length "
-        "distribution. Use formulas with fewer interactions, or a lower plus_age."
+        "distribution. Use formulas with fewer interactions, a lower plus_age, or under "
+        "separation penalty='firth'."
     )
     if share > 0.05:
         raise DataError(text)

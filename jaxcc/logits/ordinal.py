@@ -213,7 +213,8 @@ class OrdinalFit(abc.ABC):
                 f"The data do not determine the proportions at "
                 f"{listing(describe(cells.iloc[np.flatnonzero(~known.all(1))]), 4)}: they are "
                 "marked as not estimable, "
-                "and have no interval. Use a formula with fewer interactions."
+                "and have no interval. Use a formula with fewer interactions, or under "
+                "separation penalty='firth'."
             )
         for name in ("se", "lower", "upper"):
             found[name] = np.where(known & self.ok, found[name], np.nan)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jaxcc._version import __version__
@@ -101,8 +101,8 @@ class Regression:
         self.separated = bool(self._separated.any())
         self.undetermined: tuple[str, ...] = ()
         if self.separated:
-            free = open_directions(self.matrix[(self.trials > 0) & ~self._separated])
-            moved = np.linalg.norm(self.basis.to_columns @ free, axis=1)
+            self._open = open_directions(self.matrix[(self.trials > 0) & ~self._separated])
+            moved = np.linalg.norm(self.basis.to_columns @ self._open, axis=1)
             whole = np.linalg.norm(self.basis.to_columns, axis=1)
             self.undetermined = tuple(names[moved > 1e-6 * whole].tolist())
 
@@ -124,6 +124,20 @@ class Regression:
             "max_iterations": self.options.max_iterations,
         }
         return fit_batch(self.matrix, successes, trials, **settings | changes)
+
+    def estimable(self, columns: Float[np.ndarray, "rows columns"]) -> Bool[np.ndarray, " rows"]:
+        """Tell which rows of a design have a prediction that the data decide.
+
+        Aliasing may leave one open. So may separation: between the rows fitted as 0 and those
+        fitted as 1, a logit is wherever the iterations stopped.
+        """
+        known = self.basis.estimable(columns)
+        if self.separated:
+            matrix = columns @ self.basis.to_columns
+            moved = np.linalg.norm(matrix @ self._open, axis=1)
+            midway = np.abs(matrix @ self.estimate) < np.abs(self.logits[self._separated]).min() / 2
+            known &= ~(midway & (moved > 1e-6 * np.linalg.norm(matrix, axis=1)))
+        return known
 
     def _residuals(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each observation's Pearson residual and binomial standard deviation."""

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcc
+from tests.logits import oracle
 
 LINE = jaxcc.LengthModel("length")
 
@@ -177,3 +178,25 @@ def test_an_age_with_no_fish_has_a_note_for_its_missing_lengths(aged, lengths, k
     table = ages.length_at_age()
     assert table["proportion"].isna().equals(table["age"] == 2)
     assert any("aged 2" in note for note in ages.notes)
+
+
+def test_a_gap_between_separated_ages_is_not_estimable(lengths):
+    sizes = np.repeat([10, 11, 12, 13, 15, 16, 17, 18, 19, 20, 21], 4)
+    fish = pd.DataFrame({"length": sizes, "age": np.where(sizes < 14, 1, 2)})
+    with pytest.warns(jaxcc.JaxccWarning, match="Separation"):
+        fit = jaxcc.AgeLengthKey().fit(fish)
+    with pytest.warns(jaxcc.JaxccWarning, match="at 14:.*firth"):
+        table = fit.to_frame()
+    assert table["estimable"].equals(table["length"] != 14)
+    assert table["se"].isna().equals(table["length"] == 14)
+    with pytest.raises(jaxcc.DataError, match="firth"):
+        jaxcc.age_composition(lengths, fit, bootstrap=20)
+    mended = jaxcc.age_composition(lengths, jaxcc.AgeLengthKey(penalty="firth").fit(fish))
+    assert mended.summary()["se"].max() < 0.1
+
+
+def test_a_composition_warns_of_schooled_hauls(lengths, key):
+    fit = lengths.model.fit(oracle.draw_hauls(np.random.default_rng(0), "schooled"))
+    with pytest.warns(jaxcc.JaxccWarning, match="too narrow"):
+        narrow = jaxcc.age_composition(fit, key)
+    assert jaxcc.age_composition(fit, key, variance="sandwich").sample_size < narrow.sample_size

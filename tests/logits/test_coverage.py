@@ -44,6 +44,8 @@ def test_lengths(kind):
         assert found["no dispersion"] < 0.75
 
 
+# About one survey in 300 looks schooled by chance.
+@pytest.mark.filterwarnings("ignore:Hauls differ by more")
 @pytest.mark.parametrize(("kind", "dispersion"), [("multinomial", 1), ("dispersed", 2)])
 def test_keys_and_compositions(kind, dispersion):
     keys = np.array([oracle.true_key(area) for area in oracle.AREAS])
