@@ -1,5 +1,6 @@
 """`jaxcc key`: age-length keys, and the age compositions that they give."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -7,7 +8,7 @@ from jaxcc.cli import logit_options as both
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
 from jaxcc.cli.report import deliver, format_table, running, say
-from jaxcc.errors import DataError, confidence_level
+from jaxcc.errors import DataError, confidence_level, unknown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,6 +41,13 @@ def key(
         Text, option("Their model. Default: poly(length, 5) in each stratum.", "FORMULA")
     ] = None,
     length_where: Annotated[Texts, option("Their rows. Default: --where.", "COLUMN=VALUE")] = None,
+    length_option: Annotated[
+        Texts,
+        option(
+            "How to read their file: sheet=2 or count_column=No, say. Repeat for more.",
+            "NAME=VALUE",
+        ),
+    ] = None,
     by: Annotated[Text, option("The columns that get an age composition each.", "A,B")] = None,
     weights: Annotated[
         str, option("Each stratum's fish: mean (per haul), total, or a file.", "CHOICE")
@@ -62,6 +70,7 @@ def key(
     sample: shared.Sample = None,
     where: shared.Where = None,
     age_column: Annotated[Text, option("The column of ages. Default: detected.", "COLUMN")] = None,
+    layout: both.Layout = None,
     length_column: both.LengthColumn = None,
     count_column: both.CountColumn = None,
     missing: shared.Missing = "error",
@@ -81,7 +90,14 @@ def key(
         confidence_level(level)
         show = show or ("ages" if lengths else "proportions")
         both.check_choices(show, _TABLES, variance, bootstrap)
-        applied = show in _APPLIED or length_formula or length_where or by or weights != "mean"
+        applied = (
+            show in _APPLIED
+            or length_formula
+            or length_where
+            or length_option
+            or by
+            or weights != "mean"
+        )
         if applied and lengths is None:
             raise DataError("An age composition needs lengths to apply the key to: give --lengths.")
         if lengths and show not in _APPLIED:
@@ -94,7 +110,7 @@ def key(
         reading: dict[str, Any] = {"max_iterations": max_iterations, "missing": missing}
         fit = AgeLengthKey(formula, plus_age=plus_age, **options).fit(
             file, **both.selection(unit, where, sample), **reading, age_column=age_column,
-            length_column=length_column, count_column=count_column, **file_format,
+            length_column=length_column, count_column=count_column, layout=layout, **file_format,
         )  # fmt: skip
         fit, tests = both.examine(fit, pool, compare, eliminate, significance)
         both.mention(tests, show == "tests" or (show == "proportions" and not report["json"]))
@@ -104,13 +120,22 @@ def key(
             from jaxcc.logits.composition import age_composition
             from jaxcc.logits.lengths import LengthModel
 
+            if any(len(values) > 1 for values in fixed.values()):
+                raise DataError(
+                    "An age composition takes one --at value for each column: drop the others."
+                )
             groups = both.names(by) or ()
             needed = [name for name in dict.fromkeys([*fit.strata, *groups]) if name not in fixed]
-            curves = " * ".join(["poly(length, 5)", *(f"C({name})" for name in needed)])
+            curves = " * ".join(
+                ["poly(length, 5)", *("C(" + re.sub(r"\W", "_", name) + ")" for name in needed)]
+            )
             options["strata"] = needed
             model = LengthModel(length_formula or curves, **options)
             measured = model.fit(
-                lengths, **both.selection(unit, length_where or where, sample), **reading, **text
+                lengths,
+                **both.selection(unit, length_where or where, sample),
+                **reading,
+                **{**text, **_reading(length_option)},
             )
             say(f"The length model is {model.formula}.", *measured.notes)
             ages = age_composition(
@@ -143,6 +168,19 @@ def key(
                 frame, lambda: both.plain_table(frame),
                 lambda: draw(variance=variance, level=level), **report,
             )  # fmt: skip
+
+
+def _reading(items: Texts) -> dict[str, Any]:
+    """Read --length-option into keywords for the reader."""
+    known = (*shared.FileFormat.__annotations__, "layout", "length_column", "count_column")
+    found: dict[str, Any] = {}
+    for given, values in assignments(items, "--length-option", "sheet=2").items():
+        if (name := given.replace("-", "_")) not in known:
+            raise unknown("--length-option", given, known)
+        found[name] = (
+            int(values[-1]) if name == "header_line" and values[-1].isdecimal() else values[-1]
+        )
+    return found
 
 
 def _weights(choice: str, text: dict[str, Any]) -> Any:

@@ -35,6 +35,7 @@ def lengths(
     max_iterations: both.MaxIterations = 200,
     sample: shared.Sample = None,
     where: shared.Where = None,
+    layout: both.Layout = None,
     length_column: both.LengthColumn = None,
     count_column: both.CountColumn = None,
     missing: shared.Missing = "error",
@@ -58,7 +59,7 @@ def lengths(
         fit = model.fit(
             file, **both.selection(unit, where, sample), max_iterations=max_iterations,
             length_column=length_column, count_column=count_column, missing=missing,
-            **file_format,
+            layout=layout, **file_format,
         )  # fmt: skip
         fit, tests = both.examine(fit, pool, compare, eliminate, significance)
         refits = (

@@ -34,6 +34,7 @@ Pool = Annotated[Texts, option("Test pooling over these columns. Repeat for more
 Compare = Annotated[Texts, option("Test against a nested model. Repeat for more.", "FORMULA")]
 Eliminate = Annotated[bool, option("Drop insignificant terms, highest first.", None, "--eliminate")]
 Significance = Annotated[float, option("The level of --eliminate's tests.", "P")]
+Layout = Annotated[Text, option("The table's layout, as in jaxcc fit. Default: detected.", "NAME")]
 LengthColumn = Annotated[Text, option("The column of lengths. Default: detected.", "COLUMN")]
 CountColumn = Annotated[Text, option("The column of counts. Default: detected.", "COLUMN")]
 MaxIterations = Annotated[int, option("The most Newton steps.", "N")]
@@ -50,7 +51,7 @@ def model_options(
     width: float | None, classes: Text, strata: Text, penalty: Text, dispersion: str
 ) -> dict[str, Any]:
     """Return the keywords that both models take."""
-    known = re.fullmatch(r"\d*\.?\d+", dispersion)
+    known = re.fullmatch(r"\d*\.?\d+([eE][-+]?\d+)?", dispersion)
     return {
         "width": width,
         "classes": numbers(classes, "--classes") or None,

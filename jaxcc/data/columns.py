@@ -16,19 +16,19 @@ LAYOUTS = {
     "long": "one row per sample and {kind}",
     "fish": "one row per fish",
 }
-_AGE = re.compile(r"(fish)?ages?(yrs?|years?|y|class|group)?")
-_LENGTH = re.compile(r"(fork|total|fish)?(lengths?|len)(cm|mm|class|group|bin)?")
-_COUNTS = (
+AGE_HEADER = re.compile(r"(fish)?ages?(yrs?|years?|y|class|group)?")
+LENGTH_HEADER = re.compile(r"(fork|total|fish)?(lengths?|len)(cm|mm|class|group|bin)?")
+COUNT_HEADERS = (
     *("count", "counts", "catch", "number", "numbers", "frequency", "freq", "observed", "obs"),
     *("proportion", "proportions", "prop", "percent", "num", "n", "nfish"),
 )
-_SIZES = ("samplesize", "n", "nfish", "nsamp", "neff")
-_KEYS = (
+SIZE_HEADERS = ("samplesize", "n", "nfish", "nsamp", "neff")
+KEY_HEADERS = (
     *("sample", "species", "stock", "fleet", "survey", "gear", "region", "area", "lake", "site"),
     *("station", "year", "yr", "season", "quarter", "month", "haul", "sex", "replicate"),
     *("seas", "flt", "fltsvy"),  # as Stock Synthesis writes them
 )
-_FISH_TRAITS = re.compile(r"(fish)?id|(weight|wt|mass)(k?g)?|maturity|tl|fl")
+TRAIT_HEADER = re.compile(r"(fish)?id|(weight|wt|mass)(k?g)?|maturity|tl|fl")
 
 
 def simple(name: object) -> str:
@@ -38,7 +38,7 @@ def simple(name: object) -> str:
 
 def is_bin_header(name: object) -> bool:
     """Tell whether a header names the column of ages or lengths."""
-    return bool(_AGE.fullmatch(simple(name)) or _LENGTH.fullmatch(simple(name)))
+    return bool(AGE_HEADER.fullmatch(simple(name)) or LENGTH_HEADER.fullmatch(simple(name)))
 
 
 def find_column(frame: pd.DataFrame, name: str) -> str:
@@ -80,7 +80,7 @@ def _could_be_counts(frame: pd.DataFrame, column: str) -> bool:
 
 def _bin_column(frame: pd.DataFrame) -> str | None:
     columns = list(frame.columns)
-    for pattern in (_AGE, _LENGTH):
+    for pattern in (AGE_HEADER, LENGTH_HEADER):
         found = [column for column in columns if pattern.fullmatch(simple(column))]
         if len(found) > 1:
             raise DataError(f"Any of {listing(found)} could hold the bins: name one as bin_column.")
@@ -101,8 +101,8 @@ def _layout(frame: pd.DataFrame, bin_column: str | None, count: str | None, keye
     others = [column for column in frame.columns if column != bin_column and simple(column)]
     if any(is_year(column) for column in others):
         return "ages-in-rows"
-    keys = [c for c in others if simple(c) in _KEYS or _is_text(frame, c)]
-    traits = [c for c in others if is_bin_header(c) or _FISH_TRAITS.fullmatch(simple(c))]
+    keys = [c for c in others if simple(c) in KEY_HEADERS or _is_text(frame, c)]
+    traits = [c for c in others if is_bin_header(c) or TRAIT_HEADER.fullmatch(simple(c))]
     unexplained = [column for column in others if column not in keys + traits]
     if count is not None:
         # A column of fish numbered in turn may be headed like a count.
@@ -111,7 +111,7 @@ def _layout(frame: pd.DataFrame, bin_column: str | None, count: str | None, keye
             return "long"
     elif not unexplained:
         return "fish"
-    elif not (traits or keyed or any(simple(column) in _KEYS for column in keys)):
+    elif not (traits or keyed or any(simple(column) in KEY_HEADERS for column in keys)):
         if not frame[bin_column].duplicated().any():
             return "ages-in-rows"
     elif traits and (
@@ -153,7 +153,9 @@ def assign_roles(
                 f"No column is headed 'age': name one of {listing(frame)} as bin_column."
             )
     rest = [column for column in frame.columns if column not in (bins, size, *(samples or ()))]
-    count = _first(rest, _COUNTS) if count_column is None else find_column(frame, count_column)
+    count = (
+        _first(rest, COUNT_HEADERS) if count_column is None else find_column(frame, count_column)
+    )
     if layout is None:
         named = count_column is not None and bins is not None
         layout = "long" if named else _layout(frame, bins, count, bool(samples))
@@ -183,7 +185,7 @@ def assign_roles(
         )
     rest = [column for column in rest if column not in values]
     if size is None and layout in ("ages-in-columns", "long"):
-        size = _first(rest, _SIZES)
+        size = _first(rest, SIZE_HEADERS)
     given = samples is not None
     if samples is None:
         samples = _sample_columns(frame, [column for column in rest if column != size], layout)
@@ -191,7 +193,7 @@ def assign_roles(
         header = simple(values[0] if bins is None else bins)
         kind = (
             "length"
-            if _LENGTH.fullmatch(header) or re.match(r"(l|len|length)\d", header)
+            if LENGTH_HEADER.fullmatch(header) or re.match(r"(l|len|length)\d", header)
             else "age"
         )
     return Roles(layout, kind, bins, tuple(values), tuple(samples), size, given)
@@ -202,9 +204,9 @@ def _sample_columns(frame: pd.DataFrame, rest: list[str], layout: str) -> list[s
     main = _first(rest, ("sample", "year", "yr"))
     if layout == "fish":
         return [] if main is None else [main]
-    keys = [c for c in rest if simple(c) in _KEYS or (simple(c) and _is_text(frame, c))]
+    keys = [c for c in rest if simple(c) in KEY_HEADERS or (simple(c) and _is_text(frame, c))]
     keys.sort(
-        key=lambda c: _KEYS.index(simple(c)) if simple(c) in _KEYS else -1
+        key=lambda c: KEY_HEADERS.index(simple(c)) if simple(c) in KEY_HEADERS else -1
     )  # whatever their order
     if layout == "ages-in-columns":
         if main is not None and not frame[main].duplicated().any():

@@ -4,17 +4,25 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from jaxcc.data.columns import _AGE, _COUNTS, _FISH_TRAITS, _KEYS, _LENGTH, _SIZES, simple
+from jaxcc.data.columns import (
+    AGE_HEADER,
+    COUNT_HEADERS,
+    KEY_HEADERS,
+    LENGTH_HEADER,
+    SIZE_HEADERS,
+    TRAIT_HEADER,
+    simple,
+)
 
 _ROLES = {
-    "age": _AGE.pattern,
-    "length": _LENGTH.pattern + r"|(length|len|lngt)(class|group|bin)?(cm|mm)?|[tf]l(cm|mm)?",
-    "count": "|".join(_COUNTS),
+    "age": AGE_HEADER.pattern,
+    "length": LENGTH_HEADER.pattern + r"|(length|len|lngt)(class|group|bin)?(cm|mm)?|[tf]l(cm|mm)?",
+    "count": "|".join(COUNT_HEADERS),
     "unit": r"(haul|tow|trip|sample)(id|no|number)?",
-    "size": "|".join(_SIZES),
+    "size": "|".join(SIZE_HEADERS),
     "share": r"prop.*|percent|obs.*",
-    "key": "|".join(_KEYS),
-    "trait": _FISH_TRAITS.pattern,
+    "key": "|".join(KEY_HEADERS),
+    "trait": TRAIT_HEADER.pattern,
     # One haul has one of each of these.
     "occasion": "year|yr|season|quarter|month|survey|cruise|ship|vessel|region|area|lake",
     "total": "all|totals?|sum",

@@ -88,6 +88,7 @@ def study(
     width: float | None = None,
     penalty: str | None = None,
     overdispersion: bool = False,
+    **reading: Any,
 ) -> Study:
     """Build the study: 1,000 data sets from a fitted length model, each refitted.
 
@@ -97,7 +98,7 @@ def study(
         data: lengths by haul, or a fit to them. The default is the simulated example, in 2 cm
             classes, with a polynomial of degree 5 for each area.
         formula, width, penalty: as in `LengthModel`.
-        unit, where: as in its `fit`.
+        unit, where, **reading: as in its `fit`.
         overdispersion: simulate the fitted dispersion, which the paper does not.
     """
     if data is None:
@@ -112,7 +113,7 @@ def study(
         fit = data
     else:
         model = LengthModel(formula or LengthModel.formula, width=width, penalty=penalty)
-        fit = model.fit(data, unit=unit, where=where)
+        fit = model.fit(data, unit=unit, where=where, **reading)
     if not fit.ok:
         raise DataError(f"A fit that did not converge cannot be simulated. {fit.message}")
     summed = fit.samples.summed

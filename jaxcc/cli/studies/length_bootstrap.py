@@ -37,6 +37,8 @@ def length_bootstrap(
     overdispersion: Annotated[
         bool, option("Simulate the fitted dispersion, which the paper does not.")
     ] = False,
+    *,
+    file_format: shared.FileFormat,
 ) -> "Study":
     """Repeat Rindorf and Lewy's figure 5 and check of bias: variances of smooth proportions."""
     from jaxcc.studies.length_bootstrap import study
@@ -44,5 +46,5 @@ def length_bootstrap(
     rows = both.selection(unit, where, None)
     return study(
         file, formula=formula, unit=rows["unit"], where=rows["where"], width=width,
-        penalty=penalty, overdispersion=overdispersion,
+        penalty=penalty, overdispersion=overdispersion, **file_format,
     )  # fmt: skip
