@@ -111,7 +111,7 @@ def test_a_plus_group_is_censored_not_a_single_age():
     model = jaxcc.CatchCurve(likelihood="multinomial", plus_age=7)
     fit = model.fit(jaxcc.Compositions(counts, ["1", "2", "3", "4+"]))
     assert fit.parameters()["Z"] == pytest.approx(np.log(2))
-    assert "own plus group begins at 4" in fit.notes[0]
+    assert "own plus group begins at 4" in repr(fit)
 
 
 def test_a_batch_gives_each_sample_its_lone_fit(simulated):
