@@ -1,7 +1,8 @@
 """LN1 to LN3m on simulated data sets of 15 years by 19 bins: jaxcc, base R and TMB, one core each.
 
 The data come from the LN3 fit to New Zealand hake. jaxcc's time is the whole `fit` and its table,
-so it alone also pays for checks, standard errors, and six starts for LN3m where the peers have one.
+so it alone also pays for checks, standard errors, and a search for each of LN3m's modes where the
+peers have one start.
 """
 
 import argparse

@@ -1,6 +1,7 @@
 """Observed compositions beside those that an assessment expects, year by year."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -32,6 +33,7 @@ class CompositionSet:
         notes: what was rescaled or left out.
         problem: why the set cannot be used, or "".
         added_constant: what the assessment added to every proportion, where that is known.
+        inherited: in a part of such a set, the share that stands for zeros, and the constant.
     """
 
     name: str
@@ -46,6 +48,7 @@ class CompositionSet:
     notes: tuple[str, ...] = ()
     problem: str = ""
     added_constant: float | None = None
+    inherited: tuple[float, float] | None = None
 
     @classmethod
     def from_arrays(
@@ -70,13 +73,14 @@ class CompositionSet:
             size = np.broadcast_to(np.asarray(n, float), y.shape[:1])
             keep = np.broadcast_to(np.asarray(True if mask is None else mask, bool), y.shape)
             values = np.arange(1.0, y.shape[1] + 1) if bins is None else np.asarray(bins, float)
+            names = tuple(map(label, range(1, len(y) + 1) if years is None else years))
+            sex = ("",) * y.shape[1] if sexes is None else tuple(map(label, sexes))
         except (TypeError, ValueError) as error:
             raise DataError(
-                f"{name}: give numbers, with one n for each year and a mask like observed "
+                f"{name}: give numbers, with an n and a label for each year, and a mask like "
+                "observed "
                 f"({error})."
             ) from None
-        names = tuple(map(label, range(1, len(y) + 1) if years is None else years))
-        sex = ("",) * y.shape[1] if sexes is None else tuple(map(label, sexes))
         if not y.size or {p.shape, (len(names), *values.shape), (len(y), len(sex))} != {y.shape}:
             raise DataError(
                 f"{name}: observed has shape {y.shape} and expected {p.shape}. Give both as years "
@@ -84,7 +88,7 @@ class CompositionSet:
             )
         check_size(name, *y.shape)
         y, p = np.where(keep, y, 0), np.where(keep, p, 0)
-        found = cls(name, kind, names, values, sex, y, p, keep, size)
+        found = cls(label(name), kind, names, values, sex, y, p, keep, size)
         problem = found._check()
         return dataclasses.replace(found, problem=problem) if problem else found._closed()
 
@@ -136,7 +140,7 @@ class CompositionSet:
         }
         return np.array([order.get(sex, 0) for sex in self.sexes])
 
-    @property
+    @functools.cached_property
     def sexed(self) -> bool:
         """Whether each composition spans more than one sex."""
         return len(set(self.sexes) - {POOLED}) > 1

@@ -32,8 +32,14 @@ def split_sexes(data: CompositionSet) -> list[CompositionSet]:
         mask=by_sex(data.mask).any(-1), name=f"{data.name} ({data.kind} part)", kind=data.kind,
     )  # fmt: skip
     known = by_sex(data.mask & (np.array(data.sexes) != POOLED)[None])
-    informed = (known.sum(-1) > 1) & by_sex((data.observed > 0) & ~data.at_constant).any(-1)
-    totals = dataclasses.replace(totals, notes=data.notes)
+    fish = by_sex((data.observed > 0) & ~data.at_constant)
+    informed = (known.sum(-1) > 1) & fish.any(-1)
+
+    def inherited(present: np.ndarray) -> tuple[float, float] | None:
+        return (float(1 - present.mean()), data.added_constant) if data.added_constant else None
+
+    present = fish.max(-1)[by_sex(data.mask).max(-1)]
+    totals = dataclasses.replace(totals, notes=data.notes, inherited=inherited(present))
     if not informed.any():
         return [dataclasses.replace(totals, notes=(*data.notes, "No bin has a sex ratio."))]
     rows = np.nonzero(informed)[0]
@@ -50,4 +56,5 @@ def split_sexes(data: CompositionSet) -> list[CompositionSet]:
     note = f"There is a ratio for each year and {data.kind} with sexed fish. Of its bins, {order}."
     if data.added_constant:
         note += f" It depends on the constant {data.added_constant:g} that the assessment added."
-    return [totals, dataclasses.replace(ratios, notes=(note,))]
+    present = fish[informed][known[informed]]
+    return [totals, dataclasses.replace(ratios, notes=(note,), inherited=inherited(present))]

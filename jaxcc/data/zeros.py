@@ -1,6 +1,7 @@
 """Removing the zeros that the Dirichlet and logistic-normal cannot take (Francis 2014, 5.1)."""
 
 import dataclasses
+import functools
 import numbers
 import re
 from typing import NamedTuple
@@ -58,6 +59,8 @@ class Zeros:
     remove_added: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.method, str):
+            raise DataError(f"Name the treatment of zeros as in {DEFAULT!r}, not {self.method!r}.")
         steps = self._steps
         for step in steps:
             if step not in (*POOLING, *FILLING):
@@ -76,9 +79,9 @@ class Zeros:
                 f"The treatment {self.method!r} uses no constant: add one of {', '.join(FILLING)}."
             )
 
-    @property
+    @functools.cached_property
     def _steps(self) -> list[str]:
-        method = {"default": DEFAULT, "none": None}.get(self.method, str(self.method))
+        method = {"default": DEFAULT, "none": None}.get(self.method, self.method)
         return [] if method is None else re.split(r"\s*[,+]\s*", method.strip())
 
     @property
@@ -86,7 +89,7 @@ class Zeros:
         """The way to pool, if there is one."""
         return next((step for step in self._steps if step in POOLING), None)
 
-    @property
+    @functools.cached_property
     def filling(self) -> str | None:
         """The way to fill, if there is one."""
         return next((step for step in self._steps if step in FILLING), None)
@@ -123,6 +126,8 @@ class Zeros:
         if data.added_constant:
             share = data.at_constant.sum() / data.mask.sum()
             done = Treated(data, replaced=float(share), constant=data.added_constant)
+        elif data.inherited:
+            done = Treated(data, replaced=data.inherited[0], constant=data.inherited[1])
         if _zeros(data).any():
             # Pooling the two bins of a sex ratio would discard the most extreme ratios.
             if self.pooling and data.kind != SEX_RATIO:

@@ -1,6 +1,7 @@
 """Reading observed and expected compositions from a table with a row for each year and bin."""
 
 import dataclasses
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,10 +21,22 @@ _HEADERS = {
     "n": ("n", "samplesize", "nsamp", "nsampadj", "ess", "neff"),
     "dataset": ("dataset",),
     "fleet": ("fleet", "survey", "gear"),
+    "kind": ("kind", "type"),
     "sex": ("sex", "gender"),
     "season": ("season", "seas", "quarter"),
 }
 _UNSEXED = ("", "u", "unsexed", "unknown", "combined", "pooled", POOLED)
+
+
+def _one_spelling(words: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Write labels that differ only in case, width or a final stop as most of their rows do."""
+    first: dict[str, str] = {}
+    spelling = {
+        word: first.setdefault(unicodedata.normalize("NFKC", word).casefold().rstrip(". "), word)
+        for word in map(str, pd.Series(words).value_counts().index)
+    }
+    notes += [f"{old!r} was read as {new!r}." for old, new in spelling.items() if old != new]
+    return np.array([spelling[word] for word in words], object)
 
 
 def assemble(rows: pd.DataFrame, name: str, kind: str, source: str) -> CompositionSet:
@@ -131,6 +144,14 @@ def sets_from_table(
     if where:
         chosen = matching(frame, where)
         frame, lines = frame[chosen], lines[chosen]
+    notes: list[str] = []
+    blanks = [parse_numbers(frame[roles[key]].to_numpy())[1] for key in ("observed", "expected")]
+    if (absent := blanks[0] & blanks[1]).any() and not absent.all():  # as in a padded array
+        notes.append(
+            f"Rows with neither an observed nor an expected value were left out (line "
+            f"{listing(lines[absent].tolist())})."
+        )
+        frame, lines = frame[~absent], lines[~absent]
 
     def words(role: str, blank: str | None = None) -> np.ndarray:
         code, values = pd.factorize(frame[roles[role]], use_na_sentinel=False)
@@ -151,21 +172,22 @@ def sets_from_table(
     header = simple(roles["bin"])
     kind = "length" if "len" in header else "age" if "age" in header else "bin"
     parts = [words("dataset")] if "dataset" in roles else []
-    parts += ["fleet " + words("fleet")] if "fleet" in roles else []
+    parts += ["fleet " + _one_spelling(words("fleet"), notes)] if "fleet" in roles else []
+    if "kind" in roles and len(set(kinds := _one_spelling(words("kind", ""), notes))) > 1:
+        parts.append(kinds)  # or ages and lengths would join in one composition
     starts = {word: item.start for word, item in parsed.items() if item is not None}
     rows = pd.DataFrame({
         "set": [" ".join(names) for names in zip(*parts, strict=True)] if parts else kind,
         "year": words("year") + (" season " + words("season") if "season" in roles else ""),
-        "sex": words("sex", "") if "sex" in roles else "",
+        "sex": _one_spelling(words("sex", ""), notes) if "sex" in roles else "",
         "bin": [starts[word] for word in text],
         **{key: parse_numbers(frame[roles[key]].to_numpy())[0] for key in ("observed", "expected")},
         "n": parse_numbers(frame[roles["n"]].to_numpy())[0] if sample_size is None else sample_size,
         "line": lines,
         "structure": "",
     })  # fmt: skip
-    notes = (
-        [] if sample_size is None else [f"Every year was given the sample size {sample_size:g}."]
-    )
+    if sample_size is not None:
+        notes.append(f"Every year was given the sample size {sample_size:g}.")
     if unused := [column for column in frame.columns if column not in roles.values() and column]:
         notes.append(f"These columns were not used: {listing(unused)}.")
     if "sex" in roles:

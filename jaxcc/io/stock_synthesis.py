@@ -40,7 +40,7 @@ _OPTIONAL = {
 _KINDS = {"AGE": "age", "LEN": "length", "SIZE": "size"}
 _PARTS = {0: "whole", 1: "discarded", 2: "retained"}
 _SEXES = {0: "unsexed", 1: "female", 2: "male", 3: "joint"}
-_MARKER = re.compile(rb"^[ \t]*Composition_Database", re.MULTILINE)
+_MARKER = re.compile(rb"(?:^|[\r\n])[ \t]*Composition_Database")
 
 
 def is_comp_report(raw: bytes) -> bool:
@@ -188,9 +188,9 @@ def sets_from_comp_report(
     `where` selects by `year`, `fleet`, `kind`, `partition` or `sexes`.
     """
     lines = re.split(r"\r\n|\r|\n", text)
-    start = next(
-        i for i, line in enumerate(lines) if line.lstrip().startswith("Composition_Database")
-    )
+    marked = (i for i, line in enumerate(lines) if line.lstrip().startswith("Composition_Database"))
+    if (start := next(marked, None)) is None:
+        raise DataError(f"{source} has no Composition_Database in this encoding: try another.")
     notes: list[str] = []
     frame, preamble = _table(lines, start + 1, source, notes), lines[:start]
     if (conditional := _conditional(frame, preamble)).any():

@@ -95,7 +95,7 @@ def resolve(names: str | Iterable[str] | None, covariance: bool) -> tuple[str, .
     if names is None:
         return DEFAULT + own
     found: list[str] = []
-    for given in [names] if isinstance(names, str) else names:
+    for given in [names] if isinstance(names, str) or not isinstance(names, Iterable) else names:
         for word in re.split(r"\s*,\s*", str(given).strip()):
             if word.lower() == "all":
                 found += [name for name in FORMS if name != "LN-user" or covariance]

@@ -53,8 +53,10 @@ def read_composition_sets(
         delimiter: the character between cells, if it is not recognised.
         decimal: "." or ",", where a number such as 1,234 could be read either way.
     """
-    if sample_size is not None and not (isinstance(sample_size, numbers.Real) and sample_size > 0):
-        raise DataError(f"sample_size must be a number above zero, not {sample_size!r}.")
+    if sample_size is not None and not (
+        isinstance(sample_size, numbers.Real) and 0 < sample_size <= 1e9
+    ):
+        raise DataError(f"sample_size must be a number above zero, up to 1e9, not {sample_size!r}.")
     options: dict[str, Any] = {"where": where, "bin_column": bin_column, "sample_size": sample_size}
     if (frame := as_frame(source)) is not None:
         if any(name is not None and name not in frame.columns for name in frame.index.names):
@@ -92,7 +94,7 @@ def as_sets(data: Data) -> CompositionSets:
         return read_composition_sets(frame)
     if isinstance(data, str | os.PathLike) or not isinstance(data, Iterable):
         return read_composition_sets(data)
-    sets = list(data)
+    sets: list[Any] = list(data)
     if all(isinstance(s, CompositionSet) for s in sets) and len({s.name for s in sets}) < len(sets):
         sets = [dataclasses.replace(s, name=f"{s.name} {i}") for i, s in enumerate(sets, 1)]
     return CompositionSets(sets)

@@ -48,6 +48,9 @@ class Cells(NamedTuple):
 
 
 def _log_ratios(data: CompositionSet) -> np.ndarray:
+    if data.mask.all():
+        ratios = np.log(data.observed) - np.log(data.expected)
+        return np.asarray(ratios - ratios.sum(1, keepdims=True) / ratios.shape[1])
     ratios = np.log(np.where(data.mask, data.observed, 1)) - np.log(
         np.where(data.mask, data.expected, 1)
     )

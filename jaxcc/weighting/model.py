@@ -59,7 +59,8 @@ class Weighting(Design):
 
         Args:
             data: a file, a long DataFrame, or one or more `CompositionSet`s.
-            starts: how many starts to search from. The default is 6 for LN3m, and otherwise 1.
+            starts: how many starts to search from. The default is 1, but LN3m starts from each
+                mode that a survey finds, or else from 9 points. Any number given adds to a survey.
             max_iterations: the most steps from each start.
         """
         starts = None if starts is None else whole_number("starts", starts, 1, 1000)
@@ -88,7 +89,11 @@ class Weighting(Design):
             prepared[takes_zeros] = [self.prepare(item, takes_zeros) for item in sets]
             ready = [treated.data for treated in prepared[takes_zeros]]
             names = [name for name in self.likelihoods if FORMS[name].takes_zeros == takes_zeros]
-            found = np.array([self._problems(names, item) for item in ready], object)
+            counts = {  # of parameters, which depend on a set only through its having sexes
+                sexed: {name: len(self.parameters(name, item)) for name in names}
+                for sexed, item in {item.sexed: item for item in ready}.items()
+            }
+            found = np.array([self._problems(counts[item.sexed], item) for item in ready], object)
             problems.update(zip(names, found.T, strict=True))
             search = Search(self, ready, starts, max_iterations)
             solutions.update(search.run({name: problems[name] == "" for name in names}))
@@ -99,15 +104,15 @@ class Weighting(Design):
         }
         return WeightingFit(self, sets, prepared, solutions, problems, options)
 
-    def _problems(self, names: list[str], data: CompositionSet) -> list[str]:
+    def _problems(self, counts: dict[str, int], data: CompositionSet) -> list[str]:
         """Say why each likelihood's parameters cannot be estimated from a set, or give ""."""
         if data.problem:
-            return [data.problem] * len(names)
+            return [data.problem] * len(counts)
         bins, found = data.mask.sum(1), []
-        widest, freedom = bins.max(), bins.sum() - len(bins)
+        widest, freedom = int(bins.max()), int(bins.sum()) - len(bins)
         exact = np.abs(data.observed - data.expected).max() < 1e-12
-        for name in names:
-            problem, count = self.obstacle(name, data), len(self.parameters(name, data))
+        for name, count in counts.items():
+            problem = self.obstacle(name, data)
             needed = len(FORMS[name].correlation or ()) + 2
             if not problem and exact and count:
                 problem = (
@@ -142,7 +147,7 @@ class Weighting(Design):
         """
         sets, frames = as_sets(data), []
         names = [name for name in self.likelihoods if FORMS[name].scale == DENSITIES]
-        values = list(dict.fromkeys(constants))
+        values = list(dict.fromkeys(constants if isinstance(constants, Iterable) else [constants]))
         if not names or not 0 < len(values) <= 100:
             raise DataError(
                 "A sensitivity table needs a Dirichlet or logistic-normal, and 1 to 100 constants."

@@ -194,15 +194,15 @@ def evaluate(objective: Objective, row: tuple[Array, Member]) -> Float[Array, ""
     return objective.nll(*row)
 
 
-def sigma_and_slope(objective: Any, row: tuple[Array, Member]) -> tuple[Array, Array]:
-    """Return log sigma at a fit's estimates, and its gradient in them."""
+def sigma_and_slope(objective: Any, row: tuple[Array, Member]) -> tuple[Array, ...]:
+    """Return `nll` and log sigma at a fit's estimates, and the gradient of log sigma."""
 
-    def log_sigma(values: Array) -> tuple[Array, Array]:
-        value = objective.profile(values, row[1])[1]
-        return value, value
+    def log_sigma(values: Array) -> tuple[Array, tuple[Array, Array]]:
+        found = objective.profile(values, row[1])
+        return found[1], found
 
-    slope, value = jax.jacfwd(log_sigma, has_aux=True)(row[0])
-    return value, slope
+    slope, found = jax.jacfwd(log_sigma, has_aux=True)(row[0])
+    return *found, slope
 
 
 def filled(data: Cells) -> Cells:

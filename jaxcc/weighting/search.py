@@ -13,24 +13,26 @@ from jaxcc.inference.problem import Problem
 from jaxcc.inference.solution import Solution
 from jaxcc.inference.starts import spread
 from jaxcc.inference.status import Status
-from jaxcc.runtime.tiling import map_chunks, map_rows
+from jaxcc.runtime.tiling import map_chunks, map_rows, take
 from jaxcc.weighting import layouts, objectives
 from jaxcc.weighting.catalogue import FORMS
 from jaxcc.weighting.design import EXTRAS, Design
 from jaxcc.weighting.objectives import Member
+from jaxcc.weighting.survey import LIMIT, MOST_STARTS, survey
 
-LIMIT = 0.999  # of a partial autocorrelation, whose process has no variance at 1
 # LN3m is white noise all along phi = -psi, and often has a mode near each end of that line.
 _STARTS = {
     "LN2": [(0.3, 0)],
     "LN3": [(0.3, 0)],
-    "LN3m": [(0.3, 0.1), (0.9, -0.7), (0.8, -0.97), (-0.6, 0.6), (-0.9, 0.9), (-LIMIT, 0.99)],
-}
+    "LN3m": [(0.3, 0.1), (0.9, -0.7), (0.8, -0.97), (-0.6, 0.6), (-0.9, 0.9), (-LIMIT, 0.99),
+             (-0.97, 0.99), (0.9, -0.9), (0.3, -0.3)],
+}  # fmt: skip
 _LAYOUTS: dict[str, tuple[Any, Any]] = {
     "series": (layouts.series, layouts.stack_series),
     "cells": (layouts.cells, layouts.stack_cells),
     "grid": (layouts.grid, layouts.stack_grids),
 }
+Groups = list[tuple[np.ndarray, np.ndarray]]
 
 
 def _route(design: Design, name: str, data: CompositionSet) -> str:
@@ -68,10 +70,12 @@ class Search:
             name: Solution.unfitted(self.design.parameters(name), len(self.sets)) for name in valid
         }
         routes: dict[str, dict[str, list[int]]] = {}
+        sexed = np.array([item.sexed for item in self.sets])
         for name, usable in valid.items():
-            for row in np.flatnonzero(usable).tolist():
-                route = _route(self.design, name, self.sets[row])
-                routes.setdefault(route, {}).setdefault(name, []).append(row)
+            for group in (usable & ~sexed, usable & sexed):
+                if rows := np.flatnonzero(group).tolist():
+                    route = _route(self.design, name, self.sets[rows[0]])
+                    routes.setdefault(route, {}).setdefault(name, []).extend(rows)
         for route, wanted in routes.items():
             for rows in _batches(sorted(set().union(*wanted.values())), self.sets):
                 self._batch(route, {name: valid[name] for name in wanted}, np.array(rows), found)
@@ -95,68 +99,121 @@ class Search:
                 if not len(index):
                     continue
                 if constants is None:
-                    solution = self._plain(name, stack, index)
+                    fits = self._plain(name, stack, index)
                 else:
-                    solution = self._logistic_normal(name, route, stack, index, constants[index])
-                _store(solution, into[name], part[index])
+                    groups = self._starts(name, route, [laid[chunk.start + i] for i in index])
+                    fits = self._logistic_normal(
+                        name, route, stack, index, groups, constants[index]
+                    )
+                _store(fits, into[name], part[index])
 
         map_chunks(work, len(rows), layouts.capacity(laid), "Fitting")
 
+    def _starts(self, name: str, route: str, laid: Sequence[Any]) -> Groups:
+        """Return groups of sets, each with its starts for the two coefficients of the process."""
+        pairs = np.array(_STARTS.get(name, [(0, 0)]), float)
+        if route == "lag-plus-one" and name == "LN3m":  # the starts of negative phi are not valid
+            pairs = np.array([(0.3, 0.1), (0.9, -0.7), (0.1, 0.0)])
+        if self.starts is not None and FORMS[name].correlation:
+            pairs = np.r_[pairs, 1.96 * spread(self.starts, 2) - 0.98][: self.starts]
+        if name != "LN3m" or route != "series" or self.design.extras(route):
+            return [(np.arange(len(laid)), pairs[None])]
+        modes, groups = survey(laid), []
+        counts = np.isfinite(modes[..., 0]).sum(1)
+        modes = np.where(np.isnan(modes), modes[:, :1], modes)
+        # A survey that is full may have left a mode out, so it does not stand alone.
+        sizes = np.where(counts == MOST_STARTS, MOST_STARTS, counts.clip(0, 3))
+        for size in np.unique(sizes):
+            rows = np.flatnonzero(sizes == size)
+            starts = modes[rows, : counts[rows].max()]
+            if size in (0, MOST_STARTS) or self.starts is not None:
+                starts = np.concatenate([starts, np.tile(pairs, (len(rows), 1, 1))], 1)
+            groups.append((rows, starts))
+        return groups
+
     def _solve(
         self,
-        name: str,
         objective: Any,
         table: Sequence[Parameter],
-        index: np.ndarray,
+        members: Member,
         starts: np.ndarray,
-    ) -> tuple[Solution, Member]:
-        members = Member(index, np.full(len(index), float(name == "LN3m")))
+    ) -> Solution:
+        count = len(members.index)
         lower, upper = (
-            np.tile([getattr(row, end) for row in table], (len(index), 1))
-            for end in ("lower", "upper")
+            np.tile([getattr(row, end) for row in table], (count, 1)) for end in ("lower", "upper")
         )
-        problem = Problem(objective, tuple(table), members, lower, upper, np.ones(len(index), bool))
-        return problem.solve(starts[None], max_iterations=self.max_iterations), members
+        problem = Problem(objective, tuple(table), members, lower, upper, np.ones(count, bool))
+        return problem.solve(starts, max_iterations=self.max_iterations)
+
+    def _settle(
+        self, objective: Any, table: list[Parameter], members: Member, into: Solution
+    ) -> None:
+        """Put psi on its bound where that is as good: with no slope there, steps stop short."""
+        for end in (-1.0, 1.0):
+            near = into.ok & ~into.at_bound[:, 1] & (into.values[:, 1] * end > 0.998)
+            if not len(rows := np.flatnonzero(near)):
+                continue
+            held = [table[0], Parameter("psi", end, end), *table[2:]]
+            fits = self._solve(objective, held, take(members, rows), into.values[rows, None])
+            fits.free[:, 1] = fits.at_bound[:, 1] = True
+            fits.codes[fits.codes == Status.CONVERGED] = Status.AT_BOUND
+            good = fits.ok & (fits.nll <= into.nll[rows] + 1e-7)
+            arrays = (getattr(fits, field.name)[good] for field in dataclasses.fields(fits)[1:])
+            _store(Solution(fits.names, *arrays), into, rows[good])
 
     def _plain(self, name: str, stack: layouts.CellsStack, index: np.ndarray) -> Solution:
         weight = FORMS[name].weight
         objective = objectives.CellsObjective((weight.transform,) if weight else (), name, stack)
         if weight is not None:
             starts = (weight.start or 1.0) * np.exp(8 * spread(self.starts or 1, 1) - 4)
-            return self._solve(name, objective, [weight], index, starts)[0]
+            return self._solve(objective, [weight], Member(index, 0.0 * index), starts[None])
         solution, rows = (
             Solution.unfitted((), len(index)),
             (np.zeros((len(index), 1)), Member(index, index)),
         )
-        solution.nll[:] = map_rows(objectives.evaluate, objective, rows, width=1, tiles=64)
-        solution.codes[:] = np.where(np.isfinite(solution.nll), Status.CONVERGED, Status.NON_FINITE)
+        _evaluated(solution, map_rows(objectives.evaluate, objective, rows, width=1, tiles=64))
         return solution
 
     def _logistic_normal(
-        self, name: str, route: str, stack: Any, index: np.ndarray, constants: np.ndarray
+        self,
+        name: str,
+        route: str,
+        stack: Any,
+        index: np.ndarray,
+        groups: Groups,
+        constants: np.ndarray,
     ) -> Solution:
         own, extras = FORMS[name].correlation or (), self.design.extras(route)
         limits = [LIMIT, 1.0 if name == "LN3m" else LIMIT]
         table = [Parameter(word, -limit, limit) for word, limit in zip(own, limits, strict=False)]
         table += [Parameter("", 0.0, 0.0)] * (2 - len(own)) + [EXTRAS[word] for word in extras]
-        pairs = np.array(_STARTS.get(name, [(0, 0)]), float)
-        if route == "lag-plus-one" and name == "LN3m":  # the starts of negative phi are not valid
-            pairs = np.array([(0.3, 0.1), (0.9, -0.7), (0.1, 0.0)])
-        if self.starts is not None and own:
-            pairs = np.r_[pairs, 1.96 * spread(self.starts, 2) - 0.98][: self.starts]
-        starts = np.c_[pairs, np.tile([row.start or 0.0 for row in table[2:]], (len(pairs), 1))]
         transforms = (Linear(),) * len(table)
         objective: Any = (
             objectives.SeriesObjective(transforms, extras, stack)
             if route == "series"
             else objectives.GridObjective(transforms, extras, route, stack)
         )
-        solution, members = self._solve(name, objective, table, index, starts)
-        log_sigma, slope = map_rows(
+        members = Member(index, np.full(len(index), float(name == "LN3m")))
+        solution = Solution.unfitted(tuple(row.name for row in table), len(index))
+        for rows, pairs in groups if own or extras else ():  # sigma alone needs no search
+            starts = np.tile([row.start or 0.0 for row in table], (*pairs.shape[:2], 1))
+            starts[..., :2] = pairs
+            _store(self._solve(objective, table, take(members, rows), starts), solution, rows)
+        if name == "LN3m":
+            self._settle(objective, table, members, solution)
+        nll, log_sigma, slope = map_rows(
             objectives.sigma_and_slope, objective, (np.nan_to_num(solution.values), members),
             width=16 if route == "series" else 1, tiles=32,
         )  # fmt: skip
+        if not (own or extras):
+            _evaluated(solution, nll)
         return _with_sigma(name, solution, log_sigma, slope, *constants.T)
+
+
+def _evaluated(solution: Solution, nll: np.ndarray) -> None:
+    """Record the values of a likelihood that needed no search."""
+    solution.nll[:] = np.where(np.isfinite(nll), nll, np.nan)
+    solution.codes[:] = np.where(np.isfinite(nll), Status.CONVERGED, Status.NON_FINITE)
 
 
 def _constants(data: CompositionSet) -> tuple[float, float]:

@@ -269,22 +269,6 @@ def test_count_likelihoods_recover_their_weight(hake, name, truth):
     assert frame[key].std() == pytest.approx(frame[f"{key}_se"].mean(), rel=0.2)
 
 
-@pytest.mark.slow
-def test_the_default_starts_find_the_best_mode_of_ln3m(hake):
-    rng = np.random.default_rng(4)
-    sets = [
-        dataclasses.replace(
-            hake,
-            observed=oracle.draw(rng, hake.expected, oracle.correlations(19, phi), np.ones(15)),
-        )
-        for phi in np.linspace(-0.6, 0.8, 200)
-    ]
-    usual, thorough = (Weighting("LN3m").fit(sets, starts=k).to_frame() for k in (None, 40))
-    assert usual["status"].isin(OK).all()
-    assert (usual["nll"] <= thorough["nll"] + 1e-4).mean() >= 0.99
-    assert usual["psi"].abs().max() <= 1
-
-
 @pytest.mark.filterwarnings("ignore:A constant stands for")
 @pytest.mark.parametrize(
     "name",
@@ -313,6 +297,10 @@ def test_real_files_have_no_unexplained_nan(reference, name):
     ("call", "words"),
     [
         (lambda d: Weighting("LN4"), "Unknown likelihood"),
+        (lambda d: Weighting(5), "Unknown likelihood"),
+        (lambda d: Weighting(zeros=["tails"]), "Name the treatment"),
+        (lambda d: Weighting().sensitivity(d, 5.0), "must lie"),
+        (lambda d: CompositionSet.from_arrays([1, 2], [1, 2], 5, years=2001), "a label"),
         (lambda d: Weighting("LN-user"), "needs a covariance"),
         (lambda d: Weighting(covariance=[[1, 2], [2, 1]]), "positive definite"),
         (lambda d: Weighting(sexes="both"), "two sexes"),

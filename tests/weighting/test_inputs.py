@@ -1,12 +1,20 @@
 """The long table and Stock Synthesis's CompReport.sso, with the faults that peers have had."""
 
+import gzip
+import io
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from jaxcc import DataError, Weighting, effective_sample_sizes, read_composition_sets
+from jaxcc import (
+    CompositionSet,
+    DataError,
+    Weighting,
+    effective_sample_sizes,
+    read_composition_sets,
+)
 
 TABLE = pd.DataFrame({
     "year": [2001] * 3 + [2002] * 3,
@@ -185,3 +193,71 @@ def test_damaged_reports(edited):
     first, second = edited(lambda text: re.sub(r".* 0\.334447 .*\n", "", text))
     assert "1975 sum to 0.6656" in first.problem
     assert not second.problem
+
+
+def same(found, table=TABLE):
+    pd.testing.assert_frame_equal(found.to_frame(), read_composition_sets(table).to_frame())
+
+
+def test_packed_files_standard_input_and_file_options(tmp_path, monkeypatch):
+    path, text = tmp_path / "fit.gz", TABLE.to_csv(index=False, sep=";", decimal=",")
+    path.write_bytes(gzip.compress(f"A title\n{text}".encode("utf-16")))
+    same(read_composition_sets(path, header_line=2, delimiter=";", decimal=","))
+    with pytest.raises(DataError, match="no sheet"):
+        read_composition_sets(path, sheet=2)
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+    same(read_composition_sets("-"))
+    with pytest.raises(DataError, match="sample_size must"):
+        read_composition_sets(TABLE, sample_size=np.inf)
+
+
+def test_an_index_and_a_padded_xarray():
+    table = TABLE.assign(age=[1, 2, 3] * 2).drop(index=3)
+    indexed = table.set_index(["year", "age"])
+    same(read_composition_sets(indexed), table)
+    same(found := Weighting().data_sets(indexed.to_xarray()), table)
+    assert "line 4" in found.notes[0]
+
+
+def test_a_label_in_another_case_is_not_another_sex_or_fleet():
+    halves = TABLE.assign(observed=TABLE["observed"] / 2, expected=TABLE["expected"] / 2)
+    table = pd.concat([halves.assign(sex=s, fleet="trawl") for s in "FM"], ignore_index=True)
+    typed = table.copy()
+    typed.loc[0, "sex"], typed.loc[1, "fleet"] = "f.", "Trawl"
+    same(found := read_composition_sets(typed), table)
+    assert "'f.' was read as 'F'." in found.notes
+
+
+def test_ages_and_lengths_in_one_table_stay_apart():
+    table = TABLE.drop(columns="age")
+    kinds = [
+        table.assign(kind="age", bin=[1, 2, 3] * 2),
+        table.assign(kind="len", bin=[20, 30, 40] * 2),
+    ]
+    assert read_composition_sets(pd.concat(kinds)).names == ("age", "len")
+
+
+def test_a_set_named_by_a_number_can_be_selected():
+    data = CompositionSet.from_arrays([1, 2], [2, 1], 5, name=3)
+    assert Weighting().data_sets(data).select(3).names == ("3",)
+
+
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-16", "\r\n"), ("utf-8", "\r")])
+def test_a_report_saved_again(reference, tmp_path, encoding, newline):
+    original, path = report(reference, "simple_small"), tmp_path / "CompReport.sso"
+    path.write_text(original.read_text(), encoding, newline=newline)
+    same(read_composition_sets(path), original)
+    with pytest.raises(DataError, match="drop sheet"):
+        read_composition_sets(path, sheet=1)
+
+
+def test_split_sexes_still_warn_of_the_added_constant(widow):
+    data = widow["fleet 1 age retained joint"]
+    with pytest.warns(Warning, match="over 5%.*age part"):
+        frame = Weighting("LN1", sexes="split").fit(data).to_frame()
+    empty = (
+        data.to_frame().assign(zero=data.at_constant[data.mask]).groupby(["year", "bin"])["zero"]
+    )
+    assert frame["replaced"][0] == pytest.approx(empty.all().mean())
+    assert frame["replaced"][1] > 0
+    assert list(frame["constant"]) == [1e-4, 1e-4]
