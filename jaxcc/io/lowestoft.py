@@ -59,6 +59,11 @@ class _Lines:
         bare = ((n, line.partition("#")[0].strip()) for n, line in enumerate(lines[1:], 2))
         self.left = [(n, line) for n, line in bare if line.strip(", \t")][::-1]
         self.number = 1
+        if self.left and not lines[0].partition("#")[0].strip():
+            # The first line was blank or a comment, so the title may be the next.
+            words = self.left[-1][1].replace(",", " ").split()
+            if not _NUMBER.fullmatch(words[0]):
+                self.left.pop()
 
     def fault(self, problem: str) -> DataError:
         return DataError(f"{self.path}, line {self.number}: {problem}")

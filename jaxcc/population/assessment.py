@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcc.errors import DataError
+from jaxcc.errors import DataError, listing
 from jaxcc.io.lowestoft import FILES, Stock, read_lowestoft
 from jaxcc.io.write import atomic, check_destination
 from jaxcc.population.classes import Ages
@@ -151,6 +151,10 @@ def build_model(stock: Stock, settings: Settings) -> PopulationModel:
             tables[key] = table.reindex(years, method="ffill").to_numpy()
             if last > table.index[-1]:
                 notes.append(f"For {FILES[key][0]}, {last} repeats {table.index[-1]}.")
+    longer = [k for k in tables if not stock.tables[k].index.isin(years).all()]
+    if longer:
+        names = listing(stock.paths[key].name for key in longer if key in stock.paths)
+        notes.append(f"Only {years[0]}-{last} of the years in {names} are used.")
     delay = int(ages[0])
     if delay == 0 and tables["mo"][:, 0].any():
         delay = 1

@@ -103,6 +103,13 @@ def test_files_that_disagree(folder, cli, name, old, new, words):
     assert words in result.stderr
 
 
+def test_spare_years_are_noted_and_comments_may_precede_the_title(folder):
+    edit(folder / "nm.dat", "2001 2012", "1990 2020")
+    edit(folder / "nm.dat", "Simulated", "# Checked twice\n\nSimulated")
+    edit(folder / "pf.dat", "Simulated", "# This comment is the title")
+    assert "Only 2001-2012 of the years in nm.dat are used." in Assessment.read(folder).model.notes
+
+
 def test_missing_files(folder):
     (folder / "pf.dat").unlink()
     assert "no pf.dat" in read_lowestoft(folder).notes[0]
