@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxcc.catchcurve.comparison import compare as compare
     from jaxcc.catchcurve.fit import CatchCurveFit as CatchCurveFit
     from jaxcc.catchcurve.model import CatchCurve as CatchCurve
+    from jaxcc.catchcurve.posterior import mortality_ratio as mortality_ratio
     from jaxcc.data.compositions import Compositions as Compositions
     from jaxcc.errors import DataError as DataError
     from jaxcc.errors import JaxccError as JaxccError
@@ -25,13 +26,56 @@ if TYPE_CHECKING:
     from jaxcc.inference.parameters import Linear as Linear
     from jaxcc.inference.parameters import Log as Log
     from jaxcc.inference.parameters import Parameter as Parameter
+    from jaxcc.inference.sampling.posterior import Posterior as Posterior
+    from jaxcc.inference.sampling.posterior import plot_posteriors as plot_posteriors
+    from jaxcc.inference.sampling.run import SamplerOptions as SamplerOptions
+    from jaxcc.inference.sampling.run import sample as sample
+    from jaxcc.inference.sampling.run import sample_batch as sample_batch
+    from jaxcc.inference.sampling.storage import load_posterior as load_posterior
     from jaxcc.inference.status import Status as Status
     from jaxcc.io.example import example_data as example_data
     from jaxcc.io.read import read as read
+    from jaxcc.io.tables import read_table as read_table
+    from jaxcc.logits.bootstrap import LogitBootstrap as LogitBootstrap
+    from jaxcc.logits.composition import AgeComposition as AgeComposition
+    from jaxcc.logits.composition import age_composition as age_composition
+    from jaxcc.logits.continuation import conditional_binomials as conditional_binomials
+    from jaxcc.logits.continuation import unconditional_proportions as unconditional_proportions
+    from jaxcc.logits.example import example_hauls as example_hauls
+    from jaxcc.logits.glm import BinomialFit as BinomialFit
+    from jaxcc.logits.glm import BinomialGLM as BinomialGLM
+    from jaxcc.logits.key import AgeLengthKey as AgeLengthKey
+    from jaxcc.logits.key import KeyFit as KeyFit
+    from jaxcc.logits.lengths import LengthFit as LengthFit
+    from jaxcc.logits.lengths import LengthModel as LengthModel
     from jaxcc.plotting.bubbles import plot_bubbles as plot_bubbles
     from jaxcc.plotting.ternary import plot_ternary as plot_ternary
+    from jaxcc.population.assessment import Assessment as Assessment
+    from jaxcc.population.fit import PopulationFit as PopulationFit
+    from jaxcc.population.model import PopulationModel as PopulationModel
     from jaxcc.runtime.programs import enable_cache as enable_cache
     from jaxcc.runtime.settings import using as using
+    from jaxcc.studies.builtin import builtin_study as builtin_study
+    from jaxcc.studies.estimators import SurvivalEstimator as SurvivalEstimator
+    from jaxcc.studies.result import StudyResult as StudyResult
+    from jaxcc.studies.result import load_study as load_study
+    from jaxcc.studies.study import Batched as Batched
+    from jaxcc.studies.study import Estimate as Estimate
+    from jaxcc.studies.study import Study as Study
+    from jaxcc.survival.estimates import SurvivalEstimates as SurvivalEstimates
+    from jaxcc.survival.estimates import estimate_survival as estimate_survival
+    from jaxcc.survival.years import MultiyearFit as MultiyearFit
+    from jaxcc.survival.years import multiyear as multiyear
+    from jaxcc.survival.years_batch import multiyear_batch as multiyear_batch
+    from jaxcc.weighting.example import example_composition_sets as example_composition_sets
+    from jaxcc.weighting.fit import WeightingFit as WeightingFit
+    from jaxcc.weighting.inputs import CompositionSet as CompositionSet
+    from jaxcc.weighting.inputs import CompositionSets as CompositionSets
+    from jaxcc.weighting.inputs import read_composition_sets as read_composition_sets
+    from jaxcc.weighting.law import ErrorModel as ErrorModel
+    from jaxcc.weighting.model import Weighting as Weighting
+    from jaxcc.weighting.model import Zeros as Zeros
+    from jaxcc.weighting.sample_sizes import effective_sample_sizes as effective_sample_sizes
 
 _NAMES: dict[str, tuple[str, ...]] = {
     "catchcurve.comparison": ("Comparison", "compare"),
@@ -52,14 +96,34 @@ _NAMES: dict[str, tuple[str, ...]] = {
     "io.read": ("read",),
     "io.tables": ("read_table",),
     "likelihoods": ("likelihoods",),
+    "logits.bootstrap": ("LogitBootstrap",),
+    "logits.composition": ("AgeComposition", "age_composition"),
+    "logits.continuation": ("conditional_binomials", "unconditional_proportions"),
+    "logits.example": ("example_hauls",),
+    "logits.glm": ("BinomialFit", "BinomialGLM"),
+    "logits.key": ("AgeLengthKey", "KeyFit"),
+    "logits.lengths": ("LengthFit", "LengthModel"),
     "plotting.bubbles": ("plot_bubbles",),
     "plotting.ternary": ("plot_ternary",),
+    "population.assessment": ("Assessment",),
+    "population.fit": ("PopulationFit",),
+    "population.model": ("PopulationModel",),
     "runtime.programs": ("enable_cache",),
     "runtime.settings": ("using",),
+    "studies.builtin": ("builtin_study",),
+    "studies.estimators": ("SurvivalEstimator",),
+    "studies.result": ("StudyResult", "load_study"),
+    "studies.study": ("Batched", "Estimate", "Study"),
+    "survival.estimates": ("SurvivalEstimates", "estimate_survival"),
+    "survival.years": ("MultiyearFit", "multiyear"),
+    "survival.years_batch": ("multiyear_batch",),
+    "weighting.example": ("example_composition_sets",),
+    "weighting.fit": ("WeightingFit",),
+    "weighting.inputs": ("CompositionSet", "CompositionSets", "read_composition_sets"),
+    "weighting.law": ("ErrorModel",),
+    "weighting.model": ("Weighting", "Zeros"),
+    "weighting.sample_sizes": ("effective_sample_sizes",),
 }
-for _family in ("survival", "weighting", "logits", "population", "studies"):
-    _public = importlib.import_module(f"jaxcc.{_family}").PUBLIC
-    _NAMES.update({f"{_family}.{home}": names for home, names in _public.items()})
 _HOMES = {name: home for home, names in _NAMES.items() for name in names}
 __all__ = sorted(_HOMES)
 

@@ -1,15 +1,32 @@
 """The `jaxcc` command. Each subcommand imports its model only when it runs, so help is quick."""
 
-import importlib.util
 import sys
 from typing import Annotated
 
 import typer
 
 from jaxcc._version import __version__
+from jaxcc.cli.assess import assess
 from jaxcc.cli.fit import fit
 from jaxcc.cli.groups import with_groups
 from jaxcc.cli.info import info
+from jaxcc.cli.key import key
+from jaxcc.cli.lengths import lengths
+from jaxcc.cli.likelihoods import likelihoods
+from jaxcc.cli.multiyear import multiyear
+from jaxcc.cli.studies.composition_bias import composition_bias
+from jaxcc.cli.studies.curve_bias import curve_bias
+from jaxcc.cli.studies.length_bootstrap import length_bootstrap
+from jaxcc.cli.studies.model_selection import model_selection
+from jaxcc.cli.studies.population_recovery import population_recovery
+from jaxcc.cli.studies.survival_bias import survival_bias
+from jaxcc.cli.survival import survival
+
+
+def _first_line(command: object) -> str:
+    """Return a command's summary, which the list of commands would otherwise cut short."""
+    return (command.__doc__ or "").partition("\n")[0]
+
 
 app = typer.Typer(
     add_completion=False,
@@ -17,26 +34,22 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(with_groups(fit))
-for _name in ("survival", "multiyear", "likelihoods", "lengths", "key", "assess"):
-    if importlib.util.find_spec(f"jaxcc.cli.{_name}"):
-        app.command()(with_groups(getattr(importlib.import_module(f"jaxcc.cli.{_name}"), _name)))
+for _command in (fit, survival, multiyear, likelihoods, lengths, key, assess, info):
+    app.command(short_help=_first_line(_command))(with_groups(_command))
 
 study = typer.Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Run a built-in simulation study."
 )
 app.add_typer(study, name="study")
-for _name in (
-    "survival_bias",
-    "model_selection",
-    "curve_bias",
-    "composition_bias",
-    "length_bootstrap",
-    "population_recovery",
+for _study in (
+    survival_bias,
+    model_selection,
+    curve_bias,
+    composition_bias,
+    length_bootstrap,
+    population_recovery,
 ):
-    if importlib.util.find_spec(f"jaxcc.cli.studies.{_name}"):
-        study.command()(getattr(importlib.import_module(f"jaxcc.cli.studies.{_name}"), _name))
-app.command()(info)
+    study.command(short_help=_first_line(_study))(_study)
 
 
 def _show_version(wanted: bool) -> None:
@@ -57,7 +70,7 @@ def _options(
 
 @app.command()
 def example() -> None:
-    """Print a simulated table of ages as CSV, to try the other commands on."""
+    """Print a simulated table of ages as CSV, to try commands on."""
     from jaxcc.io.example import EXAMPLE_FILE
 
     sys.stdout.write(EXAMPLE_FILE.read_text(encoding="utf-8"))
