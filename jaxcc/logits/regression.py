@@ -172,6 +172,7 @@ class Regression:
 
     @property
     def scale(self) -> float:
+        """The dispersion that variances and tests use."""
         if not isinstance(self.options.dispersion, str):
             return float(self.options.dispersion)
         return self._estimated if np.isfinite(self.scale_df) else 1.0

@@ -97,9 +97,9 @@ def test_diagnostics_and_layout_agree_with_arviz(posterior):
     got = diagnose(x)
     for j in range(4):
         assert got["r_hat"][j] == pytest.approx(arviz.rhat(x[..., j]), abs=1e-6)
-        for kind in ("bulk", "tail"):
+        for kind, prob in (("bulk", None), ("tail", (0.05, 0.95))):
             assert got[f"ess_{kind}"][j] == pytest.approx(
-                arviz.ess(x[..., j], method=kind), rel=0.05
+                arviz.ess(x[..., j], method=kind, prob=prob), rel=0.05
             )
 
     tree = posterior.select("b").to_datatree()
