@@ -94,7 +94,7 @@ def plot_priors(prior: Yearly, posterior: Yearly) -> "Figure":
             axes.stairs(shares, edges, fill=True, color=colour, alpha=alpha, label=label)
         axes.set(xscale="log" if log else "linear", yticks=[])
         if log:
-            ticks = [float(f"{x:.1g}") for x in np.geomspace(low, high, 9)[1::2]]
+            ticks = [float(f"{x:.1g}") for x in np.geomspace(low, high, 7)[1::2]]
             axes.set_xticks(ticks, [f"{x:g}" for x in ticks])
             axes.minorticks_off()
         axes.set_title(plain(name), fontsize="small")
