@@ -119,11 +119,19 @@ def time_gradient(years: int) -> float:
     return min(times)
 
 
+def time_whitening(years: int) -> float:
+    """Return the least time of the two dense products that the sampler adds to each gradient."""
+    with jax.enable_x64(True):
+        x = program(coordinates.starting_point, "model")(appendix4(years=years))
+        factor, both = jax.device_put(np.eye(len(x))), jax.jit(lambda a, z: (a @ z) @ a)
+        return min(harness.timed(lambda: np.asarray(both(factor, x)))[0] for _ in range(20))
+
+
 def main() -> None:
     """Time both, and fail if JAGS's model gives another population from the same unknowns."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=1000, help="in each of two chains")
-    parser.add_argument("--jags-time", type=float, default=1.5, help="as a multiple of jaxcc's")
+    parser.add_argument("--jags-time", type=float, default=10, help="as a multiple of jaxcc's")
     parser.add_argument("--years", type=int, nargs="*", default=[20, 80, 320])
     options = parser.parse_args()
     harness.describe_machine()
@@ -153,10 +161,16 @@ def main() -> None:
         "A1's parameters and yearly abundance. An ESS means little while R-hat is large.\n"
     )
     with harness.worker(1) as call:
-        costs = [(years, 1e6 * call(time_gradient, years)) for years in options.years]
+        costs = [
+            (years, 1e6 * call(time_gradient, years), 1e6 * call(time_whitening, years))
+            for years in options.years
+        ]
     harness.report(
-        ["years", "microseconds per gradient", "per year"],
-        [[years, f"{cost:.0f}", f"{cost / years:.1f}"] for years, cost in costs],
+        ["years", "microseconds per gradient", "per year", "added by the sampler's coordinates"],
+        [
+            [years, f"{cost:.0f}", f"{cost / years:.1f}", f"{extra:.0f}"]
+            for years, cost, extra in costs
+        ],
     )
     if not np.allclose(same, population, rtol=1e-5):
         sys.exit("jaxcc and JAGS disagree about the population.")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcc.errors import DataError, listing
-from jaxcc.io.text import _decode
+from jaxcc.io.text import decode
 
 # What each file holds, and the name it has in the VPA suite.
 FILES = {
@@ -25,6 +25,8 @@ FILES = {
 }
 _LAYOUTS = {1: "years by ages", 2: "one value per age", 3: "one value", 5: "one value per year"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
+# In a name such as "Fleet #2", the # begins no comment.
+_COMMENT = re.compile(r"(?<![A-Za-z] )(?<![A-Za-z])#.*|#(?!\d).*")
 _MAX_BYTES = 20_000_000
 
 
@@ -46,17 +48,18 @@ class Survey(NamedTuple):
 class _Lines:
     """A file's lines after its title, without comments and blank lines."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], raw: bytes | None = None) -> None:
         self.path = Path(path)
         try:
-            with self.path.open("rb") as stream:
-                raw = stream.read(_MAX_BYTES + 1)
+            if raw is None:
+                with self.path.open("rb") as stream:
+                    raw = stream.read(_MAX_BYTES + 1)
         except OSError as error:
             raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
         if len(raw) > _MAX_BYTES:
             raise DataError(f"{path} is over 20 MB, which no Lowestoft file is. Check the path.")
-        lines = re.split(r"\r\n|\r|\n", _decode(raw, str(path), None, []))
-        bare = ((n, line.partition("#")[0].strip()) for n, line in enumerate(lines[1:], 2))
+        lines = re.split(r"\r\n|\r|\n", decode(raw, str(path)))
+        bare = ((n, _COMMENT.sub("", line).strip()) for n, line in enumerate(lines[1:], 2))
         self.left = [(n, line) for n, line in bare if line.strip(", \t")][::-1]
         self.number = 1
         if self.left and not lines[0].partition("#")[0].strip():
@@ -123,9 +126,9 @@ def _frame(values: np.ndarray, years: range, ages: range) -> pd.DataFrame:
     return pd.DataFrame(full, pd.Index(years, name="year"), pd.Index(ages, name="age"))
 
 
-def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
+def read_table(path: str | os.PathLike[str], raw: bytes | None = None) -> pd.DataFrame:
     """Read one file of layout 1, 2, 3 or 5 as years by ages. Negative values are missing (NaN)."""
-    lines = _Lines(path)
+    lines = _Lines(path, raw)
     lines.header("the sex and file codes", 1)
     years, ages = lines.span("year", 0, 3000), lines.span("age", 0, 300)
     layout = lines.header("the layout code", 1)[0]
@@ -147,9 +150,9 @@ def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     return _frame(np.where(values < 0, np.nan, values), years, ages)
 
 
-def read_surveys(path: str | os.PathLike[str]) -> dict[str, Survey]:
+def read_surveys(path: str | os.PathLike[str], raw: bytes | None = None) -> dict[str, Survey]:
     """Read a tuning file. Each row is divided by its effort, and negative values are missing."""
-    lines = _Lines(path)
+    lines = _Lines(path, raw)
     lines.header("the number of surveys plus 100", 1)  # often wrong, so the file's end decides
     surveys: dict[str, Survey] = {}
     while lines.left:
@@ -159,7 +162,9 @@ def read_surveys(path: str | os.PathLike[str]) -> dict[str, Survey]:
         if name in surveys:
             raise lines.fault(f"two surveys are named {name!r}. Rename one.")
         years = lines.span("year", 0, 3000)
-        start, end = lines.header("two codes, then the survey's start and end", 4)[2:4]
+        _, _, start, end, *extra = lines.header("two codes, then the survey's start and end", 4)
+        if extra:
+            raise lines.fault("expected four numbers. Write decimals with points, not commas.")
         if not 0 <= start <= end <= 1:
             raise lines.fault("a survey's start and end must be fractions of a year, in order.")
         ages = lines.span("age", -1, 300)
@@ -251,6 +256,14 @@ def read_lowestoft(folder: str | os.PathLike[str]) -> Stock:
             tables[key] = pd.DataFrame(0.0, tables["mo"].index, catch.columns)
             notes.append(f"There is no {key}.dat, so there is taken to be no {FILES[key][0]}.")
     surveys = read_surveys(paths["survey"]) if "survey" in paths else {}
+    if (
+        surveys
+        and 0 < (stated := _Lines(paths["survey"]).header("", 1)[0] - 100) < 100
+        and stated != len(surveys)
+    ):
+        notes.append(
+            f"{paths['survey'].name} announces {stated:g} surveys, but holds {len(surveys)}."
+        )
     for name, survey in surveys.items():
         (years, ages), where = survey.index.axes, f"{paths['survey']}: {name} has"
         if survey.by_age and not ages.isin(catch.columns).all():

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from jaxcc.data.compositions import Compositions
-from jaxcc.io.tables import load_table, read_bytes, source_name  # noqa: F401
+from jaxcc.io.tables import load_table, source_name
 
 
 def read(

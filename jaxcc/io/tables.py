@@ -67,11 +67,11 @@ def read_bytes(source: str | os.PathLike[str]) -> bytes:
 
 def _from_lowestoft(raw: bytes, name: str, head: str, table: str | int | None) -> Table:
     if _LOWESTOFT.match(head):
-        frame = lowestoft.read_table(name)
+        frame = lowestoft.read_table(name, raw)
         frame = frame.rename(columns={frame.columns[-1]: f"{frame.columns[-1]}+"})
         note = "This is a Lowestoft file, so its last age was taken as a plus group."
     else:
-        surveys = lowestoft.read_surveys(name)
+        surveys = lowestoft.read_surveys(name, raw)
         key = list(surveys)[choose(list(surveys), table, "table", name)]
         frame, note = (
             surveys[key].index,

@@ -164,6 +164,3 @@ def parse_text(
         rows, name, notes, table=table, header_line=header_line, ragged=delimiter != " "
     )
     return fix_numbers(found, name, decimal, delimiter == ";")
-
-
-_decode = decode

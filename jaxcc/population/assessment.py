@@ -168,7 +168,11 @@ def build_model(stock: Stock, settings: Settings) -> PopulationModel:
     curve = {key: get("recruitment", key) for key in settings["recruitment"] if key != "forms"}
     first, oldest = settings["fbar"][0], settings["fbar"][-1]
     notes.append(f"Age {ages[-1]} is a plus group, and fbar is the mean of ages {first}-{oldest}.")
+    closed = (stock.tables["cn"] == 0).all(axis=1).reindex(years, fill_value=False)
+    if closed.any():
+        notes.append(f"There was no catch in {listing(closed.index[closed])}, so F is 0 then.")
     return PopulationModel(
+        effort=1.0 - closed.to_numpy() if closed.any() else 1.0,
         years=years,
         classes=Ages(int(ages[0]), int(ages[-1])),
         initial=get("population", "initial", len(ages)),

@@ -31,6 +31,8 @@ from jaxcc.population.values import (
     SHARE,
     Limits,
     Value,
+    checked,
+    is_fixed,
     spread_to,
 )
 
@@ -49,6 +51,7 @@ KERNELS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "LN3m": (autoregressive, ("dispersion", "phi1", "phi2")),
     "correlated-normal": (correlated_normal, ("covariance",)),
 }
+_LEAST_SHARE = 1e-290
 _PROCESSES: dict[str, Any] = {
     "LN2": correlations.ar1,
     "LN3": correlations.ar2,
@@ -94,6 +97,11 @@ class Proportions(Observation):
             if (getattr(self, name) is None) == (name in needs):
                 verb = "needs" if name in needs else "has no use for"
                 raise DataError(f"The {self.likelihood} likelihood {verb} {name}.")
+        if self.likelihood in ("LN2", "LN3m"):
+            checked(f"The {self.likelihood}'s phi1", self.phi1, CORRELATION)
+        fixed = self.likelihood == "LN3" and is_fixed(self.phi1) and is_fixed(self.phi2)
+        if fixed and (abs(self.phi1) >= 1 - self.phi2).any():
+            raise DataError("LN3 needs phi1 to be nearer to 0 than 1 - phi2: change one.")
         if self.values.ndim != 2:
             raise DataError("Proportions need a row for each step and a column for each bin.")
         bins = (~np.isnan(self.values)).sum(1)
@@ -112,7 +120,8 @@ class Proportions(Observation):
         keep = blank | ~jnp.isnan(values)
         y = jnp.where(blank, 1, jnp.where(keep, values, 0))
         p = jnp.where(keep, expected + 1e-100, 0)
-        return y / y.sum(1, keepdims=True), p / p.sum(1, keepdims=True), keep
+        y = jnp.where(y > 0, jnp.maximum(y / y.sum(1, keepdims=True), _LEAST_SHARE), 0)
+        return y, p / p.sum(1, keepdims=True), keep
 
     def _call(self, function: str, first: Array, p: Table, keep: Array) -> Array:
         kernel, needs = KERNELS[self.likelihood]
@@ -130,7 +139,13 @@ class Proportions(Observation):
         return jnp.asarray(getattr(kernel, function)(first, p, dispersion, mask, **extra))
 
     def log_density(self, values: Table, expected: Table) -> Float[Array, " time"]:
-        density = self._call("log_density", *self._closed(values, expected))
+        y, p, keep = self._closed(values, expected)
+        density = self._call("log_density", y, p, keep)
+        if self.likelihood == "dirichlet":
+            # A simulated share can underflow, and is then known only to be below the least.
+            shapes = jnp.broadcast_to(self.dispersion, len(p))[:, None] * jnp.where(keep, p, 1)
+            censored = keep & (y <= _LEAST_SHARE)
+            density += jnp.where(censored, np.log(_LEAST_SHARE) - jnp.log(shapes), 0).sum(1)
         return jnp.where(jnp.isnan(values).all(1), 0, density)
 
     def draw(self, key: PRNGKeyArray, values: Table, expected: Table) -> Table:
@@ -202,6 +217,11 @@ class Composition(Proportions):
         "key": SHARE,
         "length_cv": POSITIVE,
     }
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.selectivity is None and not (is_fixed(self.timing) and not self.timing.any()):
+            raise DataError("timing is for a survey: give its selectivity too, even if that is 1.")
 
     def expected(self, world: World) -> Table:
         model = world.model

@@ -22,7 +22,7 @@ from jaxcc.population.chance import Expected, Latent
 from jaxcc.population.dynamics import Eggs, History, run, start
 from jaxcc.population.observations import World
 from jaxcc.population.rates import Rates, rates_of
-from jaxcc.population.values import is_fixed, realise
+from jaxcc.population.values import is_fixed, realise, spread_to
 
 if TYPE_CHECKING:
     from jaxcc.population.model import PopulationModel
@@ -86,6 +86,10 @@ def population(priors: "PopulationModel", data: Mapping[str, Any]) -> State:
 
     chance, noise = Expected(), None
     if model.process is not None:
+        for name in model.process.LIMITS:
+            spread_to(
+                f"The process's {name}", getattr(model.process, name), (model.grid.areas,), "area"
+            )
         chance = Latent(model.process, model.unit, model.shape_floor)
         noise = _latent(SURVIVAL, (grid.steps, grid.areas, grid.classes + 1))
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcc.errors import DataError, listing, whole_number
 from jaxcc.population.classes import Ages, Classes
 from jaxcc.population.observations import Observation
+from jaxcc.population.priors import check_by_class
 from jaxcc.population.process import ProcessError
 from jaxcc.population.rates import Fleet
 from jaxcc.population.recruitment import Recruitment
@@ -108,8 +109,10 @@ class PopulationModel(Part):
         self._check_calendar()
         self._check_parts()
         check_shares("movement", self.movement, "Each row must include the fish that stay.")
-        checked("unit", self.unit, POSITIVE)
-        checked("shape_floor", self.shape_floor, POSITIVE)
+        check_by_class(self, "M", "weight", "fecundity", "initial")
+        for name in ("unit", "shape_floor"):
+            if not is_fixed(value := checked(name, getattr(self, name), POSITIVE)) or value.ndim:
+                raise DataError(f"{name} must be one fixed number.")
         if np.prod(self.grid, dtype=float) * len(self.fleets) > MAX_CELLS:
             raise DataError(
                 f"Steps, areas, classes and fleets make over {MAX_CELLS:,} cells: use fewer."
@@ -127,7 +130,7 @@ class PopulationModel(Part):
             raise DataError("seasons must be a list of fixed lengths, such as (0.25, 0.75).")
         check_shares("seasons", self.seasons, "They are fractions of one year.")
         if self.spawning is None:
-            object.__setattr__(self, "spawning", np.eye(len(self.seasons))[0])
+            object.__setattr__(self, "spawning", (np.arange(len(self.seasons)) == 0) * 1.0)
         if is_fixed(self.spawning) and not self.spawning.any():
             raise DataError("spawning is 0 in every season: let the fish spawn in one.")
 
@@ -197,7 +200,7 @@ class PopulationModel(Part):
     def fbar_classes(self) -> slice:
         """The classes over which F is averaged."""
         labels = self.classes.labels.tolist()
-        ends = self.fbar or (labels[0], labels[-1])
+        ends = (labels[0], labels[-1]) if self.fbar is None else np.ravel(self.fbar).tolist()
         found = [labels.index(end) for end in ends if end in labels]
         if not (len(ends) == len(found) == 2 and found[0] <= found[1]):
             raise DataError(

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from jaxcc.errors import DataError, whole_number
-from jaxcc.population.values import NONNEGATIVE, POSITIVE, Limits, Prior, Value
+from jaxcc.population.values import NONNEGATIVE, POSITIVE, Limits, Prior, Value, largest
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,6 +38,9 @@ class RandomWalk(Prior):
         length = whole_number("A random walk's length", self.length, 2, 5000)
         vars(self).update(length=length, every=whole_number("A random walk's every", self.every, 1))
 
+    def largest(self) -> float:
+        return np.inf
+
     def draw(self, name: str) -> Float[Array, "length *columns"]:
         gaps = -(-(self.length - 1) // self.every)
         sd = jnp.broadcast_to(self.step_sd, jnp.shape(self.start))
@@ -61,6 +64,9 @@ class Grouped(Prior):
 
     LIMITS: ClassVar[dict[str, Limits]] = {"value": NONNEGATIVE}
 
+    def largest(self) -> float:
+        return largest(self.value)
+
     def draw(self, name: str) -> Float[Array, "*rows classes"]:
         value = jnp.atleast_1d(self.value)
         groups = np.asarray(self.groups)
@@ -81,5 +87,21 @@ class Scaled(Prior):
 
     LIMITS: ClassVar[dict[str, Limits]] = {"multiplier": NONNEGATIVE, "pattern": NONNEGATIVE}
 
+    def largest(self) -> float:
+        return largest(self.multiplier) * largest(self.pattern)
+
     def draw(self, name: str) -> Array:
         return jnp.asarray(self.pattern) * self.multiplier
+
+
+def check_by_class(part: object, *names: str) -> None:
+    """Refuse a walk over time where a one-axis array would be read as running over classes."""
+    for name in names:
+        value = getattr(part, name)
+        if isinstance(value, RandomWalk) and not isinstance(value.start, Prior):
+            start = value.start
+            if (start.shape() if isinstance(start, dist.Distribution) else np.shape(start)) == ():
+                raise DataError(
+                    f"{name} goes by class, so its RandomWalk needs a start with a class axis: "
+                    "[0.2] for one walk that all classes share, or a value for each."
+                )

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcc.errors import DataError
 from jaxcc.population.classes import Curve
+from jaxcc.population.priors import check_by_class
 from jaxcc.population.values import NONNEGATIVE, SHARE, Limits, Part, Value, spread_to
 
 if TYPE_CHECKING:
@@ -40,6 +41,10 @@ class Fleet(Part):
         "discard": SHARE,
         "weight": NONNEGATIVE,
     }
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_by_class(self, "selectivity", "weight")
 
 
 class Rates(NamedTuple):
@@ -81,6 +86,8 @@ class Rates(NamedTuple):
 def by_class(model: "PopulationModel", name: str, value: Value) -> ByClass:
     """Spread a parameter, which may be a curve of length or age, over steps, areas and classes."""
     if isinstance(value, Curve):
+        for field in value.LIMITS:
+            spread_to(f"The {field} of {name}", getattr(value, field), (), "")
         value = value.at(model.classes.positions(model.seasons))
         value = jnp.tile(value, (len(model.years), 1)) if len(value) > 1 else value
     return model.grid.by_class(name, value)

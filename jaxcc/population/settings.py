@@ -12,6 +12,8 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxcc.errors import DataError, listing, unknown
+from jaxcc.io.tables import read_bytes
+from jaxcc.io.text import decode
 
 FORMAT_VERSION = 1
 Settings = dict[str, Any]
@@ -98,7 +100,7 @@ def _are_numbers(x: Any) -> bool:
 
 _KINDS: dict[str, tuple[str, Any]] = {
     "flag": ("true or false", lambda x: isinstance(x, bool)),
-    "whole": ("a whole number", lambda x: type(x) is int),
+    "whole": ("a whole number", lambda x: type(x) is int and abs(x) < 2**31),
     "number": ("a number", _is_number),
     "text": ("text in quotes", lambda x: isinstance(x, str)),
     "texts": ("a list of names", lambda x: _is_list(x, lambda item: isinstance(item, str))),
@@ -155,14 +157,14 @@ def merged(defaults: Settings, given: Any, keys: Any = KEYS, place: str = "") ->
 def read_settings(path: Path) -> Settings:
     """Read a model file's settings, and check its version and folder."""
     try:
-        given = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except ValueError as error:
+        given = tomllib.loads(decode(read_bytes(path), str(path)))
+    except DataError:
+        raise
+    except (ValueError, RecursionError) as error:
         raise DataError(f"{path} is not valid TOML: {error}.") from None
     if given.get("format", FORMAT_VERSION) != FORMAT_VERSION:
         raise DataError(f"{path} has format {given['format']!r}, but this jaxcc reads format 1.")
-    if not isinstance(given.get("folder"), str):
+    if not isinstance(given.get("folder"), str) or "\0" in given["folder"]:
         raise DataError(f'{path} must name its Lowestoft files at the top, as in folder = "cod".')
     return given
 

@@ -46,6 +46,10 @@ class Part:
             value = checked(f"{type(self).__name__}'s {name}", getattr(self, name), limits)
             object.__setattr__(self, name, value)
 
+    def largest(self) -> float:
+        """Return the most that this part can give as a parameter, or NaN if that is not known."""
+        return np.nan
+
 
 class Prior(Part):
     """A hierarchical prior. Subclass it, and call `numpyro.sample` in `draw`."""
@@ -60,8 +64,24 @@ def is_fixed(value: Value) -> bool:
     return isinstance(value, np.ndarray)
 
 
+def largest(value: Value) -> float:
+    """Return the most that any parameter can be, or NaN if that is not known."""
+    if isinstance(value, Part):
+        return value.largest()
+    if isinstance(value, dist.Distribution):
+        support = getattr(value.support, "base_constraint", value.support)
+        simplex = isinstance(support, type(dist.constraints.simplex))
+        return 1.0 if simplex else float(np.max(getattr(support, "upper_bound", np.inf)))
+    return float(np.max(value))
+
+
 def checked(name: str, value: Value, limits: Limits) -> Value:
     """Return a parameter with fixed values as an array, or say why it is outside its limits."""
+    if isinstance(value, Part) and value.largest() > limits.upper:
+        raise DataError(
+            f"{name} must be {limits.words}, but this {type(value).__name__} can reach "
+            f"{value.largest():g}. Bound its priors, or choose another."
+        )
     if value is None or isinstance(value, Part):
         return value
     if isinstance(value, dist.Distribution):
@@ -70,7 +90,7 @@ def checked(name: str, value: Value, limits: Limits) -> Value:
         support = getattr(value.support, "base_constraint", value.support)
         simplex = isinstance(support, type(dist.constraints.simplex))
         lower = 0 if simplex else np.min(getattr(support, "lower_bound", -np.inf))
-        upper = 1 if simplex else np.max(getattr(support, "upper_bound", np.inf))
+        upper = largest(value)
         if lower < limits.lower or upper > limits.upper:
             raise DataError(
                 f"{name} must be {limits.words}, but its prior runs from {lower:g} to {upper:g}. "
@@ -93,6 +113,8 @@ def check_shares(name: str, value: Value, remedy: str) -> None:
         support = getattr(value.support, "base_constraint", value.support)
         if not isinstance(support, type(dist.constraints.simplex)):
             raise DataError(f"The rows of {name} must sum to 1: give it a Dirichlet prior.")
+    elif isinstance(value, Part) and type(value).__module__.startswith("jaxcc."):
+        raise DataError(f"The rows of {name} must sum to 1: give it numbers or a Dirichlet prior.")
     elif is_fixed(value):
         sums = np.atleast_1d(np.atleast_1d(value).sum(-1))
         if len(bad := np.argwhere(abs(sums - 1) > 1e-6)):
@@ -164,7 +186,7 @@ class Grid(NamedTuple):
 
     def by_class(self, name: str, value: Value) -> Float[Array, "steps areas classes"]:
         """Spread a number, or an array by [class], [time, class] or [time, area, class]."""
-        x = jnp.asarray(value)
+        x = jnp.asarray(spread_to(name, value, np.shape(value), ""))
         forms = "a number, or values by [class], [time, class] or [time, area, class]"
         if x.ndim > 3:
             raise DataError(f"{name} has {x.ndim} axes. Give {forms}.")
@@ -173,7 +195,7 @@ class Grid(NamedTuple):
 
     def by_time(self, name: str, value: Value) -> Float[Array, "steps areas"]:
         """Spread a number, or an array by [time] or [time, area]."""
-        x = jnp.asarray(value)
+        x = jnp.asarray(spread_to(name, value, np.shape(value), ""))
         forms = "a number, or values by [time] or [time, area]"
         if x.ndim > 2:
             raise DataError(f"{name} has {x.ndim} axes. Give {forms}.")
@@ -184,6 +206,8 @@ class Grid(NamedTuple):
 
 def spread_to(name: str, value: Value, shape: tuple[int, ...], axes: str) -> Array:
     """Broadcast a parameter to a shape, or say what shape it needs."""
+    if value is None or isinstance(value, Part):
+        raise DataError(f"{name} must be numbers or a prior, not {type(value).__name__}.")
     given = jnp.shape(value)
     if len(given) > len(shape) or any(
         a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)
