@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from jaxcc import Assessment
-from jaxcc.population import examples
+from jaxcc.population import examples, parts
+from jaxcc.population.sampling import sample_posterior
 from tests.population import oracle
 
 pytestmark = pytest.mark.slow
@@ -94,3 +95,20 @@ def test_the_study_counts_fits_that_have_not_converged(cli, tmp_path):
     assert set(rows["estimator"]) == {"with-ages", "without-ages"}
     assert list(rows.query("parameter == 'M'")["truth"]) == [0.25, 0.25]
     assert rows["estimate"][rows["parameter"].str.startswith("P(")].sum() == pytest.approx(2)
+
+
+def test_intervals_are_calibrated_when_the_truth_comes_from_the_priors():
+    # Eta is held at Table A1's value, since most of its prior gives fits that take far longer.
+    process = parts.TemporalVariation(examples.TABLE_A1["process.eta"])
+    model = examples.appendix4().replace(process=process)
+    worlds, held = model.simulate(16, seed=1), {"parameters": [], "abundance": []}
+    for i in range(len(worlds)):
+        fit = sample_posterior(model, worlds.data(i), seed=i, chains=2, draws=250, warmup=150)
+        truth = {k: worlds.parameters[k][i] for k in examples.TABLE_A1 if k in fit.parameter_names}
+        held["parameters"].append(inside(fit, truth).mean())
+        held["abundance"].append(inside(fit, {"abundance": worlds.yearly["abundance"][i]}).mean())
+        print(i, {name: round(shares[-1], 2) for name, shares in held.items()}, flush=True)
+    print({name: np.mean(shares) for name, shares in held.items()})
+    # A replicate's years miss together, so abundance has few independent trials.
+    assert 0.91 < np.mean(held["parameters"]) < 0.985
+    assert np.mean(held["abundance"]) > 0.83
