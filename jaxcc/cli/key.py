@@ -55,15 +55,9 @@ def key(
     variance: both.Variance = "delta",
     bootstrap: both.Bootstrap = None,
     overdispersion: both.Overdispersion = True,
-    pool: both.Pool = None,
-    compare: both.Compare = None,
-    eliminate: both.Eliminate = False,
-    significance: both.Significance = 0.05,
-    width: both.Width = None,
-    classes: both.Classes = None,
-    strata: both.Strata = None,
-    penalty: both.Penalty = None,
-    dispersion: both.Dispersion = "auto",
+    *,
+    testing: both.Testing,
+    modelling: both.Modelling,
     level: shared.Level = 0.95,
     seed: shared.Seed = None,
     max_iterations: both.MaxIterations = 200,
@@ -74,7 +68,6 @@ def key(
     length_column: both.LengthColumn = None,
     count_column: both.CountColumn = None,
     missing: shared.Missing = "error",
-    *,
     file_format: shared.FileFormat,
     report: shared.Report,
     machine: shared.Machine,
@@ -104,7 +97,7 @@ def key(
             raise DataError(f"--show {show} does not use --lengths: leave one out.")
         if (predict and show != "proportions") or (at and show in both.TABLES[1:]):
             raise DataError(f"--show {show} does not use --predict or --at: leave them out.")
-        options = both.model_options(width, classes, strata, penalty, dispersion)
+        options = both.model_options(**modelling)
         # The other files share the way that text is written, but not FILE's sheet or table.
         text = {name: file_format[name] for name in ("encoding", "delimiter", "decimal")}
         reading: dict[str, Any] = {"max_iterations": max_iterations, "missing": missing}
@@ -112,7 +105,7 @@ def key(
             file, **both.selection(unit, where, sample), **reading, age_column=age_column,
             length_column=length_column, count_column=count_column, layout=layout, **file_format,
         )  # fmt: skip
-        fit, tests = both.examine(fit, pool, compare, eliminate, significance)
+        fit, tests = both.examine(fit, **testing)
         both.mention(tests, show == "tests" or (show == "proportions" and not report["json"]))
         fixed = assignments(at, "--at", "laboratory=A")
 

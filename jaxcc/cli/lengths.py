@@ -21,15 +21,9 @@ def lengths(
     variance: both.Variance = "delta",
     bootstrap: both.Bootstrap = None,
     overdispersion: both.Overdispersion = True,
-    pool: both.Pool = None,
-    compare: both.Compare = None,
-    eliminate: both.Eliminate = False,
-    significance: both.Significance = 0.05,
-    width: both.Width = None,
-    classes: both.Classes = None,
-    strata: both.Strata = None,
-    penalty: both.Penalty = None,
-    dispersion: both.Dispersion = "auto",
+    *,
+    testing: both.Testing,
+    modelling: both.Modelling,
     level: shared.Level = 0.95,
     seed: shared.Seed = None,
     max_iterations: both.MaxIterations = 200,
@@ -39,7 +33,6 @@ def lengths(
     length_column: both.LengthColumn = None,
     count_column: both.CountColumn = None,
     missing: shared.Missing = "error",
-    *,
     file_format: shared.FileFormat,
     report: shared.Report,
     machine: shared.Machine,
@@ -53,15 +46,13 @@ def lengths(
 
         confidence_level(level)
         both.check_choices(show, both.TABLES, variance, bootstrap)
-        model = LengthModel(
-            formula, **both.model_options(width, classes, strata, penalty, dispersion)
-        )
+        model = LengthModel(formula, **both.model_options(**modelling))
         fit = model.fit(
             file, **both.selection(unit, where, sample), max_iterations=max_iterations,
             length_column=length_column, count_column=count_column, missing=missing,
             layout=layout, **file_format,
         )  # fmt: skip
-        fit, tests = both.examine(fit, pool, compare, eliminate, significance)
+        fit, tests = both.examine(fit, **testing)
         refits = (
             None if bootstrap is None else both.bootstrapped(fit, bootstrap, seed, overdispersion)
         )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxcc.cli.groups import Group
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
 from jaxcc.cli.report import format_table, say
 from jaxcc.errors import DataError, unknown
@@ -40,6 +41,25 @@ CountColumn = Annotated[Text, option("The column of counts. Default: detected.",
 MaxIterations = Annotated[int, option("The most Newton steps.", "N")]
 
 TABLES = ("proportions", "raw", "conditional", "anova", "tests", "coefficients", "summary")
+
+
+class Testing(Group):
+    """Which nested models to test."""
+
+    pool: Pool = None
+    compare: Compare = None
+    eliminate: Eliminate = False
+    significance: Significance = 0.05
+
+
+class Modelling(Group):
+    """How to class the fish and fit the logits."""
+
+    width: Width = None
+    classes: Classes = None
+    strata: Strata = None
+    penalty: Penalty = None
+    dispersion: Dispersion = "auto"
 
 
 def names(text: Text) -> tuple[str, ...] | None:
