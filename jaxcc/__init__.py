@@ -67,12 +67,12 @@ if TYPE_CHECKING:
     from jaxcc.survival.years import MultiyearFit as MultiyearFit
     from jaxcc.survival.years import multiyear as multiyear
     from jaxcc.survival.years_batch import multiyear_batch as multiyear_batch
+    from jaxcc.weighting.error_model import ErrorModel as ErrorModel
     from jaxcc.weighting.example import example_composition_sets as example_composition_sets
     from jaxcc.weighting.fit import WeightingFit as WeightingFit
     from jaxcc.weighting.inputs import CompositionSet as CompositionSet
     from jaxcc.weighting.inputs import CompositionSets as CompositionSets
     from jaxcc.weighting.inputs import read_composition_sets as read_composition_sets
-    from jaxcc.weighting.law import ErrorModel as ErrorModel
     from jaxcc.weighting.model import Weighting as Weighting
     from jaxcc.weighting.model import Zeros as Zeros
     from jaxcc.weighting.sample_sizes import effective_sample_sizes as effective_sample_sizes
@@ -120,7 +120,7 @@ _NAMES: dict[str, tuple[str, ...]] = {
     "weighting.example": ("example_composition_sets",),
     "weighting.fit": ("WeightingFit",),
     "weighting.inputs": ("CompositionSet", "CompositionSets", "read_composition_sets"),
-    "weighting.law": ("ErrorModel",),
+    "weighting.error_model": ("ErrorModel",),
     "weighting.model": ("Weighting", "Zeros"),
     "weighting.sample_sizes": ("effective_sample_sizes",),
 }

@@ -11,10 +11,10 @@ from jaxcc import likelihoods
 from jaxcc._version import __version__
 from jaxcc.catchcurve import replicates as simulation
 from jaxcc.catchcurve.components import component_table
-from jaxcc.catchcurve.design import Design
 from jaxcc.catchcurve.objective import predict
+from jaxcc.catchcurve.options import CurveOptions
+from jaxcc.catchcurve.problem import Setup, default_start_count, set_up, starting_points
 from jaxcc.catchcurve.samples import Grouped
-from jaxcc.catchcurve.setup import Setup, default_start_count, set_up, starting_points
 from jaxcc.data.compositions import Compositions
 from jaxcc.data.grouping import leaders, sum_in_place
 from jaxcc.data.labels import label
@@ -44,7 +44,7 @@ class CatchCurveFit:
         solution: the optimiser's arrays. Its `nll` is the paper's form, without constants.
     """
 
-    model: Design
+    model: CurveOptions
     options: dict[str, Any]
     solution: Solution
     grouped: Grouped
@@ -292,7 +292,7 @@ class CatchCurveFit:
 
 
 def fit_grouped(
-    design: Design, grouped: Grouped, starts: int | None, **search: Any
+    design: CurveOptions, grouped: Grouped, starts: int | None, **search: Any
 ) -> CatchCurveFit:
     """Fit the design's case to every usable sample."""
     count = (

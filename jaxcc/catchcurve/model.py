@@ -9,13 +9,13 @@ import pandas as pd
 
 from jaxcc.catchcurve.comparison import Comparison, compare
 from jaxcc.catchcurve.components import component_table
-from jaxcc.catchcurve.design import Design
 from jaxcc.catchcurve.fit import CatchCurveFit, fit_grouped, warn_of_failures
 from jaxcc.catchcurve.objective import CurveObjective, Sample
+from jaxcc.catchcurve.options import CurveOptions
 from jaxcc.catchcurve.posterior import sample_curve
+from jaxcc.catchcurve.problem import anomaly_ages, build_objective, member_bounds, to_slots
 from jaxcc.catchcurve.replicates import simulate_one
 from jaxcc.catchcurve.samples import Grouped, group_samples
-from jaxcc.catchcurve.setup import anomaly_ages, build_objective, member_bounds, to_slots
 from jaxcc.data import grouping
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, listing, unknown, warn, whole_number
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class CatchCurve(Design):
+class CatchCurve(CurveOptions):
     """A catch curve for proportions at age: survival, times selectivity, times recruitment.
 
     Case 1 has survival alone, case 2 adds selectivity, case 3 adds recruitment anomalies, and

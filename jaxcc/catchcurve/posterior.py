@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcc import likelihoods
-from jaxcc.catchcurve.design import Design
 from jaxcc.catchcurve.objective import CurveObjective, Sample
+from jaxcc.catchcurve.options import CurveOptions
+from jaxcc.catchcurve.problem import set_up, starting_points
 from jaxcc.catchcurve.samples import Grouped
-from jaxcc.catchcurve.setup import set_up, starting_points
 from jaxcc.errors import DataError, listing, unknown, warn
 from jaxcc.inference.sampling.posterior import Posterior
 from jaxcc.runtime.settings import computing, current
@@ -91,7 +91,7 @@ def _narrow(name: str, prior: Any, lower: np.ndarray, upper: np.ndarray, free: n
 
 
 def sample_curve(
-    design: Design, grouped: Grouped, priors: Mapping[str, Any] | None, **options: Any
+    design: CurveOptions, grouped: Grouped, priors: Mapping[str, Any] | None, **options: Any
 ) -> Posterior:
     """Sample the design's case for every usable sample."""
     from jaxcc.inference.sampling.run import SamplerOptions, sample_batch

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxcc import likelihoods
 from jaxcc.catchcurve.objective import CurveObjective, Sample, draw
-from jaxcc.catchcurve.setup import Setup, starting_points
+from jaxcc.catchcurve.problem import Setup, starting_points
 from jaxcc.data.compositions import Compositions
 from jaxcc.data.labels import Bin, bin_label
 from jaxcc.errors import DataError, warn, whole_number

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcc import likelihoods
-from jaxcc.catchcurve.design import Design
+from jaxcc.catchcurve.options import CurveOptions
 from jaxcc.data import grouping
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, listing, warn
@@ -52,7 +52,7 @@ class Grouped:
         return 0 if sample is None else self.data.samples.index(self.data.select(sample).samples[0])
 
 
-def _age_range(design: Design, data: Compositions, notes: list[str]) -> tuple[int, int]:
+def _age_range(design: CurveOptions, data: Compositions, notes: list[str]) -> tuple[int, int]:
     """Settle the first and plus ages, and check that the table's bins suit them."""
     origin = f"{data.source}: " if data.source else ""
     if data.truncated and design.last_age > data.bin_ends[-1]:
@@ -87,7 +87,9 @@ def _age_range(design: Design, data: Compositions, notes: list[str]) -> tuple[in
     return first, plus
 
 
-def _begins(design: Design, counts: np.ndarray, may_begin: np.ndarray, first: int) -> np.ndarray:
+def _begins(
+    design: CurveOptions, counts: np.ndarray, may_begin: np.ndarray, first: int
+) -> np.ndarray:
     if design.cuts is not None:
         ends = first + np.flatnonzero(np.r_[may_begin[1:], True])
         chosen = may_begin.copy()
@@ -98,7 +100,7 @@ def _begins(design: Design, counts: np.ndarray, may_begin: np.ndarray, first: in
     return grouping.by_min_proportion(counts, design.min_proportion, may_begin=may_begin)
 
 
-def group_samples(design: Design, data: Compositions) -> Grouped:
+def group_samples(design: CurveOptions, data: Compositions) -> Grouped:
     """Cut samples to the design's ages and group them, noting what was done and what is wrong."""
     notes: list[str] = []
     if data.kind != "age":
@@ -169,7 +171,7 @@ def group_samples(design: Design, data: Compositions) -> Grouped:
     return dataclasses.replace(grouped, notes=(*notes, *_describe(design, grouped)))
 
 
-def _describe(design: Design, grouped: Grouped) -> list[str]:
+def _describe(design: CurveOptions, grouped: Grouped) -> list[str]:
     """Say what was left out and pooled."""
     notes = []
     if grouped.excluded.any():

@@ -1,6 +1,7 @@
 """Reading Stock Synthesis's CompReport.sso, by column names, since they vary with the version."""
 
 import dataclasses
+import os
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from jaxcc.data.labels import label, parse_numbers
 from jaxcc.data.sets import POOLED, CompositionSet, CompositionSets
 from jaxcc.errors import DataError, listing
 from jaxcc.io.long_table import assemble
+from jaxcc.io.text import decode
 
 _NEEDED = {
     "year": ("yr", "year"),
@@ -227,3 +229,20 @@ def sets_from_comp_report(
         pooled = bins[one.kind][: _pooled_bins(preamble, one.kind, int(one.fleet))]
         sets.append(_data_set(rows, name, source, pooled))
     return CompositionSets(sets, notes)
+
+
+def find_comp_report(source: str | os.PathLike[str]) -> str | os.PathLike[str]:
+    """Return the CompReport.sso in a model's folder, or any other source as it is."""
+    inside = os.path.join(source, "CompReport.sso")
+    return inside if os.path.isfile(inside) else source
+
+
+def read_comp_report(
+    source: str | os.PathLike[str],
+    raw: bytes,
+    name: str,
+    encoding: str | None,
+    where: Mapping[str, Any] | None,
+) -> CompositionSets:
+    """Read the bytes of a CompReport.sso."""
+    return sets_from_comp_report(decode(raw, name, encoding), name, where)

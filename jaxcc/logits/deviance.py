@@ -15,7 +15,7 @@ from scipy import special
 
 from jaxcc.errors import DataError, unknown, warn
 from jaxcc.inference.status import Status, reached_optimum
-from jaxcc.logits.design import Design
+from jaxcc.logits.design_matrix import DesignMatrix
 from jaxcc.logits.formula import SPLINES, Factor, Formula, Term, from_terms, term_name
 from jaxcc.logits.regression import Regression
 
@@ -66,7 +66,7 @@ def anova(fit: Regression) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
-def _contains(larger: Regression, smaller: Design) -> bool:
+def _contains(larger: Regression, smaller: DesignMatrix) -> bool:
     live = larger.trials > 0
     basis, columns = larger.matrix[live], smaller.matrix[live]
     rest = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)

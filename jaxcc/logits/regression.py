@@ -14,7 +14,7 @@ from jaxcc._version import __version__
 from jaxcc.errors import DataError, listing, unknown, whole_number
 from jaxcc.inference.status import Status
 from jaxcc.logits.basis import open_directions, orthonormalise, separated_rows, whitening
-from jaxcc.logits.design import Design
+from jaxcc.logits.design_matrix import DesignMatrix
 from jaxcc.logits.formula import Formula
 from jaxcc.logits.newton import Refits, fit_batch
 
@@ -76,7 +76,7 @@ class Regression:
 
     def __init__(self, data: Binomials, formula: Formula, options: Options) -> None:
         self.data, self.options = data, options
-        self.design = Design(formula, data.frame)
+        self.design = DesignMatrix(formula, data.frame)
         self.successes, self.trials = data.total(data.successes), data.total(data.trials)
         self.basis = orthonormalise(self.design.matrix[self.trials > 0])
         self.matrix = self.design.matrix @ self.basis.to_columns

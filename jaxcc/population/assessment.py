@@ -15,12 +15,12 @@ from jaxcc.population.classes import Ages
 from jaxcc.population.defaults import default_settings
 from jaxcc.population.model import PopulationModel
 from jaxcc.population.observations import Catch, Index, Observation
+from jaxcc.population.parameters import POSITIVE, Value, checked, is_fixed
 from jaxcc.population.priors import Grouped, RandomWalk, Scaled
 from jaxcc.population.process import TemporalVariation
 from jaxcc.population.rates import Fleet
 from jaxcc.population.recruitment import Recruitment
 from jaxcc.population.settings import Settings, merged, parameter, read_settings, to_toml
-from jaxcc.population.values import POSITIVE, Value, checked, is_fixed
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -15,8 +15,8 @@ from jaxcc.errors import DataError, confidence_level, whole_number
 from jaxcc.population.compositions import Proportions
 from jaxcc.population.coordinates import layout, potential, replay
 from jaxcc.population.dynamics import summary
+from jaxcc.population.parameters import realise
 from jaxcc.population.simulation import draw_data, map_draws
-from jaxcc.population.values import realise
 from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcc.errors import DataError, whole_number
-from jaxcc.population.values import (
+from jaxcc.population.parameters import (
     POSITIVE,
     REAL,
     SHARE,

@@ -23,7 +23,7 @@ from jaxcc.likelihoods import (
 )
 from jaxcc.population.classes import Ages, checked_edges, normal_shares
 from jaxcc.population.observations import Observation, Table, World
-from jaxcc.population.values import (
+from jaxcc.population.parameters import (
     CORRELATION,
     NONNEGATIVE,
     POSITIVE,

@@ -18,11 +18,11 @@ from numpyro import handlers
 
 from jaxcc.errors import DataError
 from jaxcc.population import gamma
-from jaxcc.population.chance import Expected, Latent
 from jaxcc.population.dynamics import Eggs, History, run, start
 from jaxcc.population.observations import World
+from jaxcc.population.parameters import is_fixed, realise, spread_to
+from jaxcc.population.random_steps import Expected, Latent
 from jaxcc.population.rates import Rates, rates_of
-from jaxcc.population.values import is_fixed, realise, spread_to
 
 if TYPE_CHECKING:
     from jaxcc.population.model import PopulationModel

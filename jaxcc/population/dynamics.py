@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcc.population.chance import Expected, Fish
 from jaxcc.population.classes import Classes
+from jaxcc.population.parameters import spread_to
+from jaxcc.population.random_steps import Expected, Fish
 from jaxcc.population.rates import ByClass, ByFleet, Rates
-from jaxcc.population.values import spread_to
 
 if TYPE_CHECKING:
     from jaxcc.population.model import PopulationModel

@@ -9,15 +9,11 @@ import numpy as np
 from jaxcc.errors import DataError, listing, whole_number
 from jaxcc.population.classes import Ages, Classes
 from jaxcc.population.observations import Observation
-from jaxcc.population.priors import check_by_class
-from jaxcc.population.process import ProcessError
-from jaxcc.population.rates import Fleet
-from jaxcc.population.recruitment import Recruitment
-from jaxcc.population.values import (
+from jaxcc.population.parameters import (
     NONNEGATIVE,
     POSITIVE,
     SHARE,
-    Grid,
+    Dimensions,
     Limits,
     Part,
     Value,
@@ -25,6 +21,10 @@ from jaxcc.population.values import (
     checked,
     is_fixed,
 )
+from jaxcc.population.priors import check_by_class
+from jaxcc.population.process import ProcessError
+from jaxcc.population.rates import Fleet
+from jaxcc.population.recruitment import Recruitment
 
 if TYPE_CHECKING:
     from jaxcc.population.checks import PredictiveCheck
@@ -174,9 +174,11 @@ class PopulationModel(Part):
         )
 
     @property
-    def grid(self) -> Grid:
+    def grid(self) -> Dimensions:
         """The numbers of years, seasons, areas and classes."""
-        return Grid(len(self.years), len(self.seasons), len(self.areas), len(self.classes.labels))
+        return Dimensions(
+            len(self.years), len(self.seasons), len(self.areas), len(self.classes.labels)
+        )
 
     @property
     def delay(self) -> int:

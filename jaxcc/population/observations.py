@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcc.errors import DataError, unknown
 from jaxcc.population.dynamics import History
-from jaxcc.population.rates import ByFleet, Rates, by_class
-from jaxcc.population.values import (
+from jaxcc.population.parameters import (
     NONNEGATIVE,
     POSITIVE,
     SHARE,
@@ -21,6 +20,7 @@ from jaxcc.population.values import (
     Value,
     spread_to,
 )
+from jaxcc.population.rates import ByFleet, Rates, by_class
 
 if TYPE_CHECKING:
     from jaxcc.population.model import PopulationModel

@@ -12,6 +12,7 @@ from jaxcc.population.classes import (
 )
 from jaxcc.population.compositions import CatchShares, Composition
 from jaxcc.population.observations import Catch, Index, Observation
+from jaxcc.population.parameters import Prior
 from jaxcc.population.priors import Grouped, RandomWalk, Scaled
 from jaxcc.population.process import (
     Correlated,
@@ -23,7 +24,6 @@ from jaxcc.population.process import (
 )
 from jaxcc.population.rates import Fleet
 from jaxcc.population.recruitment import Recruitment
-from jaxcc.population.values import Prior
 
 __all__ = [
     "Ages", "Allometric", "Catch", "CatchShares", "Classes", "Composition", "Correlated", "Curve",

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from jaxcc.errors import DataError, whole_number
-from jaxcc.population.values import NONNEGATIVE, POSITIVE, Limits, Prior, Value, largest
+from jaxcc.population.parameters import NONNEGATIVE, POSITIVE, Limits, Prior, Value, largest
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcc.likelihoods.variates import log_gamma_variates
-from jaxcc.population.values import BELOW_ONE, POSITIVE, Limits, Part, Value
+from jaxcc.population.parameters import BELOW_ONE, POSITIVE, Limits, Part, Value
 
 Numbers = Float[ArrayLike, "*#batch"]
 AT_LEAST_ONE = Limits("1 or more", 1, float("inf"), lambda x: x >= 1)

@@ -16,8 +16,8 @@ from jaxcc.population.coordinates import replay
 from jaxcc.population.density import follow_curve
 from jaxcc.population.dynamics import yearly
 from jaxcc.population.fit import YEARLY, PopulationFit, yearly_frame
+from jaxcc.population.parameters import NONNEGATIVE, REAL, checked, is_fixed
 from jaxcc.population.simulation import chance_of, map_draws
-from jaxcc.population.values import NONNEGATIVE, REAL, checked, is_fixed
 from jaxcc.runtime.keys import replicate_key, resolve_seed
 
 if TYPE_CHECKING:

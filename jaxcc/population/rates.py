@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcc.errors import DataError
 from jaxcc.population.classes import Curve
+from jaxcc.population.parameters import NONNEGATIVE, SHARE, Limits, Part, Value, spread_to
 from jaxcc.population.priors import check_by_class
-from jaxcc.population.values import NONNEGATIVE, SHARE, Limits, Part, Value, spread_to
 
 if TYPE_CHECKING:
     from jaxcc.population.model import PopulationModel

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcc.errors import DataError, unknown, whole_number
-from jaxcc.population.values import (
+from jaxcc.population.parameters import (
     CORRELATION,
     NONNEGATIVE,
     POSITIVE,

@@ -14,12 +14,12 @@ from numpyro import handlers
 
 from jaxcc._version import __version__
 from jaxcc.errors import DataError, unknown, whole_number
-from jaxcc.population.chance import Counts, Expected, Reparameterised
 from jaxcc.population.density import follow_curve
 from jaxcc.population.dynamics import start, summary
 from jaxcc.population.observations import World
+from jaxcc.population.parameters import REAL, checked, is_fixed, realise
+from jaxcc.population.random_steps import Counts, Expected, Reparameterised
 from jaxcc.population.rates import rates_of
-from jaxcc.population.values import REAL, checked, is_fixed, realise
 from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
 from jaxcc.runtime.programs import program
 from jaxcc.runtime.settings import cast, computing, current

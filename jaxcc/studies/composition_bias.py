@@ -18,10 +18,10 @@ from jaxcc.plotting.style import COLOURS, GUIDE, panels, plain
 from jaxcc.runtime.settings import cast, using
 from jaxcc.studies.study import Batched, Estimate, Study
 from jaxcc.weighting.catalogue import DENSITIES, FORMS
+from jaxcc.weighting.error_model import ErrorModel
 from jaxcc.weighting.example import example_composition_sets
 from jaxcc.weighting.fit import WeightingFit
 from jaxcc.weighting.inputs import Data, as_sets
-from jaxcc.weighting.law import ErrorModel
 from jaxcc.weighting.model import Weighting
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcc.catchcurve.design import Design
 from jaxcc.catchcurve.fit import fit_grouped
+from jaxcc.catchcurve.options import CurveOptions
 from jaxcc.catchcurve.samples import group_samples
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, unknown, whole_number
@@ -92,7 +92,7 @@ class _DataOnly:
         return self.function(data)
 
 
-def _catch_curve(model: Design, study: Study) -> Batched:
+def _catch_curve(model: CurveOptions, study: Study) -> Batched:
     names = [row.name for row in model.table()]
     if study.parameter not in names:
         raise unknown("catch-curve parameter", study.parameter, names)
@@ -118,7 +118,7 @@ def adapt(name: str, item: Any, study: Study) -> Any:
     """Return an estimator as a `Batched`, or as a pure function of data and scenario."""
     if isinstance(item, Batched):
         return Batched(_with_scenario(item.function))
-    if isinstance(item, Design):
+    if isinstance(item, CurveOptions):
         if study.ages is None:
             raise DataError(
                 f"The estimator {name!r} needs the ages that are simulated: give the study ages."

@@ -43,7 +43,7 @@ class Priors(NamedTuple):
 PAPER = Priors()
 
 
-class Grid(NamedTuple):
+class Nodes(NamedTuple):
     """Nodes, the log of the prior mass that each stands for, and whether their search ended."""
 
     log_tau: Rows
@@ -92,7 +92,7 @@ def _row_modes(log_tau: Rows, N: Years, T: Years, priors: Priors) -> tuple[Rows,
     return u, sd, height + jnp.log(sd) - rising(tau, N + T)[0], ~moving
 
 
-def place_nodes(N: Years, T: Years, priors: Priors) -> Grid:
+def place_nodes(N: Years, T: Years, priors: Priors) -> Nodes:
     """Narrow the range of log tau until most rows have mass, then lay out each row."""
     index = jnp.arange(ROWS, dtype=N.dtype)
     shape, rate = priors.tau
@@ -120,4 +120,4 @@ def place_nodes(N: Years, T: Years, priors: Priors) -> Grid:
     z = (np.arange(COLUMNS) - (COLUMNS - 1) / 2)[None] * _STEP / _STRETCH
     u = centre[:, None] + sd[:, None] * (_STRETCH * np.sinh(z)).astype(N.dtype)
     width = jnp.log(sd)[:, None] + np.log(np.cosh(z)).astype(N.dtype)
-    return Grid(log_tau, u, _log_prior(log_tau[:, None], u, priors) + width, found & ~loose)
+    return Nodes(log_tau, u, _log_prior(log_tau[:, None], u, priors) + width, found & ~loose)

@@ -12,7 +12,7 @@ from jaxcc.errors import DataError, confidence_level, unknown, whole_number
 from jaxcc.inference import residuals
 from jaxcc.runtime.keys import replicate_ids
 from jaxcc.weighting.catalogue import FORMS
-from jaxcc.weighting.law import ErrorModel, has_whole_counts
+from jaxcc.weighting.error_model import ErrorModel, has_whole_counts
 
 _MOMENT_REPLICATES = 2000
 _LEAST_YEARS = 3

@@ -17,9 +17,9 @@ from jaxcc.inference.solution import Solution
 from jaxcc.inference.status import Status
 from jaxcc.runtime.keys import resolve_seed
 from jaxcc.weighting.catalogue import COUNTS, FORMS
-from jaxcc.weighting.design import Design
+from jaxcc.weighting.error_model import ErrorModel, has_whole_counts
 from jaxcc.weighting.inputs import notes_of
-from jaxcc.weighting.law import ErrorModel, has_whole_counts
+from jaxcc.weighting.options import WeightingOptions
 from jaxcc.weighting.sample_sizes import effective_sample_sizes
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class WeightingFit:
         options: the settings of the search.
     """
 
-    model: Design
+    model: WeightingOptions
     data: CompositionSets
     prepared: dict[bool, Sequence[Treated]]
     solutions: dict[str, Solution]

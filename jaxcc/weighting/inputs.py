@@ -13,9 +13,8 @@ from jaxcc.data.frames import as_frame
 from jaxcc.data.sets import CompositionSet, CompositionSets
 from jaxcc.errors import DataError, listing
 from jaxcc.io.long_table import sets_from_table
-from jaxcc.io.stock_synthesis import is_comp_report, sets_from_comp_report
+from jaxcc.io.stock_synthesis import find_comp_report, is_comp_report, read_comp_report
 from jaxcc.io.tables import parse_table, read_bytes, source_name
-from jaxcc.io.text import decode
 
 Source = str | os.PathLike[str] | pd.DataFrame
 Data = Source | CompositionSet | Iterable[CompositionSet]
@@ -64,6 +63,7 @@ def read_composition_sets(
         return sets_from_table(frame, "The table", np.arange(1, len(frame) + 1), **options)
     if not isinstance(source, str | os.PathLike):
         raise DataError("Give a path or a DataFrame. For arrays, use CompositionSet.from_arrays.")
+    source = find_comp_report(source)
     raw, name = read_bytes(source), source_name(source)
     layout = {
         "sheet": sheet, "table": table, "header_line": header_line, "delimiter": delimiter,
@@ -73,7 +73,7 @@ def read_composition_sets(
         given = {**layout, "bin_column": bin_column, "sample_size": sample_size}
         if unused := [key for key, value in given.items() if value is not None]:
             raise DataError(f"{name} has its own layout, bins and sizes: drop {listing(unused)}.")
-        return sets_from_comp_report(decode(raw, name, encoding), name, where)
+        return read_comp_report(source, raw, name, encoding, where)
     if name.lower().endswith(".sso"):
         raise DataError(
             f"{name} has no Composition_Database. Give CompReport.sso, from a run of Stock "

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxcc.data.sets import CompositionSet
 from jaxcc.runtime.tiling import bucket
-from jaxcc.weighting.design import Design
+from jaxcc.weighting.options import WeightingOptions
 
 BLOCK = 16  # years that are computed together
-_CELLS, _GRIDS = 2**19, 8  # what one stack holds
+_CELLS, _DENSE_SETS = 2**19, 8  # what one stack holds
 
 
 class Series(NamedTuple):
@@ -22,7 +22,7 @@ class Series(NamedTuple):
     variance: Any  # years: the paper's W**2
 
 
-class Grid(NamedTuple):
+class Dense(NamedTuple):
     """Log ratios in their own bins, and what a covariance matrix is built from.
 
     `mask` and `position` have one row if every year is alike, so that one matrix serves all.
@@ -63,7 +63,7 @@ def _ranks(data: CompositionSet) -> tuple[np.ndarray, np.ndarray]:
     return rank, rank / max(rank.max(), 1) - 0.5
 
 
-def series(design: Design, name: str, data: CompositionSet) -> Series:
+def series(design: WeightingOptions, name: str, data: CompositionSet) -> Series:
     """Lay out a set whose sexes are independent, or form one sequence."""
     ratios, variance = _log_ratios(data), 1 / design.relative_sizes(data)
     apart = design.structure(name, data) == "independent"
@@ -80,7 +80,7 @@ def series(design: Design, name: str, data: CompositionSet) -> Series:
     return Series(moved[0], place, counts[..., -1], variance)
 
 
-def grid(design: Design, name: str, data: CompositionSet) -> Grid:
+def dense(design: WeightingOptions, name: str, data: CompositionSet) -> Dense:
     """Lay out a set for a full covariance matrix."""
     structure, (rank, place) = design.structure(name, data), _ranks(data)
     mask = data.mask[:1] if (data.mask == data.mask[:1]).all() else data.mask
@@ -89,10 +89,10 @@ def grid(design: Design, name: str, data: CompositionSet) -> Grid:
     position = np.maximum(mask.cumsum(1) - 1, 0) if in_sequence else np.tile(rank, (len(mask), 1))
     matrix = design.matrix(data) if structure == "user" else np.zeros((1, 1))
     variance = 1 / design.relative_sizes(data)
-    return Grid(_log_ratios(data), mask, position, data.sex_index, place, variance, matrix)
+    return Dense(_log_ratios(data), mask, position, data.sex_index, place, variance, matrix)
 
 
-def cells(design: Design, name: str, data: CompositionSet) -> Cells:
+def cells(design: WeightingOptions, name: str, data: CompositionSet) -> Cells:
     """Lay out a set for a likelihood with no correlations."""
     return Cells(data.observed, data.expected, data.mask, data.n, design.relative_sizes(data))
 
@@ -172,8 +172,8 @@ def stack_cells(layouts: Sequence[Cells]) -> CellsStack:
     return CellsStack(Cells(*(_store(f, _CELLS // BLOCK // width) for f in fields)), blocks)
 
 
-def stack_grids(layouts: Sequence[Grid], count: int = _GRIDS) -> Grid:
-    """Stack grids, which `capacity` has counted."""
+def stack_dense(layouts: Sequence[Dense], count: int = _DENSE_SETS) -> Dense:
+    """Stack dense layouts, which `capacity` has counted."""
     years, bins = map(bucket, _largest(layouts))
     rows = years if any(len(layout.mask) > 1 for layout in layouts) else 1
     side = bins if layouts[0].matrix.size > 1 else 1
@@ -185,13 +185,13 @@ def stack_grids(layouts: Sequence[Grid], count: int = _GRIDS) -> Grid:
         for g in layouts
     ]
     fields = zip(*full, strict=True)
-    return Grid(*(_stack(f, shape, count) for f, shape in zip(fields, shapes, strict=True)))
+    return Dense(*(_stack(f, shape, count) for f, shape in zip(fields, shapes, strict=True)))
 
 
 def capacity(layouts: Sequence[Any]) -> int:
     """Return how many of these layouts a stack holds."""
-    if isinstance(layouts[0], Grid):
-        return _GRIDS
+    if isinstance(layouts[0], Dense):
+        return _DENSE_SETS
     if isinstance(layouts[0], Cells):
         years, bins = _largest(layouts)
         rows = _width(bins)
@@ -202,7 +202,7 @@ def capacity(layouts: Sequence[Any]) -> int:
 
 
 def alone(layout: Any) -> Any:
-    """Pad one set's `Cells` or `Grid` to one of a few shapes."""
-    if isinstance(layout, Grid):
-        return Grid(*(field[0] for field in stack_grids([layout], 1)))
+    """Pad one set's `Cells` or `Dense` to one of a few shapes."""
+    if isinstance(layout, Dense):
+        return Dense(*(field[0] for field in stack_dense([layout], 1)))
     return Cells(*(field[0] for field in _padded_cells([layout], *map(bucket, layout.mask.shape))))

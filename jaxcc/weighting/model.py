@@ -13,16 +13,16 @@ from jaxcc.errors import DataError, listing, warn, whole_number
 from jaxcc.inference.problem import MAX_ITERATIONS
 from jaxcc.runtime.settings import current
 from jaxcc.weighting.catalogue import DENSITIES, FORMS, resolve
-from jaxcc.weighting.design import Design
+from jaxcc.weighting.error_model import ErrorModel
 from jaxcc.weighting.fit import WeightingFit
 from jaxcc.weighting.inputs import Data, as_sets
-from jaxcc.weighting.law import ErrorModel
+from jaxcc.weighting.options import WeightingOptions
 from jaxcc.weighting.search import Search
 
 CONSTANTS = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3)
 
 
-class Weighting(Design):
+class Weighting(WeightingOptions):
     """Likelihoods to fit to an assessment's residuals, following Francis (2014).
 
     Only the weighting parameters are estimated: the expected proportions stay as they are.

@@ -19,7 +19,7 @@ from jaxcc.likelihoods.autoregressive import Filter
 from jaxcc.likelihoods.correlations import Process
 from jaxcc.likelihoods.log_ratios import Sums
 from jaxcc.weighting.catalogue import FORMS
-from jaxcc.weighting.layouts import Cells, CellsStack, Grid, SeriesStack
+from jaxcc.weighting.layouts import Cells, CellsStack, Dense, SeriesStack
 
 
 class Member(NamedTuple):
@@ -155,7 +155,7 @@ class _LaneByLane(Objective):
         return value, gradient.T, hessian.T
 
 
-def bin_covariance(terms: Terms, data: Grid, structure: str) -> Float[Array, "#years bins bins"]:
+def bin_covariance(terms: Terms, data: Dense, structure: str) -> Float[Array, "#years bins bins"]:
     """Return the covariance between bins for sigma = 1, in a year of the mean sample size."""
     if structure == "user":
         matrix = jnp.asarray(data.matrix)[None]
@@ -168,16 +168,16 @@ def bin_covariance(terms: Terms, data: Grid, structure: str) -> Float[Array, "#y
     return matrix * jnp.outer(scale, scale)[None]
 
 
-class GridObjective(_LaneByLane):
+class DenseObjective(_LaneByLane):
     """A logistic-normal that needs its full covariance matrix."""
 
     extras: tuple[str, ...] = eqx.field(static=True)
     structure: str = eqx.field(static=True)
-    sets: Grid
+    sets: Dense
 
     def profile(self, values: Float[Array, " p"], member: Member) -> tuple[Array, Array]:
         """Return `nll` and log sigma. Both are NaN where the matrix is not positive definite."""
-        data = Grid(*(jnp.asarray(field)[member.index] for field in self.sets))
+        data = Dense(*(jnp.asarray(field)[member.index] for field in self.sets))
         terms = Terms.unpack(values, member.moving, self.extras)
         sums = correlated_normal.ratio_sums(
             data.ratios, bin_covariance(terms, data, self.structure), data.mask

@@ -11,7 +11,7 @@ from jaxcc.data.labels import label
 from jaxcc.data.sets import CompositionSet
 from jaxcc.errors import DataError, unknown
 from jaxcc.plotting.style import COLOURS, GUIDE, MAX_PANELS, panels, plain
-from jaxcc.weighting.law import ErrorModel
+from jaxcc.weighting.error_model import ErrorModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

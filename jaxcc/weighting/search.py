@@ -16,9 +16,9 @@ from jaxcc.inference.status import Status
 from jaxcc.runtime.tiling import map_chunks, map_rows, take
 from jaxcc.weighting import layouts, objectives
 from jaxcc.weighting.catalogue import FORMS
-from jaxcc.weighting.design import EXTRAS, Design
+from jaxcc.weighting.mode_grid import LIMIT, MOST_STARTS, find_modes
 from jaxcc.weighting.objectives import Member
-from jaxcc.weighting.survey import LIMIT, MOST_STARTS, survey
+from jaxcc.weighting.options import EXTRAS, WeightingOptions
 
 # LN3m is white noise all along phi = -psi, and often has a mode near each end of that line.
 _STARTS = {
@@ -30,12 +30,12 @@ _STARTS = {
 _LAYOUTS: dict[str, tuple[Any, Any]] = {
     "series": (layouts.series, layouts.stack_series),
     "cells": (layouts.cells, layouts.stack_cells),
-    "grid": (layouts.grid, layouts.stack_grids),
+    "dense": (layouts.dense, layouts.stack_dense),
 }
 Groups = list[tuple[np.ndarray, np.ndarray]]
 
 
-def _route(design: Design, name: str, data: CompositionSet) -> str:
+def _route(design: WeightingOptions, name: str, data: CompositionSet) -> str:
     """Name the kind of program that fits a likelihood to a set."""
     if FORMS[name].correlation is None:
         return name
@@ -59,7 +59,7 @@ def _batches(rows: list[int], sets: Sequence[CompositionSet]) -> Iterator[list[i
 class Search:
     """The fits of some likelihoods to the same prepared sets."""
 
-    design: Design
+    design: WeightingOptions
     sets: Sequence[CompositionSet]
     starts: int | None
     max_iterations: int
@@ -85,7 +85,7 @@ class Search:
         self, route: str, valid: dict[str, np.ndarray], rows: np.ndarray, into: dict[str, Solution]
     ) -> None:
         lay_out, build = _LAYOUTS[
-            "series" if route == "series" else "cells" if route in FORMS else "grid"
+            "series" if route == "series" else "cells" if route in FORMS else "dense"
         ]
         laid = [lay_out(self.design, next(iter(valid)), self.sets[row]) for row in rows]
 
@@ -118,7 +118,7 @@ class Search:
             pairs = np.r_[pairs, 1.96 * spread(self.starts, 2) - 0.98][: self.starts]
         if name != "LN3m" or route != "series" or self.design.extras(route):
             return [(np.arange(len(laid)), pairs[None])]
-        modes, groups = survey(laid), []
+        modes, groups = find_modes(laid), []
         counts = np.isfinite(modes[..., 0]).sum(1)
         modes = np.where(np.isnan(modes), modes[:, :1], modes)
         # A survey that is full may have left a mode out, so it does not stand alone.
@@ -191,7 +191,7 @@ class Search:
         objective: Any = (
             objectives.SeriesObjective(transforms, extras, stack)
             if route == "series"
-            else objectives.GridObjective(transforms, extras, route, stack)
+            else objectives.DenseObjective(transforms, extras, route, stack)
         )
         members = Member(index, np.full(len(index), float(name == "LN3m")))
         solution = Solution.unfitted(tuple(row.name for row in table), len(index))

@@ -7,8 +7,8 @@ import pytest
 
 import jaxcc
 from jaxcc.catchcurve.curve import geometric_tail
+from jaxcc.catchcurve.problem import set_up
 from jaxcc.catchcurve.samples import group_samples
-from jaxcc.catchcurve.setup import set_up
 from jaxcc.inference.objective import Objective
 from jaxcc.inference.parameters import convert
 from tests.catchcurve import oracle

@@ -12,8 +12,8 @@ from scipy import stats
 
 import jaxcc
 from jaxcc.catchcurve.posterior import _quick_nll
+from jaxcc.catchcurve.problem import set_up
 from jaxcc.catchcurve.samples import group_samples
-from jaxcc.catchcurve.setup import set_up
 from tests.catchcurve import oracle
 from tests.catchcurve.conftest import example_3
 from tests.conftest import ROOT

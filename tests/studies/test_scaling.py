@@ -16,8 +16,8 @@ import pytest
 import jaxcc
 from jaxcc.catchcurve.objective import draw
 from jaxcc.catchcurve.posterior import CurveModel
+from jaxcc.catchcurve.problem import set_up
 from jaxcc.catchcurve.samples import group_samples
-from jaxcc.catchcurve.setup import set_up
 from jaxcc.inference.lanes import Searches, run_searches
 from jaxcc.inference.sampling.kernels import BLOCK, Tuning, advance_chains, start_chains
 from jaxcc.runtime.settings import cast, computing

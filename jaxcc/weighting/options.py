@@ -24,7 +24,7 @@ EXTRAS = {
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
-class Design:
+class WeightingOptions:
     """The options of `Weighting`, checked."""
 
     likelihoods: tuple[str, ...]
@@ -67,7 +67,7 @@ class Design:
         )
 
     def __repr__(self) -> str:
-        plain = vars(Design())
+        plain = vars(WeightingOptions())
         shown = [
             f"{key}={'...' if key == 'covariance' else repr(value)}"
             for key, value in vars(self).items()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxcc import Weighting
-from jaxcc.weighting import layouts, survey
+from jaxcc.weighting import layouts, mode_grid
 from tests.weighting import oracle
 from tests.weighting.test_fit import OK, printed_nll
 
@@ -24,10 +24,10 @@ def simulated(data, phis, seed):
 @pytest.mark.parametrize("fixture", ["hake", "two_sexes"])
 def test_the_surface_is_the_printed_likelihood_at_the_best_sigma(request, fixture):
     data = request.getfixturevalue(fixture)
-    surface = survey.surface([layouts.series(MODEL, "LN3m", data)])[..., 0]
+    surface = mode_grid.surface([layouts.series(MODEL, "LN3m", data)])[..., 0]
     freedom, gaps = 15 * (len(data.bins) - 1), []
     for row, column in [(18, 16), (0, 30), (36, 0), (9, 22), (27, 5)]:
-        process = {"phi": survey.PHI[column], "psi": survey.PSI[row]}
+        process = {"phi": mode_grid.PHI[column], "psi": mode_grid.PSI[row]}
         one, two = (printed_nll(data, {"sigma": sigma, **process}) for sigma in (1, 2))
         # In sigma, nll is a constant + freedom log(sigma) + half / sigma**2.
         half = (one - two + freedom * np.log(2)) / 0.75

@@ -23,8 +23,8 @@ from jaxcc.runtime.settings import cast, computing
 from jaxcc.runtime.tiling import map_rows, to_host
 from jaxcc.weighting import layouts, objectives
 from jaxcc.weighting.catalogue import FORMS
-from jaxcc.weighting.design import MAX_MATRIX_CELLS, Design
 from jaxcc.weighting.objectives import Terms
+from jaxcc.weighting.options import MAX_MATRIX_CELLS, WeightingOptions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,7 +87,7 @@ class ErrorModel:
         parameters: its values, by name.
     """
 
-    model: Design
+    model: WeightingOptions
     likelihood: str
     treated: Treated
     parameters: dict[str, float]
@@ -155,7 +155,7 @@ class ErrorModel:
         first = given.get("phi", given.get("phi1", 0.0) / (1 - given.get("phi2", 0.0)))
         rest = [float(given.get(name, 0)) for name in ("phi2", "psi", *Terms._fields[1:])]
         terms = cast(Terms(Process(float(first), *rest[:2]), *rest[2:]))
-        grid = layouts.alone(layouts.grid(self.model, self.likelihood, data))
+        grid = layouts.alone(layouts.dense(self.model, self.likelihood, data))
         structure = self.model.structure(self.likelihood, data)
         with computing():
             matrix = to_host(

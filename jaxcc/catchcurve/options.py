@@ -33,7 +33,7 @@ def _ages(given: Any) -> tuple[float, ...]:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
-class Design:
+class CurveOptions:
     """The options of `CatchCurve`, which documents them."""
 
     first_age: int | None = None

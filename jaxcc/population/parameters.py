@@ -156,7 +156,7 @@ def spreads(value: Any, name: str = "") -> Iterator[str]:
             yield from spreads(child, path)
 
 
-class Grid(NamedTuple):
+class Dimensions(NamedTuple):
     """A model's sizes, and the rules by which parameters spread over them."""
 
     years: int

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcc import likelihoods
-from jaxcc.catchcurve.design import ANOMALY_WINDOW, Design
 from jaxcc.catchcurve.layout import Layout
 from jaxcc.catchcurve.objective import CurveObjective, Sample
+from jaxcc.catchcurve.options import ANOMALY_WINDOW, CurveOptions
 from jaxcc.catchcurve.samples import Grouped
 from jaxcc.data.grouping import leaders
 from jaxcc.data.labels import label
@@ -43,7 +43,7 @@ class Setup:
     too_few_groups: Bool[np.ndarray, " samples"]
 
 
-def build_objective(design: Design, first_age: int, plus_age: int) -> CurveObjective:
+def build_objective(design: CurveOptions, first_age: int, plus_age: int) -> CurveObjective:
     """Return the design's likelihood over a range of ages."""
     layout = design.sized_layout(first_age, plus_age)
     ramp = max((design.full_selectivity_age or 0) - first_age, 0)
@@ -56,7 +56,9 @@ def to_slots(array: np.ndarray, layout: Layout) -> np.ndarray:
     return np.pad(array, ((0, 0), (0, layout.slots - array.shape[1])))
 
 
-def anomaly_ages(design: Design, samples: Sequence[str]) -> Float[np.ndarray, "samples anomalies"]:
+def anomaly_ages(
+    design: CurveOptions, samples: Sequence[str]
+) -> Float[np.ndarray, "samples anomalies"]:
     """Lay out the anomalies that each sample has in the design's case, padded with NaN."""
     ages = np.full((len(samples), design.anomaly_count), np.nan)
     if (design.case or max(design.cases)) < 3:
@@ -71,7 +73,10 @@ def anomaly_ages(design: Design, samples: Sequence[str]) -> Float[np.ndarray, "s
 
 
 def member_bounds(
-    design: Design, ages: Float[np.ndarray, "samples anomalies"], first_age: int, plus_age: int
+    design: CurveOptions,
+    ages: Float[np.ndarray, "samples anomalies"],
+    first_age: int,
+    plus_age: int,
 ) -> tuple[
     Float[np.ndarray, "samples p"], Float[np.ndarray, "samples p"], Bool[np.ndarray, "samples p"]
 ]:
@@ -100,7 +105,7 @@ def member_bounds(
 
 
 def _check_anomalies(
-    design: Design, grouped: Grouped, ages: np.ndarray, problems: np.ndarray
+    design: CurveOptions, grouped: Grouped, ages: np.ndarray, problems: np.ndarray
 ) -> None:
     data = grouped.data
     last = np.minimum(grouped.oldest, grouped.plus_age - 1)
@@ -119,7 +124,7 @@ def _check_anomalies(
                 )
 
 
-def set_up(design: Design, grouped: Grouped) -> Setup:
+def set_up(design: CurveOptions, grouped: Grouped) -> Setup:
     """Build the problem for the design's case."""
     likelihood = likelihoods.by_name(design.likelihood)
     objective = build_objective(design, grouped.first_age, grouped.plus_age)
@@ -154,7 +159,7 @@ def set_up(design: Design, grouped: Grouped) -> Setup:
     return Setup(problem, objective, active, cases, ages, problems, too_few)
 
 
-def default_start_count(design: Design) -> int:
+def default_start_count(design: CurveOptions) -> int:
     """Choose how many starts a case needs. Modes multiply with its selectivity and anomalies."""
     case, layout = design.case or max(design.cases), design.layout()
     count = 16 if case in (2, 4) else 2

@@ -94,7 +94,7 @@ def _modes(laid: Sequence[Series]) -> Float[np.ndarray, "sets starts 2"]:
     return np.asarray(modes.clip([-LIMIT, -0.997], [LIMIT, 0.997]))
 
 
-def survey(laid: Sequence[Series]) -> Float[np.ndarray, "sets starts 2"]:
+def find_modes(laid: Sequence[Series]) -> Float[np.ndarray, "sets starts 2"]:
     """Return phi and psi near each mode that could be a set's best, and then rows of NaN.
 
     A set whose bins differ by year, or are many, is not surveyed, and has only NaN.

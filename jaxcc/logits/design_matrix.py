@@ -19,7 +19,7 @@ def _is_factor(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
-class Design:
+class DesignMatrix:
     """A formula with the levels, knots and polynomials that it took from a table.
 
     Attributes:
