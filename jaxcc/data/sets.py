@@ -11,10 +11,12 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxcc.data.labels import label
+from jaxcc.data.origin import AGE_AT_LENGTH, Origin, Sample, effective_n
 from jaxcc.errors import DataError, listing, unknown
 
 MAX_BINS, MAX_YEARS, MAX_CELLS = 2000, 20_000, 500_000
 POOLED = "both"  # the sex of small fish that a two-sex composition counts together
+NEGLIGIBLE = 1e-8  # a smaller observed proportion is no fish, but a zero that arithmetic blurred
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +36,7 @@ class CompositionSet:
         problem: why the set cannot be used, or "".
         added_constant: what the assessment added to every proportion, where that is known.
         inherited: in a part of such a set, the share that stands for zeros, and the constant.
+        origin: its fleet, and the assessment's own likelihood and weight, where they are known.
     """
 
     name: str
@@ -49,6 +52,7 @@ class CompositionSet:
     problem: str = ""
     added_constant: float | None = None
     inherited: tuple[float, float] | None = None
+    origin: Origin | None = None
 
     @classmethod
     def from_arrays(
@@ -146,6 +150,35 @@ class CompositionSet:
         return len(set(self.sexes) - {POOLED}) > 1
 
     @property
+    def samples(self) -> list[Sample]:
+        """Each composition's year and season, and for ages at length its length."""
+        known = self.origin.samples if self.origin else {}
+        return [known.get(name) or Sample.from_label(name) for name in self.years]
+
+    @property
+    def likelihood(self) -> str:
+        """The likelihood that the assessment used, or "" if that is not known."""
+        return self.origin.likelihood if self.origin else ""
+
+    @property
+    def effective_n(self) -> Float[np.ndarray, " years"]:
+        """What `n` is worth under the assessment's likelihood: less, in a Dirichlet-multinomial."""
+        return (
+            effective_n(self.likelihood, self.origin.parameter, self.n) if self.origin else self.n
+        )
+
+    @property
+    def title(self) -> str:
+        """The name, with the fleet's own name where that is known."""
+        named = self.origin and self.origin.fleet_name
+        return f"{self.name} ({named})" if named else self.name
+
+    @property
+    def measure(self) -> str:
+        """What one bin is: the kind, but "age" for ages at length."""
+        return "age" if self.kind == AGE_AT_LENGTH else self.kind
+
+    @property
     def at_constant(self) -> Bool[np.ndarray, "years bins"]:
         """Which observed values were zero before the assessment added its constant."""
         constant = self.added_constant or 0.0
@@ -155,7 +188,7 @@ class CompositionSet:
     def place(self, cells: Bool[np.ndarray, "years bins"]) -> str:
         """Name the first of some cells, for a message."""
         row, column = np.argwhere(cells)[0]
-        where = f"{self.sexes[column]} {self.kind} {label(self.bins[column])}".strip()
+        where = f"{self.sexes[column]} {self.measure} {label(self.bins[column])}".strip()
         return f"Year {self.years[row]}, {where}"
 
     def keeping(self, rows: Bool[np.ndarray, " years"], why: str | None = None) -> "CompositionSet":
@@ -184,8 +217,18 @@ class CompositionSet:
         })  # fmt: skip
 
     def __repr__(self) -> str:
-        size = f"{len(self.years)} years by {len(self.bins)} {self.kind} bins"
-        return f"CompositionSet {self.name!r}: {size}. {self.problem}".strip()
+        rows = "years" if len({s.year for s in self.samples}) == len(self.years) else "samples"
+        size = f"{len(self.years)} {rows} by {len(self.bins)} {self.measure} bins"
+        fleet = self.title.removeprefix(self.name)
+        return f"CompositionSet {self.name!r}{fleet}: {size}. {self.problem}".strip()
+
+
+def with_fleet_names(table: pd.DataFrame, sets: Iterable[CompositionSet]) -> pd.DataFrame:
+    """Add `fleet_name` after a table's column `dataset`, if any fleet has a name."""
+    names = {item.name: item.origin.fleet_name for item in sets if item.origin}
+    if any(names.values()):
+        table.insert(1, "fleet_name", table["dataset"].map(names).fillna(""))
+    return table
 
 
 def check_size(name: str, years: int = 0, bins: int = 0, *more: int) -> None:
@@ -230,6 +273,18 @@ class CompositionSets(Sequence[CompositionSet]):
         """Return the sets with these names."""
         rows = dict.fromkeys(map(self.row, names))
         return CompositionSets([self._sets[row] for row in rows], self.notes)
+
+    def in_years(self, *years: object) -> "CompositionSets":
+        """Return the samples with these labels or in these years, and the sets that have any."""
+        wanted = dict.fromkeys(map(label, years))
+        keys = [[(s.year, name) for s, name in zip(x.samples, x.years, strict=True)] for x in self]
+        known = dict.fromkeys(key[i] for i in (0, 1) for pairs in keys for key in pairs)
+        for year in wanted:
+            if year not in known:
+                raise unknown("year", year, known)
+        rows = [np.array([a in wanted or b in wanted for a, b in pairs]) for pairs in keys]
+        chosen = [x.keeping(keep) for x, keep in zip(self, rows, strict=True) if keep.any()]
+        return CompositionSets(chosen, self.notes)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the long table of every set."""

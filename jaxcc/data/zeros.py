@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.data.sets import CompositionSet
+from jaxcc.data.sets import NEGLIGIBLE, CompositionSet
 from jaxcc.data.sex_split import SEX_RATIO
 from jaxcc.errors import DataError, unknown
 
@@ -17,6 +17,7 @@ POOLING = ("tails-by-year", "tails", "amalgamate")
 FILLING = ("constant", "aitchison", "shift")
 DEFAULT = "tails-by-year,constant"
 MOST_REPLACED = 0.05
+_LEAST_EXPECTED = 1e-12  # a model can truly expect far less than a sample can show
 
 Table = Float[np.ndarray, "years bins"]
 
@@ -37,6 +38,11 @@ class Treated(NamedTuple):
     pooled: int = 0
     replaced: float = 0.0
     constant: float = np.nan
+
+    @property
+    def empty(self) -> Bool[np.ndarray, "years bins"]:
+        """Which observed values are no more than the constant that stands for a zero."""
+        return self.data.mask & (self.data.observed <= self.constant * (1 + 2e-5))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,6 +128,8 @@ class Zeros:
         data = self.restore(data)
         if data.problem:
             return Treated(data)
+        if self._steps:
+            data = _without_traces(data)
         done = Treated(data)
         if data.added_constant:
             share = data.at_constant.sum() / data.mask.sum()
@@ -155,6 +163,23 @@ class Zeros:
 
 def _zeros(data: CompositionSet) -> Bool[np.ndarray, "years bins"]:
     return data.mask & ((data.observed <= 0) | (data.expected <= 0))
+
+
+def _without_traces(data: CompositionSet) -> CompositionSet:
+    """Make zeros of values so small that their logarithms would swamp every other."""
+    if data.observed.min() >= NEGLIGIBLE and data.expected.min() >= _LEAST_EXPECTED:
+        return data
+    y = (data.observed > 0) & (data.observed < NEGLIGIBLE)
+    p = (data.expected > 0) & (data.expected < _LEAST_EXPECTED)
+    if not (y.any() or p.any()):
+        return data
+    note = (
+        f"{y.sum():,} observed values below {NEGLIGIBLE:g} and {p.sum():,} expected values below "
+        f"{_LEAST_EXPECTED:g} were treated as zeros."
+    )
+    return dataclasses.replace(
+        _noted(data, note), observed=data.observed * ~y, expected=data.expected * ~p
+    )
 
 
 def _close(values: Table) -> Table:

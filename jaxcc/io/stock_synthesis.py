@@ -1,4 +1,4 @@
-"""Reading Stock Synthesis's CompReport.sso, by column names, since they vary with the version."""
+"""Data sets from Stock Synthesis's CompReport.sso."""
 
 import dataclasses
 import os
@@ -8,38 +8,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxcc.data.columns import simple
 from jaxcc.data.frames import matching
-from jaxcc.data.labels import label, parse_numbers
-from jaxcc.data.sets import POOLED, CompositionSet, CompositionSets
-from jaxcc.errors import DataError, listing
-from jaxcc.io.long_table import assemble
+from jaxcc.data.labels import label
+from jaxcc.data.origin import AGE_AT_LENGTH, Origin, Sample
+from jaxcc.data.sets import POOLED, CompositionSet, CompositionSets, check_size
+from jaxcc.errors import DataError, listing, warn
+from jaxcc.io import stock_synthesis_weights as weights
+from jaxcc.io.stock_synthesis_folder import Report, find_comp_report, report_beside
+from jaxcc.io.stock_synthesis_rows import fitted_rows, numbers_in
 from jaxcc.io.text import decode
 
-_NEEDED = {
-    "year": ("yr", "year"),
-    "fleet": ("fleet",),
-    "code": ("sexes", "picksex", "pickgender"),
-    "kind": ("kind",),
-    "part": ("part", "partition"),
-    "sex": ("sex", "gender"),
-    "bin": ("bin",),
-    "observed": ("obs",),
-    "expected": ("exp",),
-    "n": ("nsampadj", "n", "nsamp"),
-}
-_OPTIONAL = {
-    "season": ("seas", "season"),
-    "month": ("month",),
-    "area": ("area",),
-    "repeat": ("repl", "rep"),
-    "method": ("ageerr",),
-    "low": ("lbinlo",),
-    "high": ("lbinhi",),
-    "used": ("used",),
-}
-_KINDS = {"AGE": "age", "LEN": "length", "SIZE": "size"}
+__all__ = ["find_comp_report", "is_comp_report", "read_comp_report", "sets_from_comp_report"]
+
 _PARTS = {0: "whole", 1: "discarded", 2: "retained"}
 _SEXES = {0: "unsexed", 1: "female", 2: "male", 3: "joint"}
 _MARKER = re.compile(rb"(?:^|[\r\n])[ \t]*Composition_Database")
@@ -50,128 +32,98 @@ def is_comp_report(raw: bytes) -> bool:
     return _MARKER.search(raw.replace(b"\0", b"")) is not None  # UTF-16 has a null in each letter
 
 
-def _table(lines: list[str], start: int, source: str, notes: list[str]) -> pd.DataFrame:
-    """Return the rows that hold a bin, as text, without summary rows or the closing row."""
-    header = [simple(word) for word in lines[start].split()] if start < len(lines) else []
-    index = {
-        role: header.index(name)
-        for role, names in {**_NEEDED, **_OPTIONAL}.items()
-        for name in reversed(names)
-        if name in header
-    }
-    if absent := [" or ".join(names) for role, names in _NEEDED.items() if role not in index]:
-        raise DataError(
-            f"{source}, line {start + 1}: no column is headed {listing(absent)}. Run Stock "
-            "Synthesis with its detailed reports on, and use the CompReport.sso as it was written."
-        )
-    rows, last = [], max(index[role] for role in _NEEDED)
-    for number, line in enumerate(lines[start + 1 :], start + 2):
-        if (cells := line.split()) and cells[0].startswith("End_comp_data"):
-            break
-        if len(cells) > last and cells[index["kind"]] != "-1":
-            cells += [""] * (len(header) - len(cells))
-            rows.append([number, *(cells[column] for column in index.values())])
-    else:
-        raise DataError(f"{source} stops before End_comp_data, so it is incomplete: copy it again.")
-    frame = pd.DataFrame(rows, columns=["line", *index], dtype=object)
-    frame = frame.assign(**{role: "" for role in _OPTIONAL if role not in index})
-    skipped = frame["used"].isin(["skip", "no"]) | frame["year"].str.startswith("-")
-    other = ~frame["kind"].isin(list(_KINDS)) & ~skipped
-    if skipped.any():
-        notes.append(
-            f"{skipped.sum():,} rows that the assessment did not fit (skip) were left out."
-        )
-    if other.any():
-        kinds = listing(frame["kind"][other].unique())
-        notes.append(
-            f"{other.sum():,} rows of kind {kinds} are not compositions, and were left out."
-        )
-    frame = frame[~skipped & ~other].copy()
-    for role in ("fleet", "code", "part", "sex", "bin", "observed", "expected", "n", "low", "high"):
-        values = parse_numbers(frame[role].to_numpy())[0]
-        if role in ("fleet", "code", "part", "sex", "bin") and (bad := ~np.isfinite(values)).any():
-            raise DataError(
-                f"{source}, line {frame['line'][bad].iloc[0]}: the {role} is not a number. The "
-                "file is damaged: write it again."
-            )
-        frame[role] = values
-    return frame
-
-
-def _numbers(line: str) -> list[float]:
-    return [float(word) for word in line.split() if re.fullmatch(r"\d+\.?\d*", word)]
-
-
-def _conditional(frame: pd.DataFrame, preamble: list[str]) -> pd.Series:
-    """Tell which rows are ages within a part of the range of lengths."""
-    ages = frame["kind"] == "AGE"
-    ranges = [
-        found for line in preamble if line.startswith("Length:") and (found := _numbers(line))
-    ]
-    low, high = frame["low"], frame["high"]
-    if ranges:  # the population's lengths, then the data's
-        whole = (low <= max(r[0] for r in ranges)) & (high >= min(r[-1] for r in ranges))
-        whole |= (low == 1) & high.isin([len(r) for r in ranges])  # given as bin numbers
-    else:
-        whole = (low == low[ages].min()) & (high == high[ages].max()) & (high > low)
-    return ages & ~(whole | (high <= 0) | high.isna())
-
-
 def _pooled_bins(preamble: list[str], kind: str, fleet: int) -> int:
     """Return in how many of its first bins a fleet counts males with females."""
     word = {"age": "age_?data", "length": "sizedata"}.get(kind)
     pattern = rf"Combine_males_with_females_thru_{word}_bin:?([\d\s]*)"
     found = re.search(pattern, "\n".join(preamble), re.IGNORECASE)
-    rows = [row for line in (found[1] if found else "").splitlines() if (row := _numbers(line))]
+    rows = [row for line in (found[1] if found else "").splitlines() if (row := numbers_in(line))]
     return int(max((row[min(fleet, len(row)) - 1] for row in rows), default=0))
 
 
-def _label_samples(rows: pd.DataFrame) -> np.ndarray:
-    """Label each row's sample by its year, and by more where a year has several."""
-    keys = rows[["year", "season", "month", "area", "repeat", "method"]].to_numpy()
-    sex, bins = np.diff(rows["sex"].to_numpy()), np.diff(rows["bin"].to_numpy())
-    new = np.r_[True, (keys[1:] != keys[:-1]).any(1) | (sex < 0) | ((sex == 0) & (bins <= 0))]
-    names = rows["year"][new]
-    if rows["season"].nunique() > 1:
-        names = names + " season " + rows["season"][new]
-    count = names.groupby(names).cumcount() + 1
-    names = names.where(count == 1, names + " #" + count.astype(str))
-    return names.to_numpy()[np.cumsum(new) - 1]
+def _samples(heads: pd.DataFrame) -> dict[str, Sample]:
+    """Label each sample by its year, and by more where a year has several."""
+    seasonal, seen, found = heads["season"].nunique() > 1, dict[str, int](), {}
+    columns = heads[["year", "season", "kind", "low", "calendar"]].to_numpy()
+    for year, season, kind, low, calendar in columns:
+        name = f"{year} season {season}" if seasonal else year
+        name += f" length {label(low)}" if kind == AGE_AT_LENGTH else ""
+        seen[name] = seen.get(name, 0) + 1
+        name += f" #{seen[name]}" if seen[name] > 1 else ""
+        found[label(name)] = Sample(calendar, season, low if kind == AGE_AT_LENGTH else 0.0)
+    return found
 
 
-def _added_constant(rows: pd.DataFrame) -> float | None:
-    """Recover the constant c from the value c / (1 + c bins) that every observed zero became."""
-    samples = rows.groupby("year")["observed"]
-    least, bins = samples.min().to_numpy(), samples.size().to_numpy()
-    implied = least / np.maximum(1 - bins * least, 1e-9)
-    guess = float(f"{implied.min():.2g}")
-    floor = guess / (1 + guess * samples.transform("size").to_numpy())
-    plausible = 0 < guess <= 0.01 and abs(implied.min() / guess - 1) < 2e-5
-    return guess if plausible and (rows["expected"] >= floor * (1 - 2e-5)).all() else None
+def _problem(rows: pd.DataFrame, row: np.ndarray, labels: list[str], source: str) -> str:
+    """Say what shows a data set's rows to be damaged, or return ""."""
+    values = rows[["observed", "expected", "n"]].to_numpy()
+    for bad, cause in (
+        (~((values >= 0) & (values <= 1e9)).all(1), "Obs, Exp and n must be numbers of 0 or more"),
+        (
+            np.r_[False, (np.diff(row) == 0) & (values[1:, 2] != values[:-1, 2])],
+            "n changes within the sample",
+        ),
+        (rows.duplicated(["sample", "column"]).to_numpy(), "the sample has this bin twice"),
+    ):
+        if bad.any():
+            line = rows["line"].to_numpy()[bad][0]
+            return f"{source}, line {line}: {cause}. The file is damaged: write it again."
+    for what, column in (("observed", 0), ("expected", 1)):
+        totals = np.bincount(row, values[:, column])
+        if (bad := (np.abs(totals - 1) > 1e-3) & (np.bincount(row, values[:, 2]) > 0)).any():
+            return (
+                f"{source}: the {what} values of {labels[bad.argmax()]} sum to "
+                f"{totals[bad][0]:.4g}, not 1. Rows are missing or damaged: write the file again."
+            )
+    return ""
 
 
-def _data_set(rows: pd.DataFrame, name: str, source: str, pooled: np.ndarray) -> CompositionSet:
-    structure = rows["sexes"].iloc[0]
-    rows = rows.assign(year=_label_samples(rows))
-    sex, notes = np.full(len(rows), "" if structure == "unsexed" else structure, object), []
-    if structure == "joint":
+def _data_set(
+    rows: pd.DataFrame, name: str, source: str, pooled: Float[np.ndarray, " some"], origin: Origin
+) -> CompositionSet:
+    """Build one set, with its samples and its likelihood added to `origin`."""
+    names, group = ["" if origin.sexes == "unsexed" else origin.sexes], np.zeros(len(rows))
+    notes, kind = [], rows["kind"].iloc[0]
+    if origin.sexes == "joint":
         male = rows["sex"] == 2
-        both = (rows["bin"].isin(pooled) & (rows["bin"] < rows["bin"][male].min())).to_numpy()
-        sex = np.where(both, POOLED, np.where(male, "male", "female"))
+        both = rows["bin"].isin(pooled) & (rows["bin"] < rows["bin"][male].min())
+        names, group = [POOLED, "female", "male"], np.where(both, 0, np.where(male, 2, 1))
         if both.any():
             top = label(rows["bin"][both].max())
             notes.append(f"Both sexes are counted together in the bins up to {top}.")
-    found = assemble(rows.assign(sex=sex), name, rows["kind"].iloc[0], source)
-    totals = rows.groupby("year", sort=False)["observed"].sum()
-    if not found.problem and len(short := totals[(totals - 1).abs() > 1e-3]):
-        problem = (
-            f"{source}: the observed values of {short.index[0]} sum to {short.iloc[0]:.4g}, not 1. "
-            "Rows are missing or damaged: write the file again."
+    _, first, row = np.unique(rows["sample"], return_index=True, return_inverse=True)
+    values, rank = np.unique(rows["bin"], return_inverse=True)
+    cells, column = np.unique(group.astype(int) * len(values) + rank, return_inverse=True)
+    try:
+        check_size(f"{source}, {name}", len(first), len(cells))
+    except DataError as error:  # the file's other sets can still be used
+        found = CompositionSet.from_arrays([1], [1], 1, name=name, kind=kind)
+        return dataclasses.replace(found, problem=str(error), origin=origin)
+    samples = _samples(rows.iloc[first])
+    observed, expected, mask = grid = np.zeros((3, len(first), len(cells)))
+    grid[:, row, column] = rows["observed"], rows["expected"], np.ones(len(rows))
+    found = CompositionSet.from_arrays(
+        observed, expected, rows["n"].to_numpy()[first], bins=values[cells % len(values)],
+        years=list(samples), sexes=[names[i] for i in cells // len(values)], mask=mask > 0,
+        name=name, kind=kind,
+    )  # fmt: skip
+    origin = dataclasses.replace(origin, samples=samples)
+    if problem := _problem(rows.assign(column=column), row, list(samples), source) or found.problem:
+        return dataclasses.replace(found, problem=problem, origin=origin)
+    if not mask.all():
+        notes.append(
+            "Some samples have no rows for some bins, as when the model compresses their tails. "
+            "Those bins were left out, not taken as zeros."
         )
-        found = dataclasses.replace(found, problem=problem)
-    if found.problem:
-        return found
-    found = dataclasses.replace(found, added_constant=_added_constant(rows))
+    likelihood, parameter = weights.own_likelihood(rows)
+    origin = dataclasses.replace(origin, likelihood=likelihood, parameter=parameter)
+    found = dataclasses.replace(found, added_constant=weights.added_constant(found), origin=origin)
+    if likelihood.startswith("DM"):
+        notes.append(
+            f"The assessment used a Dirichlet-multinomial ({likelihood}, "
+            f"{'theta' if likelihood == 'DM-linear' else 'beta'} = {parameter:.4g}), so its mean n "
+            f"of {found.n.mean():.4g} is worth an effective n of {found.effective_n.mean():.3g}."
+        )
     if found.added_constant:
         notes.append(
             f"Stock Synthesis added {found.added_constant:g} to every observed and expected value; "
@@ -182,59 +134,101 @@ def _data_set(rows: pd.DataFrame, name: str, source: str, pooled: np.ndarray) ->
     return dataclasses.replace(found, notes=(*found.notes, *notes))
 
 
+def _adjustments(frame: pd.DataFrame, report: Report) -> dict[tuple[int, str], float]:
+    """Return the variance adjustment of each fleet's lengths, ages and sizes, or NaN."""
+    found, clashes = {}, []
+    for _, rows in frame.drop_duplicates("sample").groupby(["fleet", "family"]):
+        key = (int(rows["fleet"].iloc[0]), rows["family"].iloc[0])
+        shown, stated = weights.variance_adjustment(rows), report.adjustments.get(key, np.nan)
+        clash = abs(shown - stated) > 1e-3 * stated
+        found[key] = shown if clash or np.isnan(stated) else stated
+        clashes += [f"fleet {key[0]} {key[1]}: {stated:g}, not {shown:g}"] if clash else []
+    if clashes:
+        warn(
+            f"{report.source} has other variance adjustments than the sample sizes show "
+            f"({listing(clashes, 4)}). Those of the sample sizes were used: check that both files "
+            "are from one run."
+        )
+    return found
+
+
+def _without_doubtful_likelihoods(
+    sets: list[CompositionSet], source: str, report: Report
+) -> list[CompositionSet]:
+    """Mark each likelihood that the Pearson residuals do not settle, with a warning."""
+    # The residuals of sizes are written as a multinomial's whatever the model's likelihood.
+    hidden = any("_Sz" in name for name in report.compound)
+    doubtful = []
+    for i, item in enumerate(sets):
+        if item.origin and (
+            item.origin.likelihood == weights.UNRECOGNISED
+            or (hidden and item.kind == "size" and item.origin.likelihood == "multinomial")
+        ):
+            doubtful.append(item.name)
+            origin = dataclasses.replace(item.origin, likelihood=weights.UNRECOGNISED)
+            sets[i] = dataclasses.replace(item, origin=origin)
+    if doubtful:
+        warn(
+            f"{source}: the Pearson residuals do not show which likelihood the assessment used for "
+            f"{listing(doubtful, 6)}. Their sample sizes are taken as a multinomial's, which is "
+            "wrong if the model estimates their weight: check its data file."
+        )
+    return sets
+
+
+def _selected(frame: pd.DataFrame, where: Mapping[str, Any], report: Report) -> pd.DataFrame:
+    """Keep the rows that `where` asks for. A fleet can be given by its name."""
+    numbers: dict[Any, int] = {name: number for number, name in report.names.items()}
+    wanted = dict(where)
+    for key, value in where.items():
+        if str(key).lower() == "fleet":
+            wanted[key] = [numbers.get(v, v) for v in ([value] if np.isscalar(value) else value)]
+    columns = frame[["calendar", "season", "fleet", "kind", "partition", "sexes"]]
+    return frame[matching(columns.rename(columns={"calendar": "year"}), wanted)]
+
+
 def sets_from_comp_report(
-    text: str, source: str, where: Mapping[str, Any] | None = None
+    text: str, source: str, where: Mapping[str, Any] | None = None, report: Report | None = None
 ) -> CompositionSets:
     """Return one data set for each fleet, kind, partition and sex structure that was fitted.
 
-    `where` selects by `year`, `fleet`, `kind`, `partition` or `sexes`.
+    `where` selects by `year`, `season`, `fleet`, `kind`, `partition` or `sexes`.
     """
-    lines = re.split(r"\r\n|\r|\n", text)
+    lines, report = re.split(r"\r\n|\r|\n", text), report or Report()
     marked = (i for i, line in enumerate(lines) if line.lstrip().startswith("Composition_Database"))
     if (start := next(marked, None)) is None:
         raise DataError(f"{source} has no Composition_Database in this encoding: try another.")
-    notes: list[str] = []
-    frame, preamble = _table(lines, start + 1, source, notes), lines[:start]
-    if (conditional := _conditional(frame, preamble)).any():
-        fleets = listing(map(label, frame["fleet"][conditional].unique()))
-        notes.append(
-            f"{conditional.sum():,} rows of age at length (fleet {fleets}) are not marginal ages, "
-            "and were left out."
-        )
-    frame = frame[~conditional]
-    if frame.empty:
-        raise DataError(
-            f"{source} has no fitted compositions of age, length or size. {' '.join(notes)}"
-        )
-    code = frame["code"]
-    if not (frame["sex"] == 2).any() and (code == 3).any():
-        notes.append(
-            "The sex code says two sexes but the model has one, so it was read as unsexed."
-        )
-        code = code.replace(3, 0)
+    notes = [f"Fleet names were read from {report.source}."] if report.names else []
+    frame = fitted_rows(lines, start + 1, source, notes)
     frame = frame.assign(
-        kind=frame["kind"].map(_KINDS),
-        partition=frame["part"].map(lambda part: _PARTS.get(part, label(part))),
-        sexes=code.map(lambda value: _SEXES.get(value, label(value))),
+        calendar=frame["year"].map({y: label(float(y) // 1) for y in frame["year"].unique()}),
+        family=frame["kind"].replace(AGE_AT_LENGTH, "age"),
+        partition=frame["part"].map(lambda part: _PARTS.get(part) or label(part)),
+        sexes=frame["code"].map(lambda code: _SEXES.get(code) or label(code)),
         # The column of ageing errors holds a size composition's method, which sets its bins.
-        scheme=frame["method"].where(frame["kind"] == "SIZE", ""),
+        scheme=frame["method"].where(frame["kind"] == "size", ""),
     )
-    bins = {kind: np.unique(rows["bin"]) for kind, rows in frame.groupby("kind")}
-    if where:
-        frame = frame[matching(frame[["year", "fleet", "kind", "partition", "sexes"]], where)]
-    sets = []
-    for _, rows in frame.groupby(["fleet", "kind", "scheme", "partition", "sexes"]):
+    bins = {family: np.unique(rows["bin"]) for family, rows in frame.groupby("family")}
+    adjustments, sets = _adjustments(frame, report), []
+    chosen = _selected(frame, where, report) if where else frame
+    for _, rows in chosen.groupby(["fleet", "kind", "scheme", "partition", "sexes"]):
         one = rows.iloc[0]
-        name = f"fleet {label(one.fleet)} {one.kind}{one.scheme} {one.partition} {one.sexes}"
-        pooled = bins[one.kind][: _pooled_bins(preamble, one.kind, int(one.fleet))]
-        sets.append(_data_set(rows, name, source, pooled))
+        fleet, key = int(one.fleet), (int(one.fleet), one.family)
+        origin = Origin(
+            fleet, report.names.get(fleet, ""), one.sexes, one.scheme,
+            adjustment=adjustments[key], emphasis=report.emphases.get(key, 1.0),
+        )  # fmt: skip
+        name = f"fleet {fleet} {one.kind}{one.scheme} {one.partition} {one.sexes}"
+        pooled = bins[one.family][: _pooled_bins(lines[:start], one.family, fleet)]
+        sets.append(_data_set(rows, name, source, pooled, origin))
+    sets = _without_doubtful_likelihoods(sets, source, report)
+    if report.compound and not where and all(s.likelihood == "multinomial" for s in sets):
+        warn(
+            f"{report.source} has Dirichlet-multinomial parameters, but every Pearson residual is "
+            "a multinomial's. Unless those parameters are very large, the sample sizes here are "
+            "too high: run a later version of Stock Synthesis."
+        )
     return CompositionSets(sets, notes)
-
-
-def find_comp_report(source: str | os.PathLike[str]) -> str | os.PathLike[str]:
-    """Return the CompReport.sso in a model's folder, or any other source as it is."""
-    inside = os.path.join(source, "CompReport.sso")
-    return inside if os.path.isfile(inside) else source
 
 
 def read_comp_report(
@@ -244,5 +238,6 @@ def read_comp_report(
     encoding: str | None,
     where: Mapping[str, Any] | None,
 ) -> CompositionSets:
-    """Read the bytes of a CompReport.sso."""
-    return sets_from_comp_report(decode(raw, name, encoding), name, where)
+    """Read the bytes of a CompReport.sso, and the Report.sso beside it if there is one."""
+    text = decode(raw, name, encoding)
+    return sets_from_comp_report(text, name, where, report_beside(source, text))
