@@ -1,28 +1,33 @@
 """`jaxcc likelihoods`: composition likelihoods, data weighting and residuals."""
 
+import functools
+import operator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxcc.cli import options as shared
+from jaxcc.cli.likelihoods_tables import readable
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import deliver, explain, format_table, printable, running, say
+from jaxcc.cli.report import deliver, explain, running, say
 from jaxcc.errors import DataError, confidence_level, listing, unknown
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from jaxcc.data.sets import CompositionSets
+    from jaxcc.weighting.fit import WeightingFit
 
-TABLES = ("fits", "sample-sizes", "residuals", "correlations", "pairs", "sensitivity")
+TABLES = ("fits", "tuning", "sample-sizes", "residuals", "correlations", "pairs", "sensitivity")
 _MOST_MESSAGES = 40
 
 File = Annotated[
     Path | None,
     typer.Argument(
         metavar="FILE",
-        help="A table of year, age or length, observed, expected and n; or a CompReport.sso.",
+        help="A Stock Synthesis model's folder or CompReport.sso; a table of year, age or length, "
+        "observed, expected and n; or, with --expected, a matrix of observed values.",
     ),
 ]
 ZerosMethod = Annotated[
@@ -73,7 +78,44 @@ def likelihoods(
     ] = "fits",
     diagnose: Annotated[
         Text,
-        option("The likelihood for residuals, correlations and plots. Default: the best.", "NAME"),
+        option(
+            "The likelihood for residuals, correlations and plots: a fitted one, best or "
+            "assessment. Default: the assessment's own if it is known and --likelihood is not "
+            "given, or else the best.",
+            "NAME",
+        ),
+    ] = None,
+    omit_bin: Annotated[
+        str,
+        option(
+            "The bin with no one-step residual: last, first, largest, or an age or length.", "BIN"
+        ),
+    ] = "last",
+    plots: Annotated[
+        Text,
+        option(
+            "What --plot draws: summed, means, years, bubbles, residuals or all. Default: means "
+            "for tuning; otherwise all in a PDF, and residuals in an image.",
+            "A,B",
+        ),
+    ] = None,
+    seasons: Annotated[
+        str, option("In tuning and the plot of means: combined (as in r4ss) or apart.", "CHOICE")
+    ] = "combined",
+    tune_by: Annotated[
+        str, option("What sets the new adjustment: francis or mcallister-ianelli.", "METHOD")
+    ] = "francis",
+    control_rows: Annotated[
+        Path | None, option("With --show tuning, save the rows for the control file.", "FILE")
+    ] = None,
+    expected: Annotated[
+        Path | None, option("A matrix of expected values, like the observed in FILE.", "FILE")
+    ] = None,
+    sample_sizes: Annotated[
+        Text, option("The matrices' n: a file of them, or sums for the observed sums.", "FILE")
+    ] = None,
+    matrix_layout: Annotated[
+        Text, option("For matrices with no labels: years-by-bins or bins-by-years.", "NAME")
     ] = None,
     constants: Annotated[
         Text, option("The constants of the sensitivity table.", "1e-6,1e-4")
@@ -99,15 +141,21 @@ def likelihoods(
 ) -> None:
     """Rank likelihoods for an assessment's compositions, with weights and residuals.
 
-    For example: jaxcc likelihoods CompReport.sso --where kind=age --plot residuals.png
+    For example: jaxcc likelihoods model-folder --show tuning --plot means.pdf
     """
-    inputs = [path for path in (file, covariance) if path is not None]
+    sizes_file = Path(sample_sizes) if sample_sizes else None
+    inputs = [path for path in (file, covariance, expected, sizes_file) if path is not None]
     with running(inputs, report["output"], report["plot"], **machine):
         from jaxcc.data.zeros import Zeros
         from jaxcc.runtime.keys import resolve_seed
+        from jaxcc.weighting import pages, selection
         from jaxcc.weighting.example import example_table
-        from jaxcc.weighting.inputs import read_composition_sets
+        from jaxcc.weighting.francis import check_seasons
+        from jaxcc.weighting.inputs import notes_of
+        from jaxcc.weighting.matrices import plain_numbers
         from jaxcc.weighting.model import CONSTANTS, Weighting
+        from jaxcc.weighting.sample_sizes import effective_sample_sizes
+        from jaxcc.weighting.tuning import save_control_rows, tuning
 
         if example == (file is not None):
             raise DataError("Give either a FILE, or --example for a simulated table to try.")
@@ -119,119 +167,126 @@ def likelihoods(
             raise unknown("table", show, TABLES)
         if constants is not None and show != "sensitivity":
             raise DataError("--constants belongs with --show sensitivity. For one, use --constant.")
+        if (control_rows is not None or tune_by != "francis") and show != "tuning":
+            raise DataError("--control-rows and --tune-by belong with --show tuning: add that.")
+        kinds = pages.resolve_plots(_plots(plots, show, report["plot"]))
+        if check_seasons(seasons) == "apart" and not (show == "tuning" or "means" in kinds):
+            raise DataError("--seasons belongs with --show tuning or --plots means: add one.")
         seed, level = resolve_seed(seed), confidence_level(level)
         model = Weighting(
             likelihood, zeros=Zeros(zeros, constant, remove_added), sexes=sexes,
             weight_years=weight_years, sigma_by_bin=sigma_by_bin, process_error=process_error,
-            covariance=None if covariance is None else _matrix(covariance),
+            covariance=None if covariance is None else plain_numbers(covariance),
         )  # fmt: skip
-        if diagnose is not None and diagnose.lower() not in map(str.lower, model.likelihoods):
-            raise unknown("fitted likelihood", diagnose, model.likelihoods)
-        data = read_composition_sets(
-            file, where=assignments(where, "--where", "fleet=1"), bin_column=bin_column,
-            sample_size=sample_size, **file_format,
+        choices = (*model.likelihoods, selection.BEST, selection.OWN)
+        if diagnose is not None and diagnose.lower() not in map(str.lower, choices):
+            raise unknown("fitted likelihood", diagnose, choices)
+        data = _load(
+            file, expected, sample_sizes, matrix_layout, sample_size, bin_column=bin_column,
+            where=assignments(where, "--where", "fleet=1") or None, **file_format,
         )  # fmt: skip
-        data = _years(data.select(*dataset) if dataset else data, sample)
-        fit = model.fit(data, starts=starts, max_iterations=max_iterations)
-        fits = fit.to_frame()
-        if (fits["status"] == "invalid_data").all():
-            raise DataError(
-                f"No data set can be fitted. {fits['dataset'][0]}: {fits['message'][0]}"
-            )
-        _say_some(list(fit.notes), "notes are in the fit's notes in Python")
+        data = data.select(*dataset) if dataset else data
+        data = data.in_years(*sample) if sample else data
+        sets, fitted = model.data_sets(data), list["WeightingFit"]()
+        if all(item.problem for item in sets):
+            raise DataError(f"No data set can be fitted. {sets[0].name}: {sets[0].problem}")
+
+        def fit() -> "WeightingFit":
+            """Fit the likelihoods, once, and only if a table or a plot needs them."""
+            if not fitted:
+                fitted.append(model.fit(data, starts=starts, max_iterations=max_iterations))
+            if ((fits := fitted[0].to_frame())["status"] == "invalid_data").all():
+                first = f"{fits['dataset'][0]}: {fits['message'][0]}"
+                raise DataError(f"No data set can be fitted. {first}")
+            return fitted[0]
+
+        laws = functools.cache(
+            lambda: selection.laws_to_diagnose(model, sets, diagnose, lambda *a: fit().select(*a))
+        )
+
+        def each(method: str, **options: Any) -> "pd.DataFrame":
+            return selection.joined(laws(), operator.methodcaller(method, seed=seed, **options))
+
         tables: dict[str, Any] = {
-            "fits": lambda: fits,
-            "sample-sizes": lambda: fit.sample_sizes(seed=seed, level=level),
-            "residuals": lambda: fit.residuals(diagnose, seed=seed),
-            "correlations": lambda: fit.correlations(diagnose, seed=seed, level=level),
-            "pairs": lambda: fit.correlations(diagnose, seed=seed, by="pair"),
+            "fits": lambda: fit().to_frame(),
+            "tuning": lambda: tuning(data, seasons=seasons, method=tune_by, seed=seed, level=level),
+            "sample-sizes": lambda: effective_sample_sizes(sets, seed=seed, level=level),
+            "residuals": lambda: each("residuals", omit_bin=omit_bin),
+            "correlations": lambda: each("correlations", level=level),
+            "pairs": lambda: each("correlations", by="pair"),
             "sensitivity": lambda: model.sensitivity(
                 data, numbers(constants, "--constants") or CONSTANTS
             ),
         }
-        frame, sizes = (
-            tables[show](),
-            None if report["json"] or show != "fits" else tables["sample-sizes"](),
-        )
-        deliver(
-            frame, lambda: _readable(show, frame, sizes), lambda: fit.plot(diagnose, seed=seed),
-            **report,
-        )  # fmt: skip
-        for rows in (frame if "message" in frame else fits, sizes):
+        frame = tables[show]()
+        sizes = None if report["json"] or show != "fits" else tables["sample-sizes"]()
+        diagnosed = show in ("residuals", "correlations", "pairs") or {"bubbles", "residuals"} & {
+            *kinds
+        }
+        seen = [*sets, *(law.data for law in laws())] if diagnosed else sets
+        notes = [*(fitted[0].notes if fitted else ()), *sets.notes, *notes_of(seen)]
+        _say_some(list(dict.fromkeys(notes)), "notes are in the fit's notes in Python")
+        unplotted: dict[str, Any] = {**report, "plot": None}  # pages are saved here instead
+        try:
+            if control_rows is not None:
+                save_control_rows(frame, control_rows)
+                say(f"Saved the rows for the control file to {control_rows}")
+            if report["plot"] is not None:
+                figures = functools.partial(
+                    pages.pages, sets, laws, kinds, seed=seed, omit_bin=omit_bin, seasons=seasons,
+                    level=level,
+                )  # fmt: skip
+                _save_plots(figures, report["plot"], inputs)
+        finally:  # a file that cannot be written loses no result
+            deliver(frame, lambda: readable(show, frame, sizes), lambda: None, **unplotted)
+        explained = frame if "message" in frame else fitted[0].to_frame() if fitted else None
+        for rows in (explained, sizes):
             _explain(rows)
         if report["plot"] is not None or sizes is not None or "seed" in frame:
             say(f"Simulations and resampling used the seed {seed}.")
 
 
-def _matrix(path: Path) -> list[list[float]]:
-    from jaxcc.io.tables import read_bytes
-    from jaxcc.io.text import decode
-
-    lines = decode(read_bytes(path), str(path)).replace(",", " ").splitlines()
-    try:
-        return [[float(cell) for cell in line.split()] for line in lines if line.strip()]
-    except ValueError:
-        raise DataError(
-            f"{path} must hold only numbers, a row a line: remove any headers."
-        ) from None
+def _plots(given: Text, show: str, path: Path | None) -> list[str]:
+    """Return the kinds of plot that were asked for, or that suit the table and the file."""
+    if path is None:
+        if given is not None:
+            raise DataError("--plots chooses what --plot FILE draws: name the file too.")
+        return []
+    usual = "means" if show == "tuning" else "all" if path.suffix.lower() == ".pdf" else "residuals"
+    return [usual if given is None else given]
 
 
-def _years(data: "CompositionSets", wanted: Texts) -> "CompositionSets":
-    """Keep the years asked for, and the sets that have any of them."""
-    import numpy as np
+def _save_plots(figures: Any, path: Path, inputs: list[Path]) -> None:
+    import matplotlib
 
-    if not wanted:
-        return data
-    known = dict.fromkeys(year for item in data for year in item.years)
-    for year in wanted:
-        if year not in known:
-            raise unknown("year", year, known)
-    chosen = [item.keeping(rows) for item in data if (rows := np.isin(item.years, wanted)).any()]
-    return type(data)(chosen, data.notes)
+    from jaxcc.weighting import pages
+
+    matplotlib.use("agg")
+    rows = pages.ROWS if path.suffix.lower() == ".pdf" else pages.TALLEST
+    files = pages.save_pages(figures(rows=rows), path, inputs)
+    more = f", and its other pages to {listing(files[1:], 3)}" if files[1:] else ""
+    say(f"Saved the plot to {path}{more}")
 
 
-def _readable(table: str, frame: "pd.DataFrame", sizes: "pd.DataFrame | None") -> str:
-    decimals = ("nll", "aic", "delta_aic", "weight")
-    if table == "sample-sizes":
-        names = {
-            "francis_multiplier": "TA1.8",
-            "pennington_lower": "lower",
-            "pennington_upper": "upper",
-        }
-        shown = [
-            "dataset",
-            "years",
-            "mean_n",
-            "francis_multiplier",
-            "pennington_n",
-            "pennington_lower",
-            "pennington_upper",
-            "mcallister_ianelli_n",
-            "ratio",
-        ]
-        title = f"Effective sample sizes, with {frame['level'][0]:.0%} intervals"
-        return f"{title}\n{format_table(frame[shown].rename(columns=names))}"
-    if table == "sensitivity":
-        shown = ["dataset", "constant", "likelihood", "aic", "delta_aic", "rank", "status"]
-        changed = listing(frame["dataset"][frame["reverses"]].unique()) or "no data set"
-        verdict = f"The constant changes the best likelihood for {printable(changed)}."
-        return f"{format_table(frame[shown], decimals)}\n{verdict}"
-    if sizes is None:
-        return format_table(frame.drop(columns=["seed", "note"], errors="ignore"))
-    names_and_errors = [column for column in frame if f"{column}_se" in frame]
-    estimates = [
-        " ".join(f"{name}={value:.4g}" for name, value in row.items() if value == value)
-        for row in frame[names_and_errors].to_dict("index").values()
-    ]
-    shown = ["likelihood", *decimals, "status", "estimates"]
-    if frame["ranked_with"][frame["ranked_with"] != ""].nunique() > 1:
-        shown.insert(1, "ranked_with")
-    parts = []
-    for name, rows in frame.assign(estimates=estimates).groupby("dataset", sort=False):
-        title = f"{name}: {rows['years'].max()} years, up to {rows['bins'].max()} bins, best first"
-        ordered = rows.sort_values(["ranked_with", "rank"], ascending=[False, True])
-        parts.append(f"{printable(title)}\n{format_table(ordered[shown], decimals)}")
-    return "\n\n".join([*parts, _readable("sample-sizes", sizes, None)])
+def _load(
+    file: Path, expected: Path | None, sizes: Text, layout: Text, size: float | None, **options: Any
+) -> "CompositionSets":
+    """Read a file of both observed and expected values, or a matrix of each."""
+    from jaxcc.data.sets import CompositionSets
+    from jaxcc.weighting.inputs import read_composition_sets
+    from jaxcc.weighting.matrices import read_composition_matrices
+
+    if expected is None:
+        if sizes is not None or layout is not None:
+            raise DataError("--sample-sizes and --matrix-layout belong with --expected: add that.")
+        return read_composition_sets(file, sample_size=size, **options)
+    if sizes is not None and size is not None:
+        raise DataError("Give either --sample-sizes or --sample-size, not both.")
+    n = size if sizes is None else sizes
+    found = read_composition_matrices(
+        file, expected, n, matrix_layout=layout, name=file.stem, **options
+    )
+    return CompositionSets([found])
 
 
 def _say_some(messages: list[str], rest: str) -> None:
@@ -244,5 +299,8 @@ def _explain(frame: "pd.DataFrame | None") -> None:
     """Print each distinct message once, with the rows that it concerns."""
     if frame is None:
         return
-    names = frame["dataset"] + (" " + frame["likelihood"] if "likelihood" in frame else "")
+    if "dataset" in frame:
+        names = frame["dataset"] + (" " + frame["likelihood"] if "likelihood" in frame else "")
+    else:
+        names = "fleet " + frame["fleet"].astype(str) + " " + frame["kind"]
     explain(names, frame["message"])

@@ -4,18 +4,25 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from jaxcc.data.sets import POOLED
+from jaxcc.data.labels import label
+from jaxcc.data.sets import POOLED, CompositionSet
 from jaxcc.data.zeros import Treated
-from jaxcc.errors import DataError, confidence_level, unknown, whole_number
+from jaxcc.errors import DataError, confidence_level, unknown, warn, whole_number
 from jaxcc.inference import residuals
 from jaxcc.runtime.keys import replicate_ids
-from jaxcc.weighting.catalogue import FORMS
+from jaxcc.weighting.catalogue import COUNTS, FORMS
 from jaxcc.weighting.error_model import ErrorModel, has_whole_counts
+from jaxcc.weighting.host_draws import draws, robust_variance
 
 _MOMENT_REPLICATES = 2000
 _LEAST_YEARS = 3
+_MOST_ROUNDED = 0.25
+_PUSHED = (
+    "The omitted bin had no fish, and this year's one-step and last-bin residuals are ratios to "
+    "it, so they are pushed upwards."
+)
 
 
 def _pearson(law: ErrorModel, seed: int) -> np.ndarray:
@@ -27,8 +34,7 @@ def _pearson(law: ErrorModel, seed: int) -> np.ndarray:
     elif name.startswith("DM"):
         variance = spread * ((data.n + law.dispersion) / (data.n * (1 + law.dispersion)))[:, None]
     elif name == "robust-normal":
-        size = np.minimum(data.n, FORMS[name].kernel.LARGEST_SIZE)[:, None]
-        variance = (spread + 0.1 / data.mask.sum(1, keepdims=True)) / size
+        variance = robust_variance(law)
     elif name == "lognormal":
         inflation = np.exp(np.minimum(law.dispersion**2, 300))[:, None]
         mean, variance = mean * np.sqrt(inflation), mean**2 * inflation * (inflation - 1)
@@ -46,34 +52,97 @@ def _pearson(law: ErrorModel, seed: int) -> np.ndarray:
 def _moments(law: ErrorModel, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Simulate the mean and variance of a logistic-normal, which have no closed form."""
     first, second = np.zeros((2, *law.data.mask.shape))
-    for block in law.draw(np.arange(_MOMENT_REPLICATES), seed):
+    for block in draws(law, _MOMENT_REPLICATES, seed):
         errors = block - law.data.expected
         first += errors.sum(0) / _MOMENT_REPLICATES
         second += (errors**2).sum(0) / _MOMENT_REPLICATES
     return law.data.expected + first, second - first**2
 
 
-def residual_table(law: ErrorModel, seed: int) -> pd.DataFrame:
-    """Return every residual of a likelihood, with a row for each year and bin."""
+def omitted_bins(data: CompositionSet, choice: str | float) -> Int[np.ndarray, " years"]:
+    """Return each year's omitted bin: the one chosen, or the nearest if the year lacks it."""
+    index = np.arange(len(data.bins))
+    if choice == "largest":
+        return np.asarray(data.expected.argmax(1))
+    # A bare age or length means that of the last sex.
+    named = {"first": 0, "last": index[-1]} | {label(b): i for i, b in enumerate(data.bins)}
+    named |= {
+        f"{s} {label(b)}": i for i, s, b in zip(index, data.sexes, data.bins, strict=True) if s
+    }
+    if (wanted := named.get(label(choice))) is None:
+        raise unknown(f"bin of {data.name} to omit", label(choice), ["largest", *named])
+    other_sex = (data.sex_index != data.sex_index[wanted]) * len(index)
+    return np.asarray(np.where(data.mask, np.abs(index - wanted) + other_sex, np.inf).argmin(1))
+
+
+def _steps(law: ErrorModel, seed: int, omitted: Int[np.ndarray, " years"]) -> dict[str, np.ndarray]:
+    """Return the residuals that depend on the order of the bins, with the omitted one put last."""
     data, name = law.data, law.likelihood
-    found = {"pearson": _pearson(law, seed), "osa": np.full(data.mask.shape, np.nan)}
-    inner, last = "", "The year's last bin is fixed by the others, so it has no one-step residual."
+    index, years = np.arange(len(data.bins)), np.arange(len(data.years))[:, None]
+    order = np.argsort(
+        data.mask & (index == omitted[:, None]) & residuals.before_last(data.mask), 1, stable=True
+    )
+    y, p, mask = (part[years, order] for part in (data.observed, data.expected, data.mask))
     if FORMS[name].correlation is not None:
-        found |= residuals.logistic_normal(data.observed, data.expected, law.covariance, data.mask)
+        covariance = law.covariance[years[..., None], order[..., None], order[:, None]]
+        found = residuals.logistic_normal(y, p, covariance, mask)
     elif name == "dirichlet":
-        found["osa"] = residuals.dirichlet_steps(
-            data.observed, data.expected, law.dispersion, data.mask
-        )
+        found = {"osa": residuals.dirichlet_steps(y, p, law.dispersion, mask)}
     elif name == "multinomial" or name.startswith("DM"):
         rng = np.random.default_rng(replicate_ids(seed, data.name, np.zeros(1))[0])
-        found["osa"] = residuals.count_steps(
-            residuals.whole_counts(data.observed, data.n), data.expected,
-            None if name == "multinomial" else law.dispersion, data.mask,
-            rng.random(data.mask.shape),
-        )  # fmt: skip
-        inner = "" if has_whole_counts(data) else "Counts were rounded for the one-step residual."
+        counts = residuals.whole_counts(data.observed, data.n)[years, order]
+        concentration = None if name == "multinomial" else law.dispersion
+        found = {
+            "osa": residuals.count_steps(counts, p, concentration, mask, rng.random(mask.shape))
+        }
     else:
-        inner = last = f"{name} has no one-step residuals."
+        return {}
+    return {key: values[years, np.argsort(order, 1)] for key, values in found.items()}
+
+
+def pushed_years(law: ErrorModel, omit_bin: str | float) -> Bool[np.ndarray, " years"]:
+    """Tell in which years a logistic-normal's residuals are ratios to a bin with no fish."""
+    omitted = omitted_bins(law.data, omit_bin)
+    empty = law.treated.empty[np.arange(len(omitted)), omitted]
+    return np.asarray(empty & (FORMS[law.likelihood].correlation is not None))
+
+
+def mostly_rounding(law: ErrorModel) -> bool:
+    """Tell whether rounding to whole fish moves much of a typical sample into other bins."""
+    if FORMS[law.likelihood].scale != COUNTS:
+        return False
+    counts = residuals.whole_counts(law.data.observed, law.data.n)
+    moved = np.abs(counts / counts.sum(1, keepdims=True) - law.data.observed).sum(1) / 2
+    return bool(np.median(moved) > _MOST_ROUNDED)
+
+
+def residual_table(law: ErrorModel, seed: int, omit_bin: str | float = "last") -> pd.DataFrame:
+    """Return every residual of a likelihood, with a row for each year and bin."""
+    data, name = law.data, law.likelihood
+    omitted, pushed = omitted_bins(data, omit_bin), pushed_years(law, omit_bin)
+    steps = _steps(law, seed, omitted)
+    found = {"pearson": _pearson(law, seed), "osa": np.full(data.mask.shape, np.nan), **steps}
+    note = np.full(data.mask.shape, "" if steps else f"{name} has no one-step residuals.", object)
+    if steps:
+        if FORMS[name].scale == COUNTS and not has_whole_counts(data):
+            note[:] = "Counts were rounded for the one-step residual."
+        note[pushed] = _PUSHED
+        which = "last" if omit_bin == "last" else "omitted"
+        note[np.arange(len(note)), omitted] = (
+            f"The year's {which} bin is fixed by the others, so it has no one-step residual."
+        )
+    if steps and mostly_rounding(law):
+        warn(
+            "Some sample sizes are so small that rounding to whole fish moves over a quarter of a "
+            "typical sample, and the one-step residuals show that rounding. Rely on the Pearson "
+            "residuals there, or diagnose the Dirichlet."
+        )
+    if pushed.any():
+        warn(
+            "In some years the omitted bin had no fish, which pushes a logistic-normal's one-step "
+            "residuals upwards (see the column note). Choose another with omit_bin (--omit-bin), "
+            "such as 'largest'."
+        )
     table = data.to_frame()
     table.insert(1, "likelihood", name)
     low, high, mixed = _pooled_ranges(law)
@@ -83,7 +152,7 @@ def residual_table(law: ErrorModel, seed: int) -> pd.DataFrame:
         sex=table["sex"].mask(mixed[data.mask], POOLED),
         **{key: values[data.mask] for key, values in found.items()},
         seed=seed,
-        note=np.where(residuals.before_last(data.mask), inner, last)[data.mask],
+        note=note[data.mask],
     )
 
 
@@ -147,7 +216,7 @@ def correlation_table(
 
     actual = _pair_correlations((data.observed - data.expected)[None], data.mask, pairs)
     predicted, means = np.zeros(len(i)), []
-    for block in law.draw(np.arange(count), seed):
+    for block in draws(law, count, seed):
         for part in np.array_split(block, -(-len(block) * shared.size // 2**20)):
             values = _pair_correlations(part - data.expected, data.mask, pairs)
             predicted += values.sum(0) / count

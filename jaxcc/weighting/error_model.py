@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxcc.data.sets import CompositionSet
+from jaxcc.data.sets import MAX_BINS, CompositionSet
 from jaxcc.data.zeros import Treated
 from jaxcc.errors import DataError, listing, whole_number
 from jaxcc.likelihoods import correlated_normal
-from jaxcc.likelihoods.correlations import Process
+from jaxcc.likelihoods.correlations import Process, autocorrelations
 from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
 from jaxcc.runtime.programs import program
 from jaxcc.runtime.settings import cast, computing
@@ -74,6 +74,23 @@ class Simulator(eqx.Module):
 
 def _draw(simulator: Simulator, identity: UInt32[Array, " 3"]) -> Float[Array, "years bins"]:
     return simulator(replicate_key(identity))
+
+
+def _bin_covariance(
+    terms: Terms, grid: layouts.Dense, structure: str
+) -> Float[np.ndarray, "#years bins bins"]:
+    """Return `objectives.bin_covariance` from the host, so that no shape compiles a program."""
+    if structure == "user":
+        matrix = grid.matrix[None]
+    else:
+        with computing():
+            by_lag = program(autocorrelations, "lags")(cast(terms.process), lags=2 * MAX_BINS)
+        lag = np.abs(grid.position[:, :, None] - grid.position[:, None])
+        lag = lag + (structure == "lag-plus-one") * (1 - np.eye(len(grid.sex), dtype=int))
+        between = terms.sex_correlation if structure in ("separable", "independent") else 1.0
+        matrix = to_host(by_lag)[lag] * np.where(grid.sex[:, None] != grid.sex, between, 1)
+    scale = 1 + terms.sigma_slope * grid.place
+    return np.asarray(matrix * np.outer(scale, scale))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -154,15 +171,9 @@ class ErrorModel:
             raise DataError(f"{data.name} is too large for a covariance matrix a year: pool bins.")
         first = given.get("phi", given.get("phi1", 0.0) / (1 - given.get("phi2", 0.0)))
         rest = [float(given.get(name, 0)) for name in ("phi2", "psi", *Terms._fields[1:])]
-        terms = cast(Terms(Process(float(first), *rest[:2]), *rest[2:]))
+        terms = Terms(Process(float(first), *rest[:2]), *rest[2:])
         grid = layouts.alone(layouts.dense(self.model, self.likelihood, data))
-        structure = self.model.structure(self.likelihood, data)
-        with computing():
-            matrix = to_host(
-                program(objectives.bin_covariance, "structure")(
-                    terms, cast(grid), structure=structure
-                )
-            )
+        matrix = _bin_covariance(terms, grid, self.model.structure(self.likelihood, data))
         share = given.get("process_share", 0.0)
         years = given["sigma"] ** 2 * ((1 - share) * grid.variance + share)
         matrix = matrix * years[:, None, None]
@@ -226,16 +237,20 @@ class ErrorModel:
         )
         return np.concatenate(list(self.draw(np.arange(count), resolve_seed(seed))))
 
-    def residuals(self, *, seed: int | None = None) -> pd.DataFrame:
+    def residuals(self, *, seed: int | None = None, omit_bin: str | float = "last") -> pd.DataFrame:
         """Return a row for each year and bin, with the residuals that the likelihood has.
 
         They are `pearson`, `osa` (one step ahead), and for a logistic-normal `centred` and
-        `last_bin`. `note` explains any that is missing. The seed serves the residuals of counts,
-        which are randomised, and moments that have to be simulated.
+        `last_bin`. `note` explains any that is missing.
+
+        Args:
+            seed: serves the residuals of counts, which are randomised, and simulated moments.
+            omit_bin: the bin that has no one-step residual, and to which `last_bin` takes ratios:
+                "last", "first", "largest" (in expected value), or an age or length.
         """
         from jaxcc.weighting.diagnostics import residual_table
 
-        return residual_table(self, resolve_seed(seed))
+        return residual_table(self, resolve_seed(seed), omit_bin)
 
     def correlations(
         self,
@@ -258,11 +273,17 @@ class ErrorModel:
 
         return correlation_table(self, by, replicates, resolve_seed(seed), level)
 
-    def plot(self, residual: str | None = None, *, seed: int | None = None) -> "Figure":
+    def plot(
+        self,
+        residual: str | None = None,
+        *,
+        seed: int | None = None,
+        omit_bin: str | float = "last",
+    ) -> "Figure":
         """Draw bubbles and a QQ plot of one kind of residual, and the correlations by lag."""
         from jaxcc.weighting.plots import overview
 
-        return overview([self], resolve_seed(seed), residual)
+        return overview([self], resolve_seed(seed), residual, omit_bin)
 
     def plot_correlations(self, *, seed: int | None = None) -> "Figure":
         """Draw the actual and predicted correlations of each pair of bins (figures 4 and 6)."""

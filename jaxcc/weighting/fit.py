@@ -2,25 +2,29 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcc._version import __version__
-from jaxcc.data.sets import CompositionSet, CompositionSets
+from jaxcc.data.sets import CompositionSet, CompositionSets, with_fleet_names
 from jaxcc.data.zeros import Treated
-from jaxcc.errors import DataError, listing, unknown, warn
+from jaxcc.errors import DataError, unknown, warn
 from jaxcc.inference import criteria
 from jaxcc.inference.solution import Solution
 from jaxcc.inference.status import Status
 from jaxcc.runtime.keys import resolve_seed
+from jaxcc.weighting import pages, selection
 from jaxcc.weighting.catalogue import COUNTS, FORMS
 from jaxcc.weighting.error_model import ErrorModel, has_whole_counts
 from jaxcc.weighting.inputs import notes_of
 from jaxcc.weighting.options import WeightingOptions
 from jaxcc.weighting.sample_sizes import effective_sample_sizes
+from jaxcc.weighting.tuning import tuning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,8 +46,9 @@ _AS_MULTINOMIAL = (
 class WeightingFit:
     """The fits of some likelihoods to some data sets.
 
-    Methods that take `dataset` need its name only where there are several, and their `likelihood`
-    defaults to the set's best.
+    Methods that take `dataset` need its name only where there are several. A `likelihood` is one
+    that was fitted, "best", or "assessment" for the assessment's own. Residuals and their plots use
+    the assessment's own if it is known and the likelihoods to fit were not named, or else the best.
 
     Attributes:
         model: the `Weighting` that was fitted.
@@ -128,7 +133,8 @@ class WeightingFit:
         frame = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
         ranking = _ranking(frame, len(parts))
         first = ["dataset", "likelihood", *estimates, "nll", "parameters", "aic"]
-        return pd.concat([frame[first], ranking, frame.drop(columns=first)], axis=1)
+        frame = pd.concat([frame[first], ranking, frame.drop(columns=first)], axis=1)
+        return with_fleet_names(frame, self.data)
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each data set and likelihood: estimates, AIC, rank, status and message.
@@ -145,10 +151,12 @@ class WeightingFit:
         )
 
     def select(self, dataset: object | None = None, likelihood: str | None = None) -> ErrorModel:
-        """Return one fitted likelihood of one set, for its residuals, simulations and plots."""
+        """Return one likelihood of one set (by default its best), for residuals and simulations."""
         row, names = self.data.row(dataset), self.model.likelihoods
+        if str(likelihood).lower() == selection.OWN:
+            return selection.assessment_law(self.model, self.data[row])
         rows = self._frame.iloc[row * len(names) : (row + 1) * len(names)]
-        if likelihood is None:
+        if likelihood is None or str(likelihood).lower() == selection.BEST:
             usable = np.array([self.solutions[name].ok[row] for name in names])
             # Densities come before counts, and either before what is not ranked.
             keys = (
@@ -169,49 +177,71 @@ class WeightingFit:
         return self._law(row, names[column])
 
     def _each(self, likelihood: str | None) -> list[ErrorModel]:
-        """Return a fitted likelihood for every set that has one, and warn of those with none."""
-        laws, failed = [], {}
-        for name in self.data.names:
-            try:
-                laws.append(self.select(name, likelihood))
-            except DataError as error:
-                failed[name] = error
-        if not laws:
-            raise next(iter(failed.values()))
-        if failed:
-            warn(f"These data sets have no such fit, and were left out: {listing(failed)}.")
-        return laws
+        return selection.laws_to_diagnose(self.model, self.data, likelihood, self.select)
 
-    def _joined(
+    def residuals(
         self,
-        likelihood: str | None,
-        seed: int | None,
-        table: Callable[[ErrorModel, int], pd.DataFrame],
+        likelihood: str | None = None,
+        *,
+        seed: int | None = None,
+        omit_bin: str | float = "last",
     ) -> pd.DataFrame:
-        chosen = resolve_seed(seed)
-        return pd.concat([table(law, chosen) for law in self._each(likelihood)], ignore_index=True)
-
-    def residuals(self, likelihood: str | None = None, *, seed: int | None = None) -> pd.DataFrame:
         """Return `ErrorModel.residuals` for every set."""
-        return self._joined(likelihood, seed, lambda law, seed: law.residuals(seed=seed))
+        options: dict[str, Any] = {"seed": resolve_seed(seed), "omit_bin": omit_bin}
+        return selection.joined(self._each(likelihood), lambda law: law.residuals(**options))
 
     def correlations(
         self, likelihood: str | None = None, *, seed: int | None = None, **options: Any
     ) -> pd.DataFrame:
         """Return `ErrorModel.correlations` for every set."""
-        return self._joined(
-            likelihood, seed, lambda law, seed: law.correlations(seed=seed, **options)
-        )
+        options["seed"] = resolve_seed(seed)
+        return selection.joined(self._each(likelihood), lambda law: law.correlations(**options))
 
     def sample_sizes(self, **options: Any) -> pd.DataFrame:
         """Return `effective_sample_sizes` for every set."""
         return effective_sample_sizes(self.data, **options)
 
-    def plot(self, likelihood: str | None = None, *, seed: int | None = None) -> "Figure":
-        """Draw a row for each set: bubbles and a QQ plot of residuals, and correlations by lag."""
-        from jaxcc.weighting.plots import overview
+    def tuning(self, **options: Any) -> pd.DataFrame:
+        """Return a weight for each fleet and kind. The options are those of `jaxcc.tuning`."""
+        return tuning(self.data, **options)
 
-        return overview(self._each(likelihood), resolve_seed(seed))
+    def plot(
+        self,
+        likelihood: str | None = None,
+        *,
+        seed: int | None = None,
+        omit_bin: str | float = "last",
+    ) -> "Figure":
+        """Draw a row for each set: bubbles and a QQ plot of residuals, and correlations by lag."""
+        if len(self.data) > pages.TALLEST:
+            warn(f"This is the first {pages.TALLEST} data sets: pages() or save_plots() has all.")
+        options: dict[str, Any] = {"seed": seed, "omit_bin": omit_bin, "rows": pages.TALLEST}
+        return next(self.pages("residuals", likelihood, **options))
+
+    def pages(
+        self,
+        plots: str | Iterable[str] = "all",
+        likelihood: str | None = None,
+        *,
+        seed: int | None = None,
+        **options: Any,
+    ) -> Iterator["Figure"]:
+        """Yield the plots of every set, a page at a time.
+
+        Args:
+            plots: "summed" and "years" show observed against expected; "means" the mean age or
+                length with Francis's intervals; "bubbles" the Pearson and one-step-ahead residuals;
+                and "residuals" is `plot`. Name several, or "all".
+            likelihood: the likelihood of the residuals.
+            seed: the seed of the residuals and simulations.
+            **options: `omit_bin` as in `residuals`, and `seasons` and `level` as in `tuning`.
+        """
+        laws = functools.partial(self._each, likelihood)
+        return pages.pages(self.data, laws, plots, seed=resolve_seed(seed), **options)
+
+    def save_plots(self, path: str | os.PathLike[str], *args: Any, **options: Any) -> list[Path]:
+        """Save `pages` as one PDF, or as numbered PNG or SVG files, and return their paths."""
+        return pages.save_pages(self.pages(*args, **options), path)
 
 
 def _facts(group: Sequence[Treated]) -> dict[str, Any]:

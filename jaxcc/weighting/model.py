@@ -8,10 +8,11 @@ import pandas as pd
 
 from jaxcc.data.sets import CompositionSet, CompositionSets
 from jaxcc.data.sex_split import split_sexes
-from jaxcc.data.zeros import MOST_REPLACED, Treated, Zeros
-from jaxcc.errors import DataError, listing, warn, whole_number
+from jaxcc.data.zeros import Treated, Zeros
+from jaxcc.errors import DataError, whole_number
 from jaxcc.inference.problem import MAX_ITERATIONS
 from jaxcc.runtime.settings import current
+from jaxcc.weighting.added_constant import warn_of_constants
 from jaxcc.weighting.catalogue import DENSITIES, FORMS, resolve
 from jaxcc.weighting.error_model import ErrorModel
 from jaxcc.weighting.fit import WeightingFit
@@ -69,16 +70,7 @@ class Weighting(WeightingOptions):
         )
         if len(fit.data) == 1 and all(problems[0] for problems in fit.problems.values()):
             raise DataError(f"{fit.data[0].name}: {fit.problems[self.likelihoods[0]][0]}")
-        treated = fit.prepared.get(False, ())
-        if many := [
-            f"{t.data.name} ({t.replaced:.1%})" for t in treated if t.replaced > MOST_REPLACED
-        ]:
-            warn(
-                f"A constant stands for over 5% of the observed values in {listing(many, 6)}. The "
-                "Dirichlet and logistic-normal fits depend on it, and it can reverse their "
-                "ranking: "
-                "see the sensitivity table, or pool more bins."
-            )
+        warn_of_constants(fit)
         return fit
 
     def _fit(self, sets: CompositionSets, starts: int | None, max_iterations: int) -> WeightingFit:

@@ -1,16 +1,20 @@
 """Bubble, QQ and correlation plots of composition residuals."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import special
 
 from jaxcc.data.labels import label
+from jaxcc.data.origin import Sample
 from jaxcc.data.sets import CompositionSet
 from jaxcc.errors import DataError, unknown
-from jaxcc.plotting.style import COLOURS, GUIDE, MAX_PANELS, panels, plain
+from jaxcc.plotting.style import COLOURS, GUIDE, panels, plain
+from jaxcc.weighting.diagnostics import mostly_rounding, pushed_years
 from jaxcc.weighting.error_model import ErrorModel
 
 if TYPE_CHECKING:
@@ -23,14 +27,13 @@ _TITLES = {
     "last_bin": "Last-bin",
 }
 _LONGEST_LAG = 15
+_LARGEST_BUBBLE = 6
+_SIGNS = (("none", COLOURS[0]), (f"{COLOURS[1]}90", COLOURS[1]))  # face and edge: above 0, below
 
 
 def _bubbles(axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, area: float) -> None:
     """Draw positive values as open blue bubbles, and negative ones as filled orange."""
-    for side, face, edge in (
-        (values > 0, "none", COLOURS[0]),
-        (values < 0, f"{COLOURS[1]}90", COLOURS[1]),
-    ):
+    for side, (face, edge) in zip((values > 0, values < 0), _SIGNS, strict=True):
         axes.scatter(
             x[side],
             y[side],
@@ -38,39 +41,102 @@ def _bubbles(axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, area: 
             facecolor=face,
             edgecolor=edge,
             linewidth=0.6,
+            in_layout=False,
         )
 
 
-def _label_bins(axis: Any, data: CompositionSet) -> None:
+def label_bins(axis: Any, data: CompositionSet) -> None:
+    """Name the bins along an axis on which they lie at 0, 1 and so on."""
     ticks = np.arange(0, len(data.bins), -(-len(data.bins) // 12))
     sexes = [f"{sex} " if data.sexed else "" for sex in data.sexes]
     axis.set_ticks(ticks, [plain(sexes[i] + label(data.bins[i])) for i in ticks], fontsize=8)
-    axis.set_label_text(data.kind.capitalize())
+    axis.set_label_text(data.measure.capitalize())
     rule = axis.axes.axhline if axis.axis_name == "y" else axis.axes.axvline
     for edge in np.flatnonzero(np.diff(data.sex_index)):
         rule(edge + 0.5, color=GUIDE, linewidth=0.6)
 
 
-def _residual_bubbles(axes: Any, data: CompositionSet, values: np.ndarray) -> None:
-    rows, columns = np.nonzero(data.mask)
-    years = pd.to_numeric(pd.Series(data.years), errors="coerce").to_numpy(float)
-    if np.isfinite(years).all() and len(set(years)) == len(years):
+def time_axis(axes: Any, samples: Sequence[Sample]) -> Float[np.ndarray, " samples"]:
+    """Label the x axis with years, and place each sample on it. A year's samples are spread out."""
+    names = pd.Series([sample.year for sample in samples])
+    years = pd.to_numeric(names, errors="coerce").to_numpy(float)
+    if np.isfinite(years).all():
         axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        axes.ticklabel_format(axis="x", useOffset=False)
     else:
-        years, step = np.arange(len(years), dtype=float), -(-len(years) // 8)
-        axes.set_xticks(
-            years[::step],
-            [plain(y) for y in data.years[::step]],
-            rotation=45,
-            ha="right",
-            fontsize=7,
-        )
-    cell = min(270 / (np.ptp(years) + 2), 200 / len(data.bins), 22)
-    largest = max(float(np.nanmax(np.abs(values))), 3)
-    _bubbles(axes, years[rows], columns, values, (1.5 * cell) ** 2 / largest)
-    axes.set(xlim=(years.min() - 1, years.max() + 1), ylim=(-1, len(data.bins)))
-    axes.set_xlabel(f"Year (open: above expected; largest {np.nanmax(np.abs(values)):.1f})")
-    _label_bins(axes.yaxis, data)
+        years, words = pd.factorize(names)
+        step = -(-len(words) // 8)
+        ticks = [plain(word) for word in words[::step]]
+        axes.set_xticks(np.arange(len(words))[::step], ticks, rotation=45, ha="right", fontsize=7)
+    seen: Counter[Sample] = Counter()
+    slots = []
+    for sample in samples:
+        slots.append((len(sample.season), sample.season, sample.length, seen[sample]))
+        seen[sample] += 1
+    rank = {slot: i for i, slot in enumerate(sorted(set(slots)))}
+    lengths = len({sample.length for sample in samples}) > 1
+    x = years + np.array([rank[slot] for slot in slots]) / len(rank) * (0.8 if lengths else 1)
+    axes.set_xlim(x.min() - 1, x.max() + 1)
+    axes.set_xlabel("Year, and length within it" if lengths else "Year")
+    return np.asarray(x)
+
+
+def _residual_bubbles(axes: Any, data: CompositionSet, values: np.ndarray, width: float) -> None:
+    """Draw residuals by year and bin, with a key, in axes that are about `width` points wide."""
+    from matplotlib.lines import Line2D
+
+    rows, columns = np.nonzero(data.mask)
+    x = time_axis(axes, data.samples)
+    spacing = min(np.median(np.diff(np.unique(x))), 1) if np.ptp(x) else 1
+    cell = np.clip(min(width * spacing / (np.ptp(x) + 2), 180 / len(data.bins)), 3.0, 13)
+    largest = float(np.nanmax(np.abs(values)))
+    # One wild residual is drawn no larger than `most`, so that the others can still be seen.
+    most = float(np.clip(np.ceil(largest), 3, _LARGEST_BUBBLE))
+    area = (1.5 * cell) ** 2 / 3 * (3 / most) ** 0.5
+    _bubbles(axes, x[rows], columns, values.clip(-most, most), area)
+    axes.set_ylim(-1, len(data.bins))
+    label_bins(axes.yaxis, data)
+    key = []
+    for value in (-most, -1, 1, most):
+        face, edge = _SIGNS[value < 0]
+        name = f"{value:+g}" + (" or beyond" if abs(value) == most < largest else "")
+        style: Any = {"markerfacecolor": face, "markeredgecolor": edge, "markeredgewidth": 0.6}
+        size = np.sqrt(area * abs(value))
+        key.append(Line2D([], [], linestyle="", marker="o", markersize=size, label=name, **style))
+    axes.legend(
+        handles=key, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 0.98), frameon=False,
+        fontsize=8, columnspacing=1.4, handletextpad=1.0, borderpad=0.6,
+    )  # fmt: skip
+
+
+def _bubble_panel(
+    axes: Any, law: ErrorModel, table: pd.DataFrame, kind: str, width: float, omit_bin: str | float
+) -> None:
+    values = table[kind].to_numpy()
+    _residual_bubbles(axes, law.data, values, width)
+    title = (
+        f"{law.data.title}\n{law.likelihood}: {_TITLES[kind]} residuals, largest "
+        f"{np.nanmax(np.abs(values)):.1f}"
+    )
+    if kind in ("osa", "last_bin") and (pushed := pushed_years(law, omit_bin)).any():
+        title += f"\nAn empty omitted bin pushes {pushed.sum()} of {len(pushed)} samples upwards"
+    if kind == "osa" and mostly_rounding(law):
+        title += "\nn is so small that these mostly show rounding"
+    axes.set_title(plain(title), fontsize="medium", pad=28)
+
+
+def bubble_pairs(laws: Sequence[ErrorModel], seed: int, omit_bin: str | float = "last") -> "Figure":
+    """Draw Pearson and one-step-ahead residuals as bubbles, in a row for each data set."""
+    figure, grid = panels(2 * len(laws), 2, (7.0, 4.0))
+    for i, law in enumerate(laws):
+        table = law.residuals(seed=seed, omit_bin=omit_bin)
+        for axes, kind in zip(grid[2 * i :], ("pearson", "osa"), strict=False):
+            if table[kind].notna().any():
+                _bubble_panel(axes, law, table, kind, 440, omit_bin)
+            else:
+                axes.set_axis_off()
+                axes.set_title(f"{law.likelihood} has no one-step residuals", fontsize="medium")
+    return figure
 
 
 def _quantiles(axes: Any, values: np.ndarray, title: str) -> None:
@@ -112,24 +178,24 @@ def _lags(axes: Any, table: pd.DataFrame, sexed: bool) -> None:
     axes.set_title("Bands hold 95% of simulations", fontsize="medium")
 
 
-def overview(laws: Sequence[ErrorModel], seed: int, residual: str | None = None) -> "Figure":
+def overview(
+    laws: Sequence[ErrorModel],
+    seed: int,
+    residual: str | None = None,
+    omit_bin: str | float = "last",
+) -> "Figure":
     """Draw bubbles, a QQ plot and correlations by lag, in a row for each data set."""
-    if 3 * len(laws) > MAX_PANELS:
-        raise DataError(
-            f"A plot holds {MAX_PANELS // 3} data sets, not {len(laws):,}: select fewer."
-        )
     chosen = []
     for law in laws:
-        table = law.residuals(seed=seed)
+        table = law.residuals(seed=seed, omit_bin=omit_bin)
         kinds = [kind for kind in _TITLES if kind in table and table[kind].notna().any()]
         if residual not in (None, *kinds):
             raise unknown(f"residual of {law.likelihood}", residual, kinds)
-        chosen.append((residual or kinds[0], table[residual or kinds[0]].to_numpy()))
-    figure, grid = panels(3 * len(laws), 3, (4.6, 3.6))
-    for i, (law, (kind, values)) in enumerate(zip(laws, chosen, strict=True)):
-        _residual_bubbles(grid[3 * i], law.data, values)
-        grid[3 * i].set_title(plain(f"{law.data.name}: {law.likelihood}"), fontsize="medium")
-        _quantiles(grid[3 * i + 1], values, _TITLES[kind])
+        chosen.append((residual or kinds[0], table))
+    figure, grid = panels(3 * len(laws), 3, (4.8, 4.0))
+    for i, (law, (kind, table)) in enumerate(zip(laws, chosen, strict=True)):
+        _bubble_panel(grid[3 * i], law, table, kind, 280, omit_bin)
+        _quantiles(grid[3 * i + 1], table[kind].to_numpy(), _TITLES[kind])
         _lags(grid[3 * i + 2], law.correlations(seed=seed), law.data.sexed)
     return figure
 
@@ -151,8 +217,8 @@ def correlation_matrices(law: ErrorModel, seed: int) -> "Figure":
         _bubbles(axes, np.r_[i, j], np.r_[j, i], values, (250 / (len(index) + 1)) ** 2)
         axes.set(xlim=(-1, len(index)), ylim=(-1, len(index)))
         axes.set_title(plain(title), fontsize="medium")
-        _label_bins(axes.xaxis, data)
-        _label_bins(axes.yaxis, data)
+        label_bins(axes.xaxis, data)
+        label_bins(axes.yaxis, data)
         axes.tick_params("x", rotation=90 if data.sexed else 0)
     for between, rows in table.groupby("between_sexes"):
         name = "between sexes" if between else "within sex"

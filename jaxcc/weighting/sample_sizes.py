@@ -1,63 +1,60 @@
 """Effective sample sizes: the multinomial n that an assessment's residuals deserve."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcc.data.sets import CompositionSet
+from jaxcc.data.sets import CompositionSet, with_fleet_names
 from jaxcc.errors import DataError, confidence_level, whole_number
-from jaxcc.runtime.keys import replicate_ids, resolve_seed
+from jaxcc.runtime.keys import resolve_seed
+from jaxcc.weighting import francis
 from jaxcc.weighting.inputs import Data, as_sets
 
 _COLUMNS = [
     "dataset", "years", "mean_n", "francis_multiplier", "francis_lower", "francis_upper",
     "pennington_n", "pennington_lower", "pennington_upper", "mcallister_ianelli_n",
-    "mcallister_ianelli_arithmetic_n", "mcallister_ianelli_multiplier", "ratio", "level", "seed",
-    "status", "message",
+    "mcallister_ianelli_arithmetic_n", "mcallister_ianelli_multiplier", "ratio", "samples",
+    "assessment_likelihood", "mean_adjusted_n", "francis_seasons_combined", "francis_fleet",
+    "level", "seed", "status", "message",
 ]  # fmt: skip
 
 
-def _francis(data: CompositionSet, replicates: int, seed: int, level: float) -> dict[str, Any]:
-    """Return method TA1.8: one over the variance of the standardised residuals of mean age."""
-    mean = data.expected @ data.bins
-    variance = (data.expected * (data.bins - mean[:, None]) ** 2).sum(1)
-    if (flat := variance <= 0).any():
-        year = data.years[flat.argmax()]
-        return {"message": f"Year {year} expects all fish in one bin, so its mean has no variance."}
-    scores = (data.observed @ data.bins - mean) / np.sqrt(variance / data.n)
-    if len(scores) < 2 or np.ptp(scores) < 1e-9:
-        return {"message": "Francis's method needs at least two years whose residuals differ."}
-    multiplier, size = 1 / scores.var(ddof=1), data.n.mean()
-    found = {"francis_multiplier": multiplier, "pennington_n": multiplier * size}
-    rng = np.random.default_rng(replicate_ids(seed, data.name, np.zeros(1))[0])
-    blocks = np.diff(np.r_[0 : replicates : max(2**22 // len(scores), 1), replicates])
-    variances = np.concatenate(
-        [rng.choice(scores, (k, len(scores))).var(1, ddof=1) for k in blocks]
-    )
-    limits = np.quantile(variances, [(1 + level) / 2, (1 - level) / 2])
-    for end, limit in zip(("lower", "upper"), limits, strict=True):
-        value = 1 / limit if limit * multiplier > 1e-12 else np.inf
-        found |= {f"francis_{end}": value, f"pennington_{end}": value * size}
-    if np.isinf(found["francis_upper"]):
-        found["message"] = "There are too few years for the interval to have an upper limit."
-    return found
+def mcallister_ianelli(sets: Sequence[CompositionSet]) -> dict[str, float]:
+    """Return the means over samples of sum E(1 - E) / sum (O - E)**2, and of the sample sizes."""
+    spread = np.concatenate([(s.expected * (1 - s.expected)).sum(1) for s in sets])
+    squares = np.concatenate([((s.observed - s.expected) ** 2).sum(1) for s in sets])
+    size = np.concatenate([s.effective_n for s in sets]).mean()
+    with np.errstate(all="ignore"):  # a perfect fit is worth infinitely many
+        each = (spread / squares)[spread > 0]
+        harmonic, arithmetic = len(each) / (1 / each).sum(), each.sum() / len(each)
+    return {
+        "samples": len(spread),
+        "mean_n": size,
+        "mcallister_ianelli_n": harmonic,
+        "mcallister_ianelli_arithmetic_n": arithmetic,
+        "mcallister_ianelli_multiplier": harmonic / size,
+    }
 
 
 def _sizes(data: CompositionSet, replicates: int, seed: int, level: float) -> dict[str, Any]:
     if data.problem:
         return {"status": "invalid_data", "message": data.problem}
-    found = {"years": len(data.n), "mean_n": data.n.mean(), "status": "ok", "message": ""}
-    found |= _francis(data, replicates, seed, level)
-    spread = (data.expected * (1 - data.expected)).sum(1)
-    with np.errstate(divide="ignore", invalid="ignore"):  # a perfect fit is worth infinitely many
-        yearly = (spread / ((data.observed - data.expected) ** 2).sum(1))[spread > 0]
-        harmonic, arithmetic = len(yearly) / (1 / yearly).sum(), yearly.sum() / len(yearly)
+    found = francis.estimate([data], "samples", replicates, seed, level)
+    found |= mcallister_ianelli([data])
+    for ours, theirs in (("n", "multiplier"), ("lower", "lower"), ("upper", "upper")):
+        found[f"pennington_{ours}"] = found[f"francis_{theirs}"] * found["mean_n"]
+    years = len({sample.year for sample in data.samples})
     return found | {
-        "mcallister_ianelli_n": harmonic,
-        "mcallister_ianelli_arithmetic_n": arithmetic,
-        "mcallister_ianelli_multiplier": harmonic / data.n.mean(),
-        "ratio": harmonic / found.get("pennington_n", np.nan),
+        "years": years,
+        "ratio": found["mcallister_ianelli_n"] / found["pennington_n"],
+        "assessment_likelihood": data.likelihood,
+        "mean_adjusted_n": data.n.mean(),
+        "francis_seasons_combined": found["francis_multiplier"]
+        if years == len(data.years)
+        else francis.multiplier(francis.mean_points([data], "combined")),
+        "status": "ok",
     }
 
 
@@ -66,22 +63,32 @@ def effective_sample_sizes(
 ) -> pd.DataFrame:
     """Return each data set's effective sample sizes, from its proportions as they were given.
 
-    `francis_multiplier` is the factor on n by Francis's (2011) method TA1.8, and `pennington_n`
-    the mean n times it. Their intervals resample years. The sexes of a joint composition are
-    summed. `mcallister_ianelli_n` is the harmonic mean of sum E(1 - E) / sum (O - E)**2, which
-    ignores correlations, so a `ratio` to `pennington_n` well above 1 shows that they matter.
+    `francis_multiplier` is the factor on n by Francis's (2011) method TA1.8, with each sample as a
+    point, and `pennington_n` the mean n times it. Their intervals resample the points. The sexes of
+    a joint composition are summed. `francis_seasons_combined` has one point a year, and
+    `francis_fleet` does that over all the fleet's sets of this kind, as `tuning` does.
+
+    `mcallister_ianelli_n` is the harmonic mean of sum E(1 - E) / sum (O - E)**2, which ignores
+    correlations, so a `ratio` to `pennington_n` well above 1 shows that they matter. Where the
+    assessment used a Dirichlet-multinomial, n is its effective sample size.
     """
     sets, seed, level = as_sets(data), resolve_seed(seed), confidence_level(level)
     replicates = whole_number("replicates", replicates, 2, 1_000_000)
     if len(sets) == 1 and sets[0].problem:
         raise DataError(f"{sets[0].name}: {sets[0].problem}")
-    rows = [
-        {
-            "dataset": item.name,
-            "level": level,
-            "seed": seed,
-            **_sizes(item, replicates, seed, level),
-        }
+    rows = {
+        item.name: {"dataset": item.name, "level": level, "seed": seed}
+        | _sizes(item, replicates, seed, level)
         for item in sets
-    ]
-    return pd.DataFrame(rows, columns=_COLUMNS).astype({"years": "Int64"})
+    }
+    for group in francis.by_fleet(sets).values():
+        if not any(item.problem for item in group):
+            pooled = (
+                francis.multiplier(francis.mean_points(group, "combined"))
+                if len(group) > 1
+                else rows[group[0].name]["francis_seasons_combined"]
+            )
+            for item in group:
+                rows[item.name]["francis_fleet"] = pooled
+    frame = pd.DataFrame(list(rows.values()), columns=_COLUMNS)
+    return with_fleet_names(frame.astype({"years": "Int64", "samples": "Int64"}), sets)

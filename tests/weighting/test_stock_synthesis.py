@@ -1,12 +1,24 @@
 """Reading Stock Synthesis's CompReport.sso, with the faults that peers have had."""
 
+import contextlib
+import gzip
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from jaxcc import DataError, Weighting, effective_sample_sizes, read_composition_sets
+from jaxcc import (
+    DataError,
+    JaxccWarning,
+    Weighting,
+    effective_sample_sizes,
+    example_composition_sets,
+    read_composition_sets,
+)
+from jaxcc.weighting.tuning import control_rows, tuning
+from tests.weighting import comp_reports as made
+from tests.weighting.comp_reports import AGES, sample
 
 
 def report(reference, stem):
@@ -29,7 +41,7 @@ def edited(reference, tmp_path):
 
 
 def test_widow_has_a_set_for_each_fleet_kind_partition_and_sex_structure(widow):
-    assert len(widow) == 16
+    assert len(widow) == 18
     assert not any(item.problem for item in widow)
     years = [
         len(widow[f"fleet 1 length {rest}"].years)
@@ -38,10 +50,11 @@ def test_widow_has_a_set_for_each_fleet_kind_partition_and_sex_structure(widow):
     assert years == [39, 10, 3]
 
 
-def test_age_at_length_and_skipped_rows_are_left_out(widow):
-    assert not [name for name in widow.names if name.startswith("fleet 8 age")]
+def test_ages_at_length_are_their_own_kind_and_skipped_rows_are_left_out(widow):
+    ages = [item for item in widow if item.name.startswith("fleet 8 age")]
+    assert [item.kind for item in ages] == ["age-at-length"] * 2
+    assert sum(item.mask.sum() for item in ages) == 246 * 41
     assert widow.notes[0].startswith(f"{12 * 80} rows that the assessment did not fit")
-    assert widow.notes[1].startswith(f"{246 * 41:,} rows of age at length")
 
 
 def test_pooled_small_fish_are_not_labelled_as_one_sex(widow):
@@ -150,3 +163,246 @@ def test_split_sexes_still_warn_of_the_added_constant(widow):
     assert frame["replaced"][0] == pytest.approx(empty.all().mean())
     assert frame["replaced"][1] > 0
     assert list(frame["constant"]) == [1e-4, 1e-4]
+
+
+def file_rows(path):
+    opener = gzip.open if path.suffix == ".gz" else open
+    with opener(path, "rt") as stream:
+        header, *lines = stream.read().split("Composition_Database\n")[1].splitlines()
+    rows = [row for line in lines if len(row := line.split()) == len(header.split())]
+    return pd.DataFrame(rows, columns=header.split()).query("Kind == 'AGE'")
+
+
+@pytest.mark.filterwarnings("ignore:Some sample sizes are so small")
+@pytest.mark.parametrize(
+    "name", ["baltic_cod_CompReport.sso.gz", "pacific_hake_2019_CompReport.sso"]
+)
+def test_effective_sizes_and_default_residuals_give_the_files_pearson(cli, reference, name):
+    path = reference(f"data/ss3/{name}")
+    sets, theirs = read_composition_sets(path), file_rows(path)["Pearson"].astype(float)
+    assert {item.likelihood for item in sets} == {"DM-linear"}
+    variances = [s.expected * (1 - s.expected) / s.effective_n[:, None] for s in sets]
+    ours = [
+        ((s.observed - s.expected) / v**0.5)[s.mask] for s, v in zip(sets, variances, strict=True)
+    ]
+    np.testing.assert_allclose(np.concatenate(ours), theirs, rtol=1e-4, atol=1e-4)
+    rows = cli("likelihoods", path, "--show", "residuals", "--json").rows
+    np.testing.assert_allclose([row["pearson"] for row in rows], theirs, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_likelihood_and_its_parameter_are_recognised(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    theta, beta = np.exp(rng.uniform(-3, 4)), np.exp(rng.uniform(0, 7))
+    forms = [lambda n: None, lambda n: theta * n, lambda n: beta, lambda n: rng.uniform(2, 50)]
+    samples = [
+        sample(rng, 2000 + i, n, concentration=form(n), Fleet=fleet)
+        for fleet, form in enumerate(forms, 1)
+        for i, n in enumerate(rng.integers(5, 400, 6).astype(float))
+    ]
+    with pytest.warns(JaxccWarning, match="which likelihood the assessment used for fleet 4"):
+        sets = read_composition_sets(made.write(tmp_path, samples))
+    assert [s.likelihood for s in sets] == [
+        "multinomial",
+        "DM-linear",
+        "DM-saturating",
+        "unrecognised",
+    ]
+    assert [s.origin.parameter for s in sets[1:3]] == pytest.approx([theta, beta], rel=2e-3)
+    np.testing.assert_array_equal(sets[3].effective_n, sets[3].n)
+
+
+def test_named_likelihoods_are_diagnosed_in_place_of_the_assessments(reference):
+    fit = Weighting("multinomial").fit(reference("cases/ss3/dirichlet-multinomial.sso"))
+    own, named = (fit.residuals(name, seed=1)["pearson"] for name in ("assessment", None))
+    np.testing.assert_allclose(own, named * (40.8 / 200) ** 0.5, atol=1e-4)
+    with pytest.raises(DataError, match="does not show the assessment's likelihood"):
+        Weighting("multinomial").fit(example_composition_sets()).residuals("assessment")
+
+
+def test_copies_are_dropped_but_true_replicates_are_not(tmp_path):
+    rng = np.random.default_rng(1)
+    joint, single = sample(rng, 2001, Sexes=3), sample(rng, 2001, Fleet=2, **AGES)
+    samples = [joint, joint, single, single, single.assign(**{"Repl.": 2})]
+    sets = read_composition_sets(made.write(tmp_path, samples))
+    assert [item.years for item in sets] == [("2001",), ("2001", "2001 #2")]
+    assert sets.notes[0].startswith("2 samples were written twice")
+
+
+@pytest.mark.parametrize(
+    "mark",
+    [{"Used?": "skip"}, {"SuprPer": "skip", "Used?": ""}, {"Fleet": -1}, {"Yr": -2002},
+     {"Nsamp_adj": -40}, {"Nsamp_adj": "NA", "Pearson": "NA"}],
+)  # fmt: skip
+def test_every_mark_of_a_sample_that_was_not_fitted(tmp_path, mark):
+    rng = np.random.default_rng(1)
+    sets = read_composition_sets(
+        made.write(tmp_path, [sample(rng, 2001), sample(rng, 2002, **mark)])
+    )
+    assert [item.years for item in sets] == [("2001",)]
+    assert "6 rows that the assessment did not fit" in sets.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "kind", "words"),
+    [
+        (10, 65, "age", ""),
+        (1, 12, "age", ""),
+        (30, 65, "age", "read as marginal"),
+        (20, 30, "age", "read as marginal"),
+        (20, 25, "age-at-length", "r4ss takes them as marginal"),
+        (65, 65, "age-at-length", ""),
+    ],
+)
+def test_the_range_of_lengths_tells_ages_at_length(tmp_path, low, high, kind, words):
+    rows = sample(np.random.default_rng(1), 2001, Kind="AGE", Lbin_lo=low, Lbin_hi=high)
+    sets = read_composition_sets(made.write(tmp_path, [rows]))
+    assert sets[0].kind == kind
+    assert words in sets.notes[0] if words else not sets.notes
+
+
+def test_ages_at_length_and_sizes_are_fitted_and_diagnosed(tmp_path):
+    rng, years = np.random.default_rng(1), range(2001, 2005)
+    parts = [
+        [sample(rng, y, Kind="AGE", Lbin_lo=at, Lbin_hi=at) for y in years for at in (20, 25)],
+        [sample(rng, y, Kind="SIZE", Ageerr=2, bins=[0.5, 1, 2.5, 6]) for y in years],
+    ]
+    fit = Weighting("LN1").fit(made.write(tmp_path, [*parts[0], *parts[1]]))
+    assert fit.data.names == ("fleet 1 age-at-length whole unsexed", "fleet 1 size2 whole unsexed")
+    assert fit.data[0].years[:2] == ("2001 length 20", "2001 length 25")
+    for sigma, part in zip(fit.to_frame()["sigma"], parts, strict=True):
+        ratios = np.log([rows["Obs"] / rows["Exp"] for rows in part])
+        assert sigma == pytest.approx(ratios.var(1, ddof=1).mean() ** 0.5, rel=1e-4)
+    theirs = pd.concat([*parts[0], *parts[1]])["Pearson"]
+    np.testing.assert_allclose(fit.residuals("assessment")["pearson"], theirs, atol=1e-4)
+
+
+REPORT = """StartTime: Mon Jan 1 00:00:00 2024
+X DERIVED_QUANTITIES
+DEFINITIONS
+{fleets}
+
+Fleet:  ALL 1 2
+Length_lambda: _  1 0.5
+
+Input_Variance_Adjustment
+Fleet  1 2
+effN_mult_Lencomp  1 0.25
+effN_mult_generalized_sizecomp  1 0.125
+PARAMETERS
+1 {parameter} 0.1 _
+DERIVED_QUANTITIES
+"""
+FLEET_TABLE = """Fleet partition mintailcomp addtocomp
+1 0 -1 0.0001 #_ Trawl
+#
+Fleet fleet_type timing area catch_units catch_mult survey_units survey_error Fleet_name
+1  1 -1 1 1 0 1 0 Trawl
+2  3 1 1 2 0 1 0 Survey"""
+
+
+@pytest.fixture
+def model(tmp_path):
+    def write(fleets=FLEET_TABLE, parameter="NatM", given="NA", start="Mon"):
+        rng = np.random.default_rng(1)
+        kinds = [{"given": given}, {"given": "NA", "Kind": "SIZE", "Ageerr": 1}]
+        samples = [sample(rng, y, Fleet=2, **kind) for kind in kinds for y in range(2001, 2007)]
+        (tmp_path / "compreport.sso.gz").write_bytes(gzip.compress(made.text(samples).encode()))
+        text = REPORT.format(fleets=fleets, parameter=parameter).replace("Mon", start)
+        (tmp_path / "Report.sso").write_text(text, newline="\r\n")
+        return tmp_path
+
+    return write
+
+
+@pytest.mark.parametrize("fleets", [FLEET_TABLE, "fleet_ID#:  1 2\nfleet_names:  Trawl Survey"])
+def test_a_folder_gives_names_and_adjustments(cli, model, fleets):
+    folder = model(fleets)
+    rows = cli("likelihoods", folder, "--show", "tuning", "--where", "fleet=Survey", "--json").rows
+    found = [(row["fleet"], row["fleet_name"], row["present_adjustment"]) for row in rows]
+    assert found == [(2, "Survey", 0.25), (2, "Survey", 0.125)]
+    assert "lambda of 0.5" in rows[0]["message"]
+    result = cli("likelihoods", folder / "Report.sso", "--likelihood", "multinomial")
+    assert "fleet 2 length whole unsexed (Survey)" in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("change", "words", "adjustment"),
+    [
+        ({"start": "Tue"}, "from another run", np.nan),
+        ({"given": 80}, "fleet 2 length: 0.25, not 0.5", 0.5),
+        ({"parameter": "ln(DM_theta)_Sz_P1"}, "used for fleet 2 size1", 0.25),
+        ({"parameter": "ln(EffN_mult)_1"}, "has Dirichlet-multinomial parameters", 0.25),
+    ],
+)
+def test_a_report_that_disagrees_gets_a_warning(model, change, words, adjustment):
+    with pytest.warns(JaxccWarning, match=words):
+        sets = read_composition_sets(model(**change))
+    np.testing.assert_equal(sets[0].origin.adjustment, adjustment)
+
+
+def test_a_folder_without_compositions(tmp_path):
+    with pytest.raises(DataError, match=r"has no CompReport\.sso\. Run Stock Synthesis"):
+        read_composition_sets(tmp_path)
+
+
+def test_traces_are_zeros(reference):
+    fit = Weighting("LN1").fit(reference("cases/ss3/tiny-values.sso"))
+    assert fit.to_frame()["sigma"][0] == pytest.approx(0.134, abs=5e-4)
+    assert any("12 observed values below 1e-08" in note for note in fit.notes)
+
+
+def test_a_constant_that_decides_the_ranking_is_named(cli, reference):
+    command = ("likelihoods", reference("cases/ss3/added-constant.sso"), "--json")
+    command += ("--likelihood", "dirichlet,LN1")
+    assert re.search("decides.*0.6 from the best.*--remove-added", cli(*command).stderr)
+    without = cli(*command, "--remove-added")
+    assert without.rows[0]["alpha0"] == pytest.approx(33.3, abs=0.05)
+    assert "decides" not in without.stderr
+
+
+def damaged(rng, text):
+    """Return a text with a few cells, lines or characters changed."""
+    words = "NA _ skip -1 0 1 2 3 1e308 -1e308 1e-320 inf nan AGE LEN SIZE 2.5 1e18 \u0663 -0 $^{"
+    words = [*words.split(), "", "End_comp_data", "9" * 400]
+    lines = text.splitlines()
+    for _ in range(rng.integers(1, 5)):
+        i, j = rng.integers(len(lines), size=2)
+        cells, way, word = lines[i].split() or [""], rng.integers(8), str(rng.choice(words))
+        column = rng.integers(len(cells))
+        if way < 2:
+            lines[i] = " ".join([*cells[:column], word, *cells[column + way :]])
+        elif way < 5:  # the same cell in a run of lines
+            for k in range(i, min(i + rng.choice([6, 12, 1000]), len(lines))):
+                if len(row := lines[k].split()) > column:
+                    lines[k] = " ".join([*row[:column], word, *row[column + 1 :]])
+        elif way == 5:
+            lines[i:i] = lines[j : j + rng.integers(1, 14)]
+        elif way == 6 and len(lines) > 20:
+            del lines[i : i + rng.integers(1, 14)]
+        else:
+            lines[i] = lines[i][: rng.integers(len(lines[i]) + 1)] + chr(rng.integers(300))
+    return "\n".join(lines)
+
+
+@pytest.mark.filterwarnings("ignore::jaxcc.errors.JaxccWarning")
+@pytest.mark.parametrize("count", [25, pytest.param(1500, marks=pytest.mark.slow)])
+def test_any_damage_is_read_or_refused(tmp_path, count):
+    rng = np.random.default_rng(count)
+    kinds = [
+        {"Sexes": 3},
+        {**AGES, "concentration": 9},
+        {"Kind": "AGE", "Lbin_lo": 20, "Lbin_hi": 20},
+    ]
+    text = made.text([sample(rng, y, **kind) for kind in kinds for y in (2001, 2002, 2003)])
+    report, read = REPORT.format(fleets=FLEET_TABLE, parameter="NatM"), 0
+    for _ in range(count):
+        (tmp_path / "CompReport.sso").write_text(damaged(rng, text), "utf-8")
+        (tmp_path / "Report.sso").write_text(damaged(rng, report), "utf-8")
+        with contextlib.suppress(DataError):
+            sets = read_composition_sets(tmp_path)
+            for item in sets:
+                assert item.problem or np.allclose([item.observed.sum(1), item.expected.sum(1)], 1)
+            effective_sample_sizes(sets, replicates=2)
+            read += bool(control_rows(tuning(sets, replicates=2)))
+    assert 0 < read < count

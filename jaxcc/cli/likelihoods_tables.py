@@ -1,0 +1,102 @@
+"""The tables of `jaxcc likelihoods`, as they are printed."""
+
+from typing import TYPE_CHECKING
+
+from jaxcc.cli.report import format_table, printable
+from jaxcc.errors import listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DECIMALS = ("nll", "aic", "delta_aic", "weight")
+
+
+def readable(table: str, frame: "pd.DataFrame", sizes: "pd.DataFrame | None") -> str:
+    """Lay out one of the command's tables. The fits are followed by the sample sizes."""
+    if table == "fits" and sizes is not None:
+        return f"{_fits(frame, sizes)}\n\n{_sample_sizes(sizes)}"
+    layouts = {"sample-sizes": _sample_sizes, "tuning": _tuning, "sensitivity": _sensitivity}
+    if table in layouts:
+        return layouts[table](frame)
+    return format_table(frame.drop(columns=["seed", "note"], errors="ignore"))
+
+
+def _shown(frame: "pd.DataFrame", headers: dict[str, str]) -> str:
+    return format_table(frame[[key for key in headers if key in frame]].rename(columns=headers))
+
+
+def _differ(frame: "pd.DataFrame", first: str, second: str) -> bool:
+    a, b = frame[first].astype(float), frame[second].astype(float)
+    return bool((((a - b).abs() > 1e-9 * a) | (a.isna() != b.isna())).any())
+
+
+def _sample_sizes(frame: "pd.DataFrame") -> str:
+    headers = {
+        "dataset": "dataset", "fleet_name": "name", "years": "years", "samples": "samples",
+        "mean_n": "mean_n", "francis_multiplier": "TA1.8",
+        "francis_seasons_combined": "by_year", "francis_fleet": "by_fleet",
+        "pennington_n": "pennington_n", "pennington_lower": "lower", "pennington_upper": "upper",
+        "mcallister_ianelli_n": "mcallister_ianelli_n", "ratio": "ratio",
+    }  # fmt: skip
+    notes = []
+    for column, plainer, note in (
+        ("samples", "years", ""),
+        ("francis_seasons_combined", "francis_multiplier", "by_year has one point for each year."),
+        ("francis_fleet", "francis_seasons_combined", "by_fleet pools a fleet's data sets."),
+    ):
+        if not _differ(frame, column, plainer):
+            del headers[column]
+        elif note:
+            notes.append(note)
+    notes += ["--show tuning gives the factors that the model takes."] if notes else []
+    title = f"Effective sample sizes, with {frame['level'][0]:.0%} intervals"
+    return "\n".join([title, _shown(frame, headers), " ".join(notes)]).rstrip()
+
+
+def _tuning(frame: "pd.DataFrame") -> str:
+    from jaxcc.weighting.tuning import control_rows
+
+    headers = {
+        "fleet": "fleet", "fleet_name": "name", "kind": "kind", "points": "points",
+        "mean_n": "mean_n", "present_adjustment": "present", "francis_multiplier": "Francis",
+        "francis_lower": "lower", "francis_upper": "upper",
+        "mcallister_ianelli_multiplier": "McAllister-Ianelli", "new_adjustment": "new",
+        "tuned_by": "tuned_by",
+    }  # fmt: skip
+    modelled = frame["factor"].notna().all()
+    unused = [] if modelled else ["present_adjustment", "new_adjustment", "tuned_by"]
+    unused += [] if (frame["fleet_name"] != "").any() else ["fleet_name"]
+    title = (
+        f"Multipliers of the sample sizes, with {frame['level'][0]:.0%} intervals and seasons "
+        f"{frame['seasons'][0]}"
+    )
+    rows = ["", *map(printable, control_rows(frame).splitlines())] if modelled else []
+    return "\n".join([title, _shown(frame.drop(columns=unused), headers), *rows])
+
+
+def _sensitivity(frame: "pd.DataFrame") -> str:
+    shown = ["dataset", "constant", "likelihood", "aic", "delta_aic", "rank", "status"]
+    changed = listing(frame["dataset"][frame["reverses"]].unique()) or "no data set"
+    verdict = f"The constant changes the best likelihood for {printable(changed)}."
+    return f"{format_table(frame[shown], _DECIMALS)}\n{verdict}"
+
+
+def _fits(frame: "pd.DataFrame", sizes: "pd.DataFrame") -> str:
+    parameters = [column for column in frame if f"{column}_se" in frame]
+    estimates = [
+        " ".join(f"{name}={value:.4g}" for name, value in row.items() if value == value)
+        for row in frame[parameters].to_dict("index").values()
+    ]
+    shown = ["likelihood", *_DECIMALS, "status", "estimates"]
+    if frame["ranked_with"][frame["ranked_with"] != ""].nunique() > 1:
+        shown.insert(1, "ranked_with")
+    several = set(sizes["dataset"][(sizes["samples"] > sizes["years"]).fillna(False)])
+    parts = []
+    for name, rows in frame.assign(estimates=estimates).groupby("dataset", sort=False):
+        fleet = rows["fleet_name"].iloc[0] if "fleet_name" in rows else ""
+        count = f"{rows['years'].max()} {'samples' if name in several else 'years'}"
+        title = f"{name} ({fleet})" if fleet else str(name)
+        title += f": {count}, up to {rows['bins'].max()} bins, best first"
+        ordered = rows.sort_values(["ranked_with", "rank"], ascending=[False, True])
+        parts.append(f"{printable(title)}\n{format_table(ordered[shown], _DECIMALS)}")
+    return "\n\n".join(parts)
