@@ -14,6 +14,7 @@ from jaxcc.cli.key import key
 from jaxcc.cli.lengths import lengths
 from jaxcc.cli.likelihoods import likelihoods
 from jaxcc.cli.multiyear import multiyear
+from jaxcc.cli.read import read
 from jaxcc.cli.studies.composition_bias import composition_bias
 from jaxcc.cli.studies.curve_bias import curve_bias
 from jaxcc.cli.studies.length_bootstrap import length_bootstrap
@@ -34,7 +35,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (fit, survival, multiyear, likelihoods, lengths, key, assess, info):
+for _command in (read, fit, survival, multiyear, likelihoods, lengths, key, assess, info):
     app.command(short_help=_first_line(_command))(with_groups(_command))
 
 study = typer.Typer(

@@ -8,7 +8,7 @@ import typer
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Text, numbers, option
-from jaxcc.cli.report import deliver, format_table, running, say
+from jaxcc.cli.report import deliver, format_table, note, running, say
 from jaxcc.errors import DataError, confidence_level
 
 if TYPE_CHECKING:
@@ -43,13 +43,14 @@ def assess(
     device: shared.Device = "auto",
     cores: shared.Cores = None,
     cache: shared.Cache = True,
+    verbose: shared.Verbose = False,
 ) -> None:
     """Estimate a stock's spawning biomass, fishing mortality and recruitment by year.
 
     For example: jaxcc assess cod --fbar 2-4 --save cod.nc --plot cod.png
     """
     inputs = [source] if load is None else [source, load]
-    with running(inputs, output, plot, cache=cache, device=device, cores=cores):
+    with running(inputs, output, plot, cache=cache, device=device, cores=cores, verbose=verbose):
         import pandas as pd
 
         from jaxcc.io.write import check_destination
@@ -85,6 +86,9 @@ def assess(
         seed = fit.seed if seed is None else seed
         frame, draw = fit.to_frame(level), fit.plot
         try:
+            if save is not None:
+                fit.save(save)
+                say(f"Saved the posterior to {save}")
             _report(fit, check, level, seed)
             if future is not None:
                 projection = fit.project(future.tolist(), seed=seed)
@@ -93,14 +97,11 @@ def assess(
                     projection.to_frame(level).assign(projected=True),
                 ]
                 frame, draw = pd.concat(parts, ignore_index=True), projection.plot  # type: ignore[assignment]
+        finally:
             deliver(
                 frame, lambda: _readable(frame, level), lambda: draw(level),
                 json=json, output=output, plot=plot,
             )  # fmt: skip
-        finally:
-            if save is not None:
-                fit.save(save)
-                say(f"Saved the posterior to {save}")
 
 
 def _ages(text: str | None) -> tuple[int, int] | None:
@@ -116,8 +117,8 @@ def _report(fit: "PopulationFit", check: bool, level: float, seed: int) -> None:
     say(
         f"Seed {fit.seed}: R-hat at most {worst['r_hat']:.3f}, effective sample size at least "
         f"{min(worst['ess_bulk'], worst['ess_tail']):.0f}, {worst['divergences']} divergences.",
-        *fit.notes,
     )
+    note(*fit.notes)
     if "form_probability" in fit.posterior.draws:
         forms = ", ".join(f"{row.form} {row.probability:.2f}" for row in fit.forms().itertuples())
         say(f"Probabilities of the stock-recruitment forms: {forms}.")

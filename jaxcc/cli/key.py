@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from jaxcc.cli import logit_options as both
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import deliver, format_table, running, say
+from jaxcc.cli.report import deliver, format_table, note, running, say
 from jaxcc.errors import DataError, confidence_level, unknown
 
 if TYPE_CHECKING:
@@ -101,6 +101,7 @@ def key(
         # The other files share the way that text is written, but not FILE's sheet or table.
         text = {name: file_format[name] for name in ("encoding", "delimiter", "decimal")}
         reading: dict[str, Any] = {"max_iterations": max_iterations, "missing": missing}
+        codes = {"missing_codes": file_format["missing_codes"]}
         fit = AgeLengthKey(formula, plus_age=plus_age, **options).fit(
             file, **both.selection(unit, where, sample), **reading, age_column=age_column,
             length_column=length_column, count_column=count_column, layout=layout, **file_format,
@@ -128,15 +129,17 @@ def key(
                 lengths,
                 **both.selection(unit, length_where or where, sample),
                 **reading,
-                **{**text, **_reading(length_option)},
+                **{**text, **codes, **_reading(length_option)},
             )
-            say(f"The length model is {model.formula}.", *measured.notes)
+            note(f"The length model is {model.formula}.", *measured.notes)
             ages = age_composition(
                 measured, fit, by=groups, weights=_weights(weights, text), variance=variance,
                 at={name: values[-1] for name, values in fixed.items()}, bootstrap=bootstrap,
                 overdispersion=overdispersion, seed=seed, level=level,
             )  # fmt: skip
-            say(*ages.notes)
+            note(*ages.notes)
+            if ages.seed is not None:
+                say(f"The bootstrap used the seed {ages.seed}.")
             frame = _for_catch_curves(ages) if show == "ages" else ages.length_at_age()
             picture = ages.plot if show == "ages" else ages.plot_length_at_age
             deliver(frame, lambda: format_table(frame), picture, **report)
@@ -177,9 +180,9 @@ def _reading(items: Texts) -> dict[str, Any]:
 
 
 def _weights(choice: str, text: dict[str, Any]) -> Any:
-    from jaxcc.logits.table import Table
+    from jaxcc.logits.table import open_table
 
-    return choice if choice in ("mean", "total") else Table(choice, **text).frame
+    return choice if choice in ("mean", "total") else open_table(choice, **text).frame
 
 
 def _for_catch_curves(ages: Any) -> "pd.DataFrame":

@@ -9,8 +9,8 @@ import typer
 
 from jaxcc.cli.groups import Group
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import format_table, say
-from jaxcc.errors import DataError, unknown
+from jaxcc.cli.report import format_table, note, say
+from jaxcc.errors import DataError, unknown, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -115,9 +115,10 @@ def examine(
     if eliminate:
         fit = fit.eliminate(significance)
         tests.append(fit.eliminated.assign(test=[f"drop {x}" for x in fit.eliminated["dropped"]]))
-    say(*fit.notes)
+    for text in fit.notes:
+        (warn if text.startswith("Hauls differ") else note)(text)
     if not fit.ok:
-        say("The fit did not converge, so its proportions have no intervals.")
+        warn("The fit did not converge, so its proportions have no intervals.")
     columns = ["test", *["age"] * (fit.kind == "age"), "df", "deviance", "F", "p_value"]
     tests = [test[columns] for test in tests if len(test)]
     return fit, pd.concat(tests, ignore_index=True) if tests else pd.DataFrame(columns=columns)

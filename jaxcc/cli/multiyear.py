@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import numbers, option
-from jaxcc.cli.report import deliver, explain, format_table, running, say
+from jaxcc.cli.report import deliver, explain, format_table, note, running
 from jaxcc.cli.survival import FirstAge, LastAge, PlusAge, age_or_rule, whole_fish
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def multiyear(
             tau_prior=numbers(tau_prior, "--tau-prior"),
         )
         frame = fit.to_frame()
-        say(*fit.notes)
+        note(*fit.notes)
         deliver(frame, lambda: _readable(frame, level), fit.plot, **report)
         explain(frame["sample"].fillna(frame["model"]), frame["message"])
 

@@ -11,6 +11,7 @@ from jaxcc.errors import DataError
 
 if TYPE_CHECKING:
     from jaxcc.data.compositions import Compositions
+    from jaxcc.data.table import Table
 
 
 def option(text: str, metavar: str | None = None, *names: str, **settings: Any) -> Any:
@@ -42,6 +43,7 @@ Encoding = Annotated[Text, option("The file's encoding. Default: detected.", "NA
 Delimiter = Annotated[Text, option("The character between cells. Default: detected.", "CHARACTER")]
 Decimal = Annotated[Text, option("The decimal mark, where it is ambiguous.", "MARK")]
 
+Verbose = Annotated[bool, option("Print the routine notes too.", None, "--verbose")]
 Json = Annotated[
     bool, option("Print the rows as JSON, and nothing else on stdout.", None, "--json")
 ]
@@ -74,6 +76,9 @@ class FileFormat(Group):
     encoding: Encoding = None
     delimiter: Delimiter = None
     decimal: Decimal = None
+    missing_codes: Annotated[Text, option("What the file writes for a missing value.", "-9,99")] = (
+        None
+    )
 
 
 class AgeTable(FileFormat):
@@ -103,12 +108,13 @@ class Report(Group):
 
 
 class Machine(Group):
-    """What a command computes on."""
+    """What a command computes on, and how much it says."""
 
     device: Device = "auto"
     cores: Cores = None
     precision: Precision = "float64"
     cache: Cache = True
+    verbose: Verbose = False
 
 
 def numbers(text: str | None, flag: str) -> tuple[float, ...]:
@@ -130,11 +136,11 @@ def assignments(items: Sequence[str] | None, flag: str, example: str) -> dict[st
     return found
 
 
-def load(file: Path, reading: AgeTable) -> "Compositions":
+def load(file: "Path | Table", reading: AgeTable) -> "Compositions":
     """Read a command's input, keep the samples asked for, and say how it was understood."""
     import warnings
 
-    from jaxcc.cli.report import say
+    from jaxcc.cli.report import note
     from jaxcc.errors import JaxccWarning
     from jaxcc.io.read import read
 
@@ -147,5 +153,5 @@ def load(file: Path, reading: AgeTable) -> "Compositions":
         warnings.filterwarnings("ignore", r"\d+ of \d+ samples cannot", JaxccWarning)
         data = read(file, **options)
     data = data.select(*sample) if sample else data
-    say(*data.notes)
+    note(*(data.notes if isinstance(file, Path) else ()))
     return data

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Texts, numbers, option
-from jaxcc.cli.report import deliver, explain, format_table, running, say
+from jaxcc.cli.report import deliver, explain, format_table, note, running
 from jaxcc.errors import DataError
 
 if TYPE_CHECKING:
@@ -50,10 +50,11 @@ def survival(
         from jaxcc.survival.estimates import estimate_survival
 
         data = shared.load(file, reading)
-        names = [name.strip() for item in method or () for name in item.split(",")]
+        data = data.with_whole_bins(round_down=True) if data.kind == "age" else data
+        methods = [name.strip() for item in method or () for name in item.split(",")]
         found = estimate_survival(
             data,
-            names or "chapman-robson-corrected",
+            methods or "chapman-robson-corrected",
             first_age=age_or_rule(first_age),
             last_age=last_age,
             plus_age=plus_age,
@@ -65,17 +66,23 @@ def survival(
         frame = found.to_frame()
         if (frame["status"] == "invalid_data").all():
             raise DataError(f"No sample can be used. {frame['message'].iloc[0]}")
-        say(*found.notes)
+        note(*found.notes)
         shown = ["sample", "method", "first_age", "n", "S", "S_se", "Z", "Z_se"]
         shown += ["Z_lower", "Z_upper", "status"]
         title = f"Survival estimates, with {level * 100:g}% limits"
+        if frame["method"].nunique() == 1:
+            title += f", by {frame[shown.pop(1)].iloc[0]}"
         deliver(
             frame,
             lambda: f"{title}\n{format_table(whole_fish(frame)[shown])}",
             found.plot,
             **report,
         )
-        explain(frame["sample"] + " " + frame["method"], frame["message"])
+        # The limits allow for a small dispersion, so that remark alone is routine.
+        routine = frame["message"].str.fullmatch(r"The dispersion is below 1[^.]*\.[^.]*\.")
+        names = frame["sample"] + " " + frame["method"]
+        explain(names[routine], frame["message"][routine], note)
+        explain(names[~routine], frame["message"][~routine])
 
 
 def age_or_rule(text: str) -> int | str:

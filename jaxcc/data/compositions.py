@@ -9,9 +9,10 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxcc.data import grouping
-from jaxcc.data.frames import as_frame, matching, parse_frame
+from jaxcc.data.frames import as_frame, matching
 from jaxcc.data.labels import Bin, bin_label, label, parse_bin
-from jaxcc.data.parsed import Parsed, parse_array
+from jaxcc.data.parsed import Parsed, parse_array, parse_table
+from jaxcc.data.table import Reading, Table
 from jaxcc.errors import DataError, listing, unknown, warn
 
 
@@ -40,6 +41,7 @@ class Compositions:
         sample_columns: the column or columns that tell samples apart.
         size_column: the column of sample sizes.
         where: keep only the rows with these values, as in {"sex": "F", "year": [2003, 2004]}.
+        missing_codes: what a table writes for a missing value, as in [-9, 99].
 
     Attributes:
         values: the counts or proportions, samples by bins.
@@ -51,6 +53,7 @@ class Compositions:
         truncated: whether `subcomposition` has cut off the last bins.
         problems: for each sample, what makes it unusable, or "".
         notes: how the input was understood, and anything left out or pooled.
+        reading: the role of each of a table's columns and the rows left out; None for an array.
     """
 
     values: Float[np.ndarray, "samples bins"]
@@ -67,6 +70,7 @@ class Compositions:
     truncated: bool
     kind: str
     source: str
+    reading: Reading | None
 
     def __init__(
         self,
@@ -85,28 +89,24 @@ class Compositions:
         sample_columns: str | Sequence[str] | None = None,
         size_column: str | None = None,
         where: Mapping[str, Any] | None = None,
-        _origin: tuple[str, np.ndarray | None, Sequence[str]] = ("", None, ()),
+        missing_codes: Any = None,
     ) -> None:
         if kind not in (None, "age", "length"):
             raise unknown("kind", kind, ("age", "length"))
-        self.source, lines, notes = _origin
-        roles = {
+        roles: dict[str, Any] = {
             "layout": layout,
             "bin_column": bin_column,
             "count_column": count_column,
             "sample_columns": sample_columns,
             "size_column": size_column,
+            "missing_codes": missing_codes,
         }
         if bins is None and samples is None and (frame := as_frame(data)) is not None:
-            parsed = parse_frame(
-                frame,
-                missing=missing,
-                where=where,
-                source=self.source,
-                lines=lines,
-                kind=kind,
-                **roles,
-            )
+            data = Table(frame)
+        self.source = data.file if isinstance(data, Table) else ""
+        if isinstance(data, Table):
+            parsed = parse_table(data, missing=missing, where=where, kind=kind, **roles)
+            where = parsed.where
         elif given := [name for name, value in roles.items() if value is not None]:
             raise DataError(
                 f"{listing(given)} describes a DataFrame given without bins or samples."
@@ -119,8 +119,8 @@ class Compositions:
                 samples = [data.name] if samples is None and data.name is not None else samples
             parsed = parse_array(data, bins, samples, kind or "age", missing)
         self._adopt(parsed, plus_group, sample_size, covariates)
-        self.notes = (*parsed.notes[:1], *notes, *parsed.notes[1:])
-        if where and not parsed.filtered:
+        self.notes, self.reading = tuple(parsed.notes), parsed.reading
+        if where:
             vars(self).update(vars(self.select(where=where)))
 
         faults = [problem for problem in self.problems if problem]
@@ -156,7 +156,7 @@ class Compositions:
         with np.errstate(invalid="ignore"):
             self.sample_size = np.where(self.size_from_total, self.values.sum(1), sizes)
 
-        self.covariates = parsed.covariates.set_axis(pd.Index(self.samples, name="sample"))
+        self.covariates = pd.DataFrame(parsed.covariates, pd.Index(self.samples, name="sample"))
         extra = pd.DataFrame(covariates)
         if covariates is not None and len(extra) != count:
             raise DataError(
@@ -321,8 +321,15 @@ class Compositions:
             bin_ends=self.bin_ends[np.r_[begins[1:], True]],
         )
 
-    def with_whole_bins(self) -> "Compositions":
-        """Drop the bins that are not whole numbers. A sample with fish in them gets a problem."""
+    def with_whole_bins(self, round_down: bool = False) -> "Compositions":
+        """Drop the bins that are not whole numbers. A sample with fish in them gets a problem.
+
+        With `round_down`, ages that all share a fraction, as 1.5 and 2.5 do, lose it instead.
+        """
+        part = np.r_[self.bins, self.bin_ends] % 1
+        if round_down and len(self.bins) > 1 and part[0] and np.allclose(part, part[0]):
+            warn(f"Ages such as {label(self.bins[0])} were rounded down to whole years.")
+            return self._with(bins=np.floor(self.bins), bin_ends=np.floor(self.bin_ends))
         odd = (self.bins % 1 != 0) | (self.bin_ends % 1 != 0)
         if not odd.any():
             return self

@@ -61,7 +61,7 @@ def parse_bin(value: Any) -> Bin | None:
         return Bin(float(value), float(value)) if 0 <= float(value) < math.inf else None
     text = str(value).strip()
     found = _BIN.fullmatch(re.sub(r"^([A-Za-z]+\d+)\.$", r"\1+", text))  # R turns 10+ into X10.
-    if found is None or text[0] in "-._":
+    if found is None or text[0] in "-._" or math.isinf(float(found["end"] or found["start"])):
         return None
     start, end = float(found["start"]), float(found["end"] or found["start"])
     return Bin(start, end, bool(found["plus"] or found["from"])) if start <= end else None
@@ -77,11 +77,12 @@ def order_bins(bins: Sequence[Bin], kind: str, place: Callable[[int], str]) -> l
     if kind == "age" and bins[order[-1]].end > MAX_AGE:
         raise DataError(
             f"{place(order[-1])}: age {label(bins[order[-1]].end)} exceeds the limit of {MAX_AGE}. "
-            "Correct it, or name the layout and the age column if these are not ages."
+            "Correct it, give it in missing_codes, or name the column that does hold the ages."
         )
     for before, after in itertools.pairwise(order):
         first, second = bin_label(bins[before]), bin_label(bins[after])
-        if bins[before].end >= bins[after].start:
+        touching = kind == "length" and bins[before].start < bins[before].end == bins[after].start
+        if bins[before].end >= bins[after].start and not touching:
             clash = f"{first} appears twice" if first == second else f"{second} overlaps {first}"
             raise DataError(f"{place(after)}: {kind} {clash}. Give each {kind} once.")
         if bins[before].plus:
@@ -114,10 +115,26 @@ def parse_numbers(
     return values.reshape(cells.shape), blank.reshape(cells.shape)
 
 
-def cell_problem(cell: Any, value: float, blank: bool) -> str:
+def cell_problem(cell: Any) -> str:
     """Say what is wrong with a count that is not a finite number of at least zero."""
-    if blank:
+    if is_missing(cell):
         return "the count is missing. Fill it in, or pass missing='zero' if blanks mean no fish."
-    if value < 0:
-        return f"the count {label(value)} is negative. Counts must be zero or more: correct it."
+    if (value := parse_numbers(np.array([cell], object))[0][0]) < 0:
+        return (
+            f"the count {label(value)} is negative. Correct it, or give it in missing_codes if it "
+            "is a code."
+        )
     return f"{label(cell)[:40]!r} is not a finite number. Correct it, or write 0 for no fish."
+
+
+def read_bins(cells: Any, kind: str, place: Callable[[int], str]) -> list[Bin]:
+    """Read bin labels, refusing any that is not one."""
+    bins = [parse_bin(cell) for cell in cells]
+    if None in bins:
+        i = bins.index(None)
+        raise DataError(
+            f"{place(i)}: {label(list(cells)[i])[:40]!r} is not a valid {kind}. Write a number of "
+            "zero or more, '10+' for a plus group or '5-7' for a range; or give it in "
+            "missing_codes."
+        )
+    return [item for item in bins if item]

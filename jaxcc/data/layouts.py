@@ -1,217 +1,379 @@
-"""Reading samples by bins from a table whose layout is known."""
+"""The one place that decides what a table's columns hold. In doubt it refuses, or warns."""
 
+import dataclasses
 import re
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jaxcc.data import labels
-from jaxcc.data.columns import Roles, sample_name, simple
-from jaxcc.data.labels import Bin, label, parse_bin, parse_numbers
-from jaxcc.data.parsed import Parsed, Place, read_bins, read_counts
-from jaxcc.errors import DataError, listing, warn
+from jaxcc.data import cleaning
+from jaxcc.data.columns import KEYS, LABELS, folded, headed, rank, role_of
+from jaxcc.data.labels import is_year, label, parse_bin, read_bins
+from jaxcc.data.table import Table
+from jaxcc.errors import DataError, listing, unknown
+
+LAYOUTS = {
+    "ages-in-rows": "one column per sample",
+    "ages-in-columns": "one column per {kind}",
+    "long": "one row per count",
+    "fish": "one row per fish",
+}
+_COUNTING = re.compile(r"^(no|nr|nb|n)(of|at|fish|$)|noat|count|freq|num|catch|cpue|abund|qty|tot")
+_NUMBERING = re.compile(r"n|num|number|numero")  # these may head a fish's own number
+_PLUS = re.compile(r"(?i)(\+|plus|x\.)[ _-]?(gp|grp?|group)?|older")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[-. ]+[A-Za-z]{3}\.?|[A-Za-z]{3}-\d\d?")
 
 
-def _identify(frame: pd.DataFrame, roles: Roles, place: Place) -> tuple[np.ndarray, list[str]]:
-    """Return each row's sample number, and the samples' labels in order of appearance."""
-    if not roles.samples:
-        if roles.layout == "ages-in-columns" and not roles.samples_named:
-            return np.arange(len(frame)), [str(i + 1) for i in range(len(frame))]
-        return np.zeros(len(frame), int), ["all"]
-    for column in roles.samples:
-        absent = frame[column].isna() | (frame[column] == "")
-        if absent.any():
-            raise DataError(
-                f"{place(int(absent.argmax()))}: {column or 'the label'} is missing, so the row "
-                "belongs to no sample. Fill it in, or choose other sample_columns."
+class KeyTableError(DataError):
+    """The table holds ages at length, which only an age-length key can use."""
+
+    def __init__(self, message: str, kinds: Sequence[str] = ("age",)) -> None:
+        super().__init__(message)
+        self.kinds = kinds
+
+
+@dataclasses.dataclass
+class Layout:
+    """Where a table keeps each thing.
+
+    Attributes:
+        name: one of `LAYOUTS`.
+        bins: the columns of "age" and of "length".
+        values: the columns of counts; there are none if each row is a fish.
+        across: the kind of bin that heads those columns, or "".
+        headers: the bin or sample that each of them stands for, in a wide table.
+        samples: the columns that tell samples apart. `size` has their sizes.
+        where: the conditions that name no column until a wide table is lengthened.
+    """
+
+    name: str
+    bins: dict[str, str]
+    values: list[str]
+    across: str = ""
+    headers: list[str] = dataclasses.field(default_factory=list)
+    samples: list[str] = dataclasses.field(default_factory=list)
+    size: str | None = None
+    where: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+
+def bin_column(table: Table, kind: str, option: str) -> str | None:
+    """Return the one column that is headed like an age, or like a length."""
+    found = headed(table.frame.columns, kind)
+    if kind == "age" and found and rank(found[0]) == 0:
+        found = [column for column in found if rank(column) == 0]
+    if len(found) > 1:
+        raise table.error(f"any of {listing(found)} could hold the {kind}. Name one as {option}.")
+    return found[0] if found else None
+
+
+def bin_headers(table: Table, prefix: str = "") -> list[str]:
+    """Return the headers that are ages or lengths, as 7 and a7 are."""
+    found = [c for c in table.frame.columns if parse_bin(c) and not is_year(c)]
+    return [column for column in found if column.lower().startswith(prefix)]
+
+
+class _Evidence:
+    """What the cells say, judged on stretches of rows from all through a long table."""
+
+    def __init__(self, table: Table, bins: Sequence[str], known: Sequence[str]) -> None:
+        if len(table) > 6000:
+            starts = np.linspace(0, len(table) - 1500, 4).astype(int)
+            table = table.take((starts[:, None] + np.arange(1500)).ravel())
+        self.table, self.bins = table, list(bins)
+        self.roles = {c: self._role(c, known) for c in table.frame.columns if c not in bins}
+        self.keys = self.having(*LABELS)
+
+    def _role(self, column: str, known: Sequence[str]) -> str:
+        role = role_of(column)
+        if column != "+" and folded(column) in ("", "unnamed0"):
+            return "index"
+        if role in ("", "total") or folded(column) == "nombre":  # which in Spanish is a name
+            if column in known or self.table.typed(column)[1].mean() > 0.5:
+                return (
+                    "id"
+                    if self.share_repeated([column]) == 0 and len(self.table) > 500
+                    else "label"
+                )
+            return role
+        return "label" if column in known and role not in LABELS else role
+
+    def having(self, *roles: str) -> list[str]:
+        return [column for column, role in self.roles.items() if role in roles]
+
+    def values(self, column: str) -> np.ndarray:
+        values = self.table.numbers(column)
+        return np.asarray(values[~np.isnan(values)])
+
+    def whole(self, column: str) -> bool:
+        return not ((self.values(column) % 1 != 0) | (self.values(column) < 0)).any()
+
+    def share_repeated(self, columns: Sequence[str]) -> float:
+        return 1 - float(self.table.group(columns).max() + 1) / len(self.table)
+
+    def in_turn(self, column: str) -> bool:
+        """Tell whether a column numbers the rows, perhaps afresh in each sample."""
+        values = self.values(column)
+        steps = np.diff(values)
+        if len(steps) < 2 or (steps == 1).mean() <= 0.6:
+            return False
+        return len(steps) > 20 or bool(((steps == 1) | (values[1:] == values[0])).all())
+
+    def tabulated(self) -> bool:
+        """Tell whether the bins rise in even steps, as they do in a table and not among fish."""
+        steps = np.diff(
+            [item.start for item in map(parse_bin, self.table.frame[self.bins[0]]) if item]
+        )
+        steps = np.round(steps, 6)
+        return len(steps) > 2 and np.median(steps) != 0 and (steps == np.median(steps)).mean() > 0.6
+
+    def are_readings(self, columns: Sequence[str]) -> bool:
+        """Tell whether columns agree as readers' ages do, or lack the zeros of a key."""
+        cells = np.column_stack([self.table.numbers(column) for column in columns])
+        cells = cells[~np.isnan(cells).any(1)]
+        if len(cells) < 4 or (cells % 1).any() or cells.max() > 150:
+            return False
+        low, high = cells.min(1), cells.max(1)
+        again = bool(self.bins) and self.share_repeated([*self.keys, *self.bins]) > 0.25
+        agree = again | (high - low <= np.maximum(1, high / 5))
+        return bool((agree & ((low > 0) | (high == 0))).mean() > 0.7 and high.any())
+
+    def unclear(self, columns: Sequence[str]) -> DataError:
+        return self.table.error(
+            f"it is not clear whether {listing(map(repr, columns))} holds counts. Name the counts "
+            "as count_column, or give layout='fish' for one row per fish, or "
+            "layout='ages-in-rows' for one column per sample."
+        )
+
+
+def _count(seen: _Evidence, table: Table, samples: list[str]) -> str | None:
+    """Choose among the columns that are headed like counts, unless they number the fish."""
+    repeats = seen.share_repeated([*seen.keys, *seen.bins]) > 0
+    detailed = repeats or len(seen.bins) > 1 or seen.having("age", "length", "trait", "id")
+    found = headed(seen.having("count", "observed", "share", "size"), "count", "observed", "share")
+    sizes = [column for column in seen.having("size") if folded(column) in ("n", "nfish")]
+    if not found or role_of(found[0]) == "share":  # then n is a count, unless a sample has just one
+        owner = seen.table.group(samples)
+        found = [c for c in sizes if not found or seen.table.varies(c, owner)] + found
+    for column in found:
+        values, vague = seen.values(column), _NUMBERING.fullmatch(folded(column))
+        if seen.in_turn(column) and (detailed or len(values) > 20):
+            if len(values) < 4:
+                raise seen.unclear([column])
+            seen.roles[column] = "id"
+            say = table.notes.append if vague else table.warn
+            say(f"{column!r} numbers the rows in turn, so it was not taken as counts.")
+            continue
+        rivals = [
+            c
+            for c in seen.having("count")
+            if c in found and (rank(c) == rank(column) or "count" not in folded(column))
+        ]
+        if (
+            role_of(column) == "count"
+            and len(rivals := [c for c in rivals if c == column or not seen.in_turn(c)]) > 1
+        ):
+            raise table.error(
+                f"any of {listing(rivals)} could hold the count. Name one as count_column."
             )
-    names = frame[roles.samples[0]].map(label).astype(object)
-    for column in roles.samples[1:]:
-        names = names + "/" + frame[column].map(label).astype(object)
-    owner, samples = pd.factorize(names)
-    if len({simple(name) for name in samples}) < len(samples) < 10_000 and not any(
-        re.search(r"\d\W\d", name) for name in samples
-    ):
-        warn(
-            "Some samples' labels differ only in letter case or punctuation. They were kept apart."
-        )
-    return owner, [str(name) for name in samples]
-
-
-def _describe_samples(
-    frame: pd.DataFrame, roles: Roles, owner: np.ndarray, parsed: Parsed, place: Place
-) -> None:
-    """Keep the columns that are constant within samples, as covariates and the sample size."""
-    first = np.unique(owner, return_index=True)[1]
-    others = [c for c in frame.columns if c not in (roles.bin, *roles.values) and simple(c)]
-    constant = frame[others].groupby(owner).nunique(dropna=False).max() <= 1
-    if roles.size is not None and not constant[roles.size]:
-        raise DataError(
-            f"The sample size {roles.size!r} varies within a sample. Give each sample one size, or "
-            "say which columns are meant with count_column, size_column and sample_columns."
-        )
-    for column in others:
-        if constant[column]:
-            cells = frame[column].to_numpy()[first]
-            numbers, blank = parse_numbers(cells)
-            numeric = (~np.isnan(numbers) | blank).all()
-            if column == roles.size:
-                parsed.sample_size = numbers
-                for i in np.flatnonzero(~blank & ~(np.isfinite(numbers) & (numbers > 0))):
-                    parsed.problems[i] = parsed.problems[i] or (
-                        f"{place(first[i])}: the sample size {label(cells[i])!r} is not a positive "
-                        "number. Correct it, or leave it blank."
-                    )
-            elif numeric and (numbers == np.round(numbers)).all() and np.abs(numbers).max() < 2**53:
-                parsed.covariates[column] = numbers.astype(int)
-            else:
-                parsed.covariates[column] = numbers if numeric else cells
-    if roles.layout == "ages-in-columns" and (
-        spare := [c for c in others if c not in (*roles.samples, roles.size)]
-    ):
-        parsed.notes.append(f"Columns not taken as counts: {listing(spare)}.")
-    if varying := [column for column in others if not constant[column]]:
-        parsed.notes.append(
-            f"Rows were pooled whatever their {listing(varying)}; sample_columns keeps them apart."
-        )
-
-
-def _pool_rows(
-    values: np.ndarray, faults: list[str], owner: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
-    """Add up the rows of each sample, and give it the first fault among them."""
-    sums, problems = np.zeros((owner.max() + 1, values.shape[1])), [""] * (owner.max() + 1)
-    np.add.at(sums, owner, np.where(np.isfinite(values) & (values >= 0), values, np.nan))
-    for i, fault in zip(owner, faults, strict=True):
-        problems[i] = problems[i] or fault
-    return sums, problems
-
-
-def read_wide(frame: pd.DataFrame, roles: Roles, missing: str, place: Place, origin: str) -> Parsed:
-    """Read a table that has the bins along one side."""
-    notes: list[str] = []
-    headers, cells = roles.values, frame[list(roles.values)].to_numpy()
-    if roles.bin is not None:
-        bins = read_bins(frame[roles.bin], roles.kind, place)
-        order = labels.order_bins(bins, roles.kind, place)
-        values, problems = read_counts(
-            cells.T, missing, notes, lambda i, j: f"{place(j)}, column {headers[i]!r}"
-        )
-        samples = [sample_name(header) for header in headers]
-    else:
-        bins = read_bins(headers, roles.kind, lambda j: f"{origin}column {headers[j]!r}")
-        order = labels.order_bins(bins, roles.kind, lambda j: f"{origin}column {headers[j]!r}")
-        values, problems = read_counts(
-            cells, missing, notes, lambda i, j: f"{place(i)}, column {headers[j]!r}"
-        )
-        owner, samples = _identify(frame, roles, place)
-        if len(samples) < len(frame) and roles.samples_named and roles.size is None:
-            values, problems = _pool_rows(values, problems, owner)
-            notes.append(f"The {len(frame):,} rows were added up into {len(samples):,} samples.")
-        elif len(samples) < len(frame):
-            row = int(pd.Series(owner).duplicated().argmax())
-            raise DataError(
-                f"{place(row)}: sample {samples[owner[row]]} appears twice. Keep one table in a "
-                "file, or name the columns that tell samples apart as sample_columns."
+        if detailed and len(values) > 5 and seen.whole(column) and values.max() > 1:
+            # True counts have ties, and differ between the rows of a haul.
+            unique = (
+                min(seen.share_repeated([*samples, column]), seen.share_repeated([column])) == 0
             )
-    covariates = pd.DataFrame(index=range(len(samples)))
-    bins = [bins[i] for i in order]
-    parsed = Parsed(values[:, order], bins, samples, roles.kind, problems, covariates, None, notes)
-    if roles.bin is None:
-        _describe_samples(frame, roles, owner, parsed, place)
-    return parsed
-
-
-def _distinct_bins(
-    cells: pd.Series,
-    kind: str,
-    owner: np.ndarray,
-    problems: list[str],
-    notes: list[str],
-    place: Place,
-) -> tuple[list[Bin], np.ndarray]:
-    """Return the bins in a column, and each row's bin or -1. A bad one marks only its sample."""
-    code, texts = pd.factorize(cells, use_na_sentinel=False)
-    found: list[Bin | None] = [parse_bin(text) for text in texts]
-    most = labels.MAX_AGE if kind == "age" else np.inf
-    found = [item if item is not None and item.end <= most else None for item in found]
-    blank = np.array([labels.is_missing(text) for text in texts])[code]
-    for row in np.flatnonzero(np.array([item is None for item in found])[code] & ~blank).tolist():
-        if not problems[owner[row]]:
-            try:
-                labels.order_bins(read_bins([cells[row]], kind, lambda i: ""), kind, lambda i: "")
-            except DataError as error:
-                problems[owner[row]] = f"{place(row)}{error}"
-    if not any(found):
-        empty = f"The column {cells.name!r} is empty: name the right one as bin_column."
-        raise DataError(next(filter(None, problems), empty))
-    if blank.any():
-        notes.append(f"{blank.sum():,} rows have no {kind} and were left out.")
-
-    plus = min((item for item in found if item and item.plus), default=None)
-    if plus and any(item and item.start >= plus.start and item != plus for item in found):
-        notes.append(
-            f"All from {label(plus.start)} up were pooled, as that is the lowest plus group."
-        )
-        found = [plus if item and item.start >= plus.start else item for item in found]
-    rows = dict(zip(found, np.unique(code, return_index=True)[1].tolist(), strict=True))
-    bins = sorted(item for item in rows if item)
-    labels.order_bins(bins, kind, lambda i: place(rows[bins[i]]))
-    if kind == "age" and all(b.start == b.end and b.start.is_integer() for b in bins):
-        ages = range(int(bins[0].start), int(bins[-1].start))
-        bins = [*(Bin(float(age), float(age)) for age in ages), bins[-1]]
-    position = {item: j for j, item in enumerate(bins)}
-    return bins, np.array([position[item] if item else -1 for item in found])[code]
-
-
-def read_tall(frame: pd.DataFrame, roles: Roles, missing: str, place: Place) -> Parsed:
-    """Read a table that has a row for each sample and bin, or for each fish."""
-    assert roles.bin is not None
-    notes: list[str] = []
-    owner, samples = _identify(frame, roles, place)
-    problems = [""] * len(samples)
-    bins, column = _distinct_bins(frame[roles.bin], roles.kind, owner, problems, notes, place)
-    use = column >= 0
-    if len(samples) * len(bins) > labels.MAX_CELLS:
-        raise DataError(
-            f"{len(samples):,} samples by {len(bins):,} bins is too many: split the table."
-        )
-
-    counts = np.ones(len(frame))
-    if roles.values:
-        cells = frame[list(roles.values)].to_numpy()
-        grid, faults = read_counts(
-            cells, missing, notes, lambda i, j: f"{place(i)}, column {roles.values[0]!r}"
-        )
-        counts = grid[:, 0]
-        for i in np.flatnonzero(use & ~(np.isfinite(counts) & (counts >= 0))):
-            problems[owner[i]] = problems[owner[i]] or faults[i]
-        repeats = frame.drop(columns=list(roles.values)).duplicated().to_numpy() & use
-        if repeats.any():
-            row = int(repeats.argmax())
-            raise DataError(
-                f"{place(row)}: sample {samples[owner[row]]} has {roles.kind} "
-                f"{label(frame[roles.bin][row])} twice. Add the rows together, or add a column "
-                "that "
-                "tells their samples apart."
+            numbered = unique and (
+                np.ptp(values) < 1.5 * len(values) or (vague and repeats and len(values) > 20)
             )
-    values, seen = np.zeros((len(samples), len(bins))), np.zeros((len(samples), len(bins)), bool)
-    np.add.at(values, (owner[use], column[use]), counts[use])
-    seen[owner[use], column[use]] = True
-    if roles.values and not seen.all():
-        notes.append(f"Any {roles.kind} with no row in a sample was read as no fish.")
-    for i in np.flatnonzero([bool(problem) for problem in problems]):
-        values[i] = np.nan  # a sum could hide the bad count
-    parsed = Parsed(
-        values,
-        bins,
-        samples,
-        roles.kind,
-        problems,
-        pd.DataFrame(index=range(len(samples))),
-        None,
-        notes,
+            if numbered or (repeats and not seen.table.varies(column, seen.table.group(seen.keys))):
+                raise seen.unclear([column])
+        return column
+    return None
+
+
+def _check_fish(seen: _Evidence, table: Table, spare: list[str]) -> None:
+    """Make sure that each row is one fish, given the columns of numbers that nothing explains."""
+    rare = seen.share_repeated([*seen.keys, *seen.bins]) < 0.25
+    listed = rare and seen.tabulated()
+    owner = seen.table.group(seen.keys)
+    numbers = seen.having("trait", "length", "size", "expected", "detail")
+    if listed and not spare and any(seen.table.varies(column, owner) for column in numbers):
+        raise table.error(
+            f"each {seen.bins[0]} has one row, so the rows do not look like single fish, but no "
+            "column is headed like counts. Name one as count_column, or give layout='fish'."
+        )
+    measured = [*seen.keys, *seen.bins, *seen.having("age", "length")]
+    sparse, single = seen.share_repeated(measured) < 0.25, seen.having("id", "trait")
+    for column in spare:
+        if not (listed or seen.table.varies(column, owner)):  # such as each haul's depth
+            continue
+        whole, doubt = seen.whole(column), sparse or _COUNTING.search(folded(column))
+        if doubt and (whole or rare) and (listed or not single or len(table) < 50):
+            raise seen.unclear([column])
+        if (whole and doubt) or (not single and (whole or doubt)):
+            table.warn(
+                f"each row was read as one fish, though {column!r} could hold counts. If it does, "
+                "name it as count_column; if not, give layout='fish'."
+            )
+
+
+def _down(seen: _Evidence, table: Table, plan: Layout, count: str | None) -> None:
+    """Find the counts of a table whose bins run down a column."""
+    lone = len(plan.bins) == 1 and not seen.share_repeated(seen.bins)
+    # Two columns are read as one sample under its own header, unless that only says "count".
+    pair = (
+        lone
+        and len(seen.roles) == 1
+        and not re.match("co|ca|nu|fr|ob|pr|pe|n$|nf", folded(*seen.roles))
     )
-    parsed.open_ended = True
-    _describe_samples(frame, roles, owner, parsed, place)
-    return parsed
+    years = len(plan.bins) == 1 and any(map(is_year, seen.roles))
+    if count is None and plan.name in ("", "long") and (plan.name or not (years or pair)):
+        count = _count(seen, table, _samples(seen, seen.table, "long"))
+    if count is not None or plan.name == "long":
+        if count is None:
+            raise table.error(f"name one of {listing(table.frame)} as count_column.")
+        plan.name, plan.values = "long", [count]
+        return
+    spare = seen.having("", "count", "share", "observed")
+    spare = [c for c in spare if len(seen.values(c)) or is_year(c)] or seen.having("total")
+    readings = [c for c in spare if parse_bin(c) and c.lower().startswith("a")]
+    if (
+        not plan.name
+        and lone
+        and spare
+        and not (seen.having(*KEYS, "trait", "id", "age", "length"))
+    ):
+        starts = seen.values(seen.bins[0])
+        classes = "age" in plan.bins or len(starts) < len(seen.table) or seen.tabulated()
+        classes |= (len(spare) > 1 and all(map(seen.whole, spare))) or not (starts % 0.5).any()
+        # Ages beside lengths are a key, and no hauls.
+        if "length" in plan.bins and len(readings) > 1:
+            raise seen.unclear([c for c in spare if c not in readings] or readings)
+        plan.name = (
+            "ages-in-rows"
+            if classes and not any(seen.in_turn(c) for c in spare if folded(c) in ("no", "nr"))
+            else ""
+        )
+    if plan.name == "ages-in-rows" or (years and not plan.name):
+        dated = [column for column in seen.roles if re.search(r"\d{4}", column)]
+        plan.name, plan.values = "ages-in-rows", dated if sum(map(is_year, dated)) > 1 else spare
+        plan.headers = [label(c).lstrip("xX") if is_year(c) else c for c in plan.values]
+    elif not plan.name:
+        spare = [c for c in spare if not (seen.in_turn(c) and len(seen.table) > 3)]
+        _check_fish(seen, table, [c for c in spare if c not in readings or "age" not in plan.bins])
+        plan.name = "fish"
+
+
+def _across(seen: _Evidence, table: Table, plan: Layout, sure: bool) -> None:
+    """Find the columns that are headed by bins, and let none at either end go unseen."""
+    columns, found, aged = list(table.frame.columns), bin_headers(table), plan.across == "age"
+    if not found:
+        raise table.error(f"none of the headers ({listing(columns)}) is a valid {plan.across}.")
+    first, last = columns.index(found[0]), columns.index(found[-1])
+    bins, named = read_bins(found, "", str), dict(zip(found, found, strict=True))
+    # Before age 1 there may be younger fish; but in a key, the number measured.
+    start = max(first - (aged and bins[0].start == 1 and not plan.bins), 1)
+    for column in (c for c in seen.having("") if c not in found and len(seen.values(c))):
+        j, beyond = columns.index(column), re.search(r"(?i)[<>≤]|plus|older|over|under", column)
+        if aged and re.fullmatch("yoy|youngof(the)?year|[0o]gr(oup|uppe?|p)?", folded(column)):
+            named[column] = "0"
+        elif aged and j == last + 1 and _PLUS.fullmatch(column):
+            named[column] = f"{label(bins[-1].end + 1)}+"
+        elif (
+            _DATE.fullmatch(column)
+            or (beyond and j >= first - 1)
+            or (j > first and re.search(r"\d", column))
+        ):
+            raise table.error(
+                f"the header {column!r} {'follows' if j > first else 'precedes'} the bins but is "
+                "not one. Write it as in '10', '10+' or '1-2' (which a spreadsheet may turn into "
+                "a date), or remove the column."
+            )
+        elif not sure and start <= j <= last + 1:
+            total = np.nansum([*map(table.numbers, found)], 0)
+            if not np.allclose(table.numbers(column), total, 0.01):
+                table.warn(
+                    f"the column {column!r} lies beside the {plan.across}s, and was not used. If "
+                    f"it holds fish, head it with their {plan.across}."
+                )
+    plan.name, plan.values, plan.headers = "ages-in-columns", [*named], [*named.values()]
+    if aged and not sure and len(found) < 5 and bins[0].start == 1 and seen.are_readings(found):
+        raise table.error(
+            f"{listing(map(repr, found))} look like readings of each fish's age, not counts at "
+            f"those ages. Name the one to use as {'age' if plan.bins else 'bin'}_column, or give "
+            "layout='ages-in-columns'."
+        )
+
+
+def _samples(seen: _Evidence, table: Table, layout: str) -> list[str]:
+    """Choose the columns that tell samples apart."""
+    main = headed(seen.having("sample", "year"), "sample", "year")[:1]
+    keys = [
+        c for c in seen.keys if seen.roles[c] in (*KEYS, "label") or seen.table.typed(c)[1].any()
+    ]
+    keys.sort(key=lambda column: rank(column) if role_of(column) in KEYS else -1)
+    if layout == "ages-in-columns":
+        if main and table.group(main).max() + 1 == len(table):
+            return main
+        keys = [column for column in keys if len(table.distinct(column)[1]) > 1] or keys
+        return keys or [c for c in table.frame.columns[:1] if c in seen.roles and not parse_bin(c)]
+    if layout == "long" and not headed(main, "sample"):
+        # A column that only describes the others, such as each year's source, adds no label.
+        return [c for c in keys if c in main or table.varies(c, table.group(main))]
+    return [] if layout == "ages-in-rows" else main
+
+
+def understand(
+    table: Table,
+    bins: Mapping[str, str | None],
+    *,
+    layout: str | None = None,
+    count: str | None = None,
+    size: str | None = None,
+    samples: Sequence[str] | None = None,
+    known: Sequence[str] = (),
+    where: Mapping[str, Any] | None = None,
+    missing_codes: Any = None,
+) -> Layout:
+    """Work out whatever the caller has not said about a table, and drop the rows that are no data.
+
+    `bins` has the column of each kind that is wanted, or None for a kind that heads the columns.
+    `known` has any other columns that the caller uses.
+    """
+    if layout is not None and layout not in LAYOUTS:
+        raise unknown("layout", layout, LAYOUTS)
+    if count is not None and layout not in (None, "long"):
+        raise DataError(f"The layout {layout!r} has no count_column: leave one out.")
+    plan = Layout(layout or "", {kind: c for kind, c in bins.items() if c is not None}, [])
+    plan.size = size and table.column(size)
+    named = [table.column(name) for name in samples or ()]
+    seen = _Evidence(table, list(plan.bins.values()), [*named, *known])
+    seen.roles.pop(plan.size or "\0", None)
+    if len(plan.bins) < len(bins):
+        plan.across = next(kind for kind in bins if kind not in plan.bins)
+        _across(seen, table, plan, layout is not None)
+    else:
+        _down(seen, table, plan, count and table.column(count))
+    if not plan.values and plan.name != "fish":
+        raise table.error(f"none of {listing(table.frame)} holds counts. Choose another layout.")
+    seen.keys = [column for column in seen.keys if column not in plan.values]
+    if plan.size is None and plan.name in ("ages-in-columns", "long"):
+        plan.size = next(
+            (c for c in headed(seen.having("size"), "size") if c not in plan.values), None
+        )
+    plan.samples = _samples(seen, table, plan.name) if samples is None else named
+    if plan.headers and isinstance(where, Mapping):
+        made = ("sample", "year", plan.across)
+        plan.where = {
+            k: v
+            for k, v in where.items()
+            if not table.find(k) and (not plan.across or role_of(k) in made)
+        }
+        where = {name: value for name, value in where.items() if name not in plan.where}
+    table.select(where or {})
+    cleaning.clean(table, plan, seen.keys, missing_codes)
+    table.roles |= {column: kind for kind, column in plan.bins.items()}
+    table.roles |= dict.fromkeys(plan.values, "count")
+    if plan.headers:
+        what = f"count at {plan.across}" if plan.across else "counts of sample"
+        table.roles |= {c: f"{what} {h}" for c, h in zip(plan.values, plan.headers, strict=True)}
+    return plan

@@ -1,31 +1,27 @@
 """Finding the table in a grid of cells: below titles, without totals, apart from others."""
 
 import dataclasses
+import itertools
 import re
 from collections import Counter
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from jaxcc.data.columns import is_bin_header, simple
+from jaxcc.data.columns import TOTAL, folded, role_of
 from jaxcc.data.labels import is_year, parse_bin
+from jaxcc.data.table import Table
 from jaxcc.errors import DataError, listing
 
 Row = tuple[int, list[str]]  # a line number and its cells
+Runs = Mapping[int, pa.Table]  # stretches of a long file, each by the line of its first row
 
-_TOTAL = re.compile(r"(grand|sub|row|column)?(totals?|totalt|sum|summa|summe|gesamt)")
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 _CELL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _END_MARK = "-9999"  # closes a table in Stock Synthesis's input
-
-
-class Table(NamedTuple):
-    """A table's cells, the line of each row, and what was skipped or assumed."""
-
-    frame: pd.DataFrame
-    lines: np.ndarray
-    notes: list[str]
 
 
 @dataclasses.dataclass
@@ -47,70 +43,130 @@ def _is_data(row: Row) -> bool:
     return all(_NUMBER.fullmatch(cell) for cell in _filled(row))
 
 
+def _names_bins(row: Row) -> bool:
+    return any(role_of(cell) in ("age", "length") for cell in row[1])
+
+
 def _header_index(rows: list[Row]) -> int:
     """Find the header below any titles, which fill fewer cells than the table does."""
     filled = [len(_filled(row)) for row in rows[:2000]]
-    live = [i for i in range(len(filled)) if not _is_comment(rows[i])] or [0]
-    usual = Counter(filled[i] for i in live[:40]).most_common(1)[0][0]
-    named = [
-        i for i in live[:40] if any(map(is_bin_header, rows[i][1])) and filled[i] >= min(usual, 2)
-    ]
+    live = [i for i in range(len(filled)) if not _is_comment(rows[i])][:40] or [0]
+    usual = Counter(filled[i] for i in live).most_common(1)[0][0]
     first = next(i for i in live if filled[i] >= min(usual, max(usual - 1, 2)))
-    # A title such as "Age, by year" is narrower than the header that follows it.
-    if named and not (
-        named[0] < first and not _is_data(rows[first]) and filled[named[0]] < usual - 1
-    ):
-        first = named[0] if named[0] <= first or not _is_data(rows[first]) else first
-    above = first - 1
-    if (
-        above >= 0
-        and _is_comment(rows[above])
-        and _is_data(rows[first])
-        and filled[above] >= usual > 1
-    ):
-        return above  # a header written as a comment, as in "#Yr"
+
+    def known(i: int) -> int:
+        return sum(bool(role_of(cell)) for cell in rows[i][1])
+
+    named = next((i for i in live if _names_bins(rows[i]) and filled[i] >= min(usual, 2)), first)
+    # A title such as "Age, by year" is narrower than the header, and data have few header words.
+    if named < first:
+        first = named if _is_data(rows[first]) or filled[named] >= usual - 1 else first
+    elif not _is_data(rows[first]) and known(named) >= known(first):
+        first = named
+    if first and _is_comment(rows[first - 1]) and filled[first - 1] >= usual > 1:
+        plain = _is_data(rows[first]) or (known(first) == 0 and _names_bins(rows[first - 1]))
+        return first - plain  # a header written as a comment, as in "#Yr"
     return first
 
 
-def _blocks(rows: list[Row], start: int, notes: list[str]) -> list[_Block]:
-    """Split the rows below a header at each title and repeated header."""
+def _two_row_header(upper: list[str], lower: list[str]) -> list[str] | None:
+    """Join a header such as "Age", spread over several columns, to the ages beneath it."""
+    pairs = list(itertools.zip_longest(upper, lower, fillvalue=""))
+    span = [j for j, (top, cell) in enumerate(pairs) if cell not in ("", top)]
+    bins = [parse_bin(lower[j]) for j in span]
+    if len(span) < 2 or not all(bins) or sorted(bins) != bins or any(pairs[j][0] for j in span[1:]):  # type: ignore[type-var]
+        return None
+    if not (pairs[span[0]][0] and any(upper[: span[0]]) and any(map(role_of, upper))):
+        return None
+    prefix = "L" * (
+        role_of(upper[span[0]]) == "length"
+        and lower[span[0]][0].isdigit()
+        and not is_year(lower[span[0]])
+    )
+    return [prefix + cell if j in span else top for j, (top, cell) in enumerate(pairs)]
+
+
+def _rows_of(line: int, run: pa.Table) -> list[Row]:
+    columns = (column.to_pylist() for column in run.columns)
+    return list(enumerate(map(list, zip(*columns, strict=True)), line))
+
+
+def _is_plain(run: pa.Table, header: list[str]) -> bool:
+    """Tell whether `_blocks` would take every row of a stretch for data."""
+    lead, filled = (
+        run.column(0),
+        np.array([pc.binary_length(c).to_numpy() > 0 for c in run.columns]),
+    )
+    if not filled[0].all():
+        for column in run.columns[1:]:
+            lead = pc.if_else(pc.equal(lead, ""), column, lead)
+    if (filled.sum(0) < min(len(filled), 2)).any():
+        return False
+    words = pc.unique(lead.filter(pc.invert(pc.ascii_is_decimal(lead))))
+    words = words.filter(pc.match_substring_regex(words, r"^\D*$|^[#-]| ")).to_pylist()
+    special = re.compile(f"{TOTAL}|{folded(_filled((0, header))[0])}")
+    return not any(
+        word[0] == "#" or word == _END_MARK or special.fullmatch(folded(word)) or len(filled) == 1
+        for word in words
+    )
+
+
+def _blocks(rows: list[Row], start: int, skipped: dict[int, str]) -> list[_Block]:
+    """Split the rows below a header at each title and repeated header. Notes those skipped."""
     above = [row for row in rows[:start] if not _is_comment(row)]
-    if above:
-        notes.append(f"The lines above the header on line {rows[start][0]} were skipped as titles.")
     blocks = [_Block(_filled(above[-1])[0] if above else "", rows[start])]
-    names = [simple(cell) for cell in rows[start][1]]
-    width, title, comments, totals = len(_filled(rows[start])), None, 0, []
+    names = [folded(cell) for cell in rows[start][1]]
+    width, title = len(_filled(rows[start])), None
+    # A # before a year or an age hides a row, but a fish or a haul may be called #10.
+    numbered = width > 1 and role_of(rows[start][1][0]) in (
+        "",
+        "id",
+        "count",
+        "haul",
+        "unit",
+        "site",
+        "sample",
+        "detail",
+    )
     for row in rows[start + 1 :]:
         cells = row[1]
         lead = cells[0] or _filled(row)[0]
         if not (lead[0].isdigit() and title is None and cells[-1]):  # most rows are plainly data
-            commented_header = title is not None and len(_filled(row)) > 2
-            if lead.startswith("#") and not (commented_header or _CELL_ERROR.fullmatch(lead)):
-                comments += 1
-                continue
-            if _TOTAL.fullmatch(simple(lead)):
-                totals.append(row[0])
-                continue
-            if lead == _END_MARK:
-                notes.append(f"The {_END_MARK} on line {row[0]} was read as the end of the table.")
-                title = row
+            if lead.startswith("#") and not _CELL_ERROR.fullmatch(lead):
+                named = (
+                    numbered and len(cells) == len(names) and re.fullmatch(r"# ?\D{0,3}\d\S*", lead)
+                )
+                if not (
+                    (named and not is_year(lead[1:]))
+                    or (title is not None and len(_filled(row)) > 2)
+                ):
+                    skipped[row[0]] = "begin with #"
+                    continue
+            if re.fullmatch(TOTAL, folded(lead)):
+                skipped[row[0]] = "are totals or means"
                 continue
             lone = (
-                len(_filled(row)) == 1 and parse_bin(lead) is None and not _NUMBER.fullmatch(lead)
+                len(_filled(row)) == 1
+                and parse_bin(lead) is None
+                and not _NUMBER.fullmatch(lead)
+                and lead[0] != "#"
             )
-            if (
-                lone
-                and not lead.startswith("#")
-                and (width > 2 or (" " in lead and (width > 1 or row is rows[-1])))
+            if lead == _END_MARK or (
+                lone and (width > 2 or (" " in lead and (width > 1 or row is rows[-1])))
             ):
-                title = row
+                skipped[row[0]], title = "are titles, footnotes or end marks", row
                 continue
-            own = [simple(cell) for cell in cells]
+            own = [folded(cell) for cell in cells]
             repeated = own == names[: len(own)] or (names[0] and own[0] == names[0])
             if repeated or title is not None:
-                headed = lead.startswith("#") or (
-                    repeated or any(map(is_bin_header, cells)) or (not cells[0] and not names[0])
+                headed = (
+                    lead.startswith("#")
+                    or repeated
+                    or _names_bins(row)
+                    or not (cells[0] or names[0])
                 )
+                if title is not None:
+                    del skipped[title[0]]
                 blocks.append(
                     _Block(_filled(title)[0] if title else "", row if headed else rows[start])
                 )
@@ -118,12 +174,6 @@ def _blocks(rows: list[Row], start: int, notes: list[str]) -> list[_Block]:
                 if headed:
                     continue
         blocks[-1].body.append(row)
-    if title is not None and _filled(title)[0] != _END_MARK:
-        notes.append(f"Line {title[0]} was skipped as a footnote.")
-    if totals:
-        notes.append(f"Totals were left out (line {listing(totals)}).")
-    if comments:
-        notes.append(f"{comments} lines of the table begin with #, and were skipped as comments.")
     return [block for block in blocks if block.body] or blocks[:1]
 
 
@@ -153,8 +203,12 @@ def find_table(
     table: str | int | None = None,
     header_line: int | None = None,
     ragged: bool = True,
+    runs: Runs | None = None,
 ) -> Table:
-    """Return the one table in some rows. `ragged` says that a short row ends in blank cells."""
+    """Return the one table in some rows. `ragged` says that a short row ends in blank cells.
+
+    `rows` has only the first row of each of the `runs`.
+    """
     rows = [row for row in rows if any(row[1])]
     if not rows:
         raise DataError(f"{name} is empty. It needs a header row, then the data.")
@@ -162,7 +216,19 @@ def find_table(
         start = _header_index(rows)
     elif (start := next((i for i, row in enumerate(rows) if row[0] == header_line), -1)) < 0:
         raise DataError(f"{name} has nothing on line {header_line}: correct header_line.")
-    blocks = _blocks(rows, start, notes)
+    for top in (start, start - 1):
+        if 0 <= top < len(rows) - 1 and (
+            joined := not _is_comment(rows[top]) and _two_row_header(rows[top][1], rows[top + 1][1])
+        ):
+            rows[top : top + 2], start = [(rows[top][0], joined)], top
+            break
+    if not all(map(_is_comment, rows[:start])):
+        notes.append(f"The lines above the header on line {rows[start][0]} were skipped as titles.")
+    runs, skipped = dict(runs or {}), dict[int, str]()
+    for i in reversed([i for i, row in enumerate(rows) if row[0] in runs]):
+        if not _is_plain(runs[rows[i][0]], rows[start][1]):
+            rows[i : i + 1] = [r for r in _rows_of(rows[i][0], runs.pop(rows[i][0])) if any(r[1])]
+    blocks = _blocks(rows, start, skipped)
     titles = [
         block.title or f"from line {(block.body or [block.header])[0][0]}" for block in blocks
     ]
@@ -176,47 +242,59 @@ def find_table(
         header = header[1:] if not (header[0] or ragged) else header
     if not ragged and block.body and all(len(cells) == len(header) + 1 for _, cells in block.body):
         header = ["", *header]  # R leaves out the header of its row names
-    grid = []
-    for line, cells in block.body:
-        if len(cells) != len(header):
-            remark = next(
-                (j for j, cell in enumerate(cells) if j >= len(header) and cell.startswith("#")),
-                None,
+    found = _assemble(block, header, runs, name, ragged)
+    found.notes = notes
+    for why, count in Counter(skipped.values()).items():
+        found.dropped[why] = count
+        notes.append(
+            f"Lines that {why} were left out: {listing(n for n in skipped if skipped[n] == why)}."
+        )
+    return found
+
+
+def _assemble(block: _Block, header: list[str], runs: Runs, name: str, ragged: bool) -> Table:
+    """Put a block's rows under its header, without empty margins and remarks."""
+    width, parts, lines = len(header), [], [np.zeros(0, np.int32)]
+
+    def fitted(line: int, cells: list[str]) -> list[str]:
+        if len(cells) == width:
+            return cells
+        beyond = "".join(cells[width:])
+        if (beyond and beyond[0] != "#") or (not ragged and len(cells) < width):
+            raise DataError(
+                f"{name}, line {line}: {len(cells)} cells under a header of {width}. Give every "
+                "row a cell for each column, and quote any that contains the delimiter."
             )
-            cells = cells[:remark]
-            if any(cells[len(header) :]) or (not ragged and len(cells) < len(header)):
-                raise DataError(
-                    f"{name}, line {line}: {len(cells)} cells under a header of {len(header)}. "
-                    "Give "
-                    "every row a cell for each column, and quote any that contains the delimiter."
-                )
-            cells = (cells + [""] * len(header))[: len(header)]
-        grid.append(cells)
-    frame = pd.DataFrame(grid, columns=header, dtype=object)
-    return Table(
-        _used_columns(frame, name, block.header[0], notes),
-        np.array([row[0] for row in block.body]),
-        notes,
-    )
+        return (cells + [""] * width)[:width]
 
-
-def _used_columns(frame: pd.DataFrame, name: str, line: int, notes: list[str]) -> pd.DataFrame:
-    """Drop empty margins, remarks, and a column of totals beside columns of years or bins."""
-    header = list(frame.columns)
-    wide = sum(is_year(cell) or parse_bin(cell) is not None for cell in header) > 1
-    wide |= len(header) > 3 and any(map(is_bin_header, header[:1]))
-    totals = [cell for cell in header if wide and _TOTAL.fullmatch(simple(cell))]
-    if totals:
-        notes.append(f"The column {listing(map(repr, totals))} was left out.")
+    for whole, some in itertools.groupby(block.body, lambda r: r[0] in runs and len(r[1]) == width):
+        if whole:
+            for line, _ in some:
+                parts.append(runs[line])
+                lines.append(np.arange(line, line + len(runs[line]), dtype=np.int32))
+        else:
+            rows = [
+                r
+                for row in some
+                for r in (_rows_of(row[0], runs[row[0]]) if row[0] in runs else [row])
+            ]
+            parts.append(pd.DataFrame([fitted(*row) for row in rows], dtype=object))
+            lines.append(np.array([row[0] for row in rows], np.int32))
+    if any(isinstance(part, pa.Table) for part in parts):
+        tables = [pa.Table.from_pandas(p) if isinstance(p, pd.DataFrame) else p for p in parts]
+        frame = pa.concat_tables(t.replace_schema_metadata() for t in tables).to_pandas(
+            types_mapper=pd.ArrowDtype
+        )
+    else:
+        frame = parts[0] if parts else pd.DataFrame(columns=range(width))
     used = [
         j
         for j, cell in enumerate(header)
-        if cell not in totals
-        and (cell or any(x and not x.startswith("#") for x in frame.iloc[:, j]))
+        if cell or any(x and not re.match(r"#(?!\d)", x) for x in frame.iloc[:, j])
     ]
     if unnamed := [j + 1 for j in used[1:] if not header[j]]:
         raise DataError(
-            f"{name}, line {line}: column {unnamed[0]} has no header. Add one, or say where the "
-            "header is with header_line."
+            f"{name}, line {block.header[0]}: column {unnamed[0]} has no header. Add one, or say "
+            "where the header is with header_line."
         )
-    return frame.iloc[:, used]
+    return Table(frame.set_axis(header, axis=1).iloc[:, used], name, np.concatenate(lines))

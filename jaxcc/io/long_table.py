@@ -8,23 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcc.data.columns import find_column, is_bin_header, simple
-from jaxcc.data.frames import matching
-from jaxcc.data.labels import is_missing, label, parse_bin, parse_numbers
+from jaxcc.data.cleaning import blank_codes, is_summary
+from jaxcc.data.columns import headed, role_of
+from jaxcc.data.labels import parse_bin
 from jaxcc.data.sets import POOLED, CompositionSet, CompositionSets, check_size
-from jaxcc.errors import DataError, listing
+from jaxcc.data.table import Table
+from jaxcc.errors import listing
 
-_HEADERS = {
-    "year": ("year", "yr", "sample"),
-    "observed": ("observed", "obs"),
-    "expected": ("expected", "exp", "predicted", "pred", "fitted"),
-    "n": ("n", "samplesize", "nsamp", "nsampadj", "ess", "neff"),
-    "dataset": ("dataset",),
-    "fleet": ("fleet", "survey", "gear"),
-    "kind": ("kind", "type"),
-    "sex": ("sex", "gender"),
-    "season": ("season", "seas", "quarter"),
-}
 _UNSEXED = ("", "u", "unsexed", "unknown", "combined", "pooled", POOLED)
 
 
@@ -77,35 +67,40 @@ def assemble(rows: pd.DataFrame, name: str, kind: str, source: str) -> Compositi
     return found
 
 
-def _columns(
-    frame: pd.DataFrame, source: str, bin_column: str | None, sized: bool
-) -> dict[str, str]:
-    if frame.columns.has_duplicates:
-        twice = frame.columns[frame.columns.duplicated()][0]
-        raise DataError(f"{source}: two columns are headed {twice!r}. Rename one.")
-    headers = {simple(column): column for column in frame.columns}
-    found = {
-        role: headers[name]
-        for role, names in _HEADERS.items()
-        for name in reversed(names)
-        if name in headers
-    }
-    bins = [column for column in frame.columns if is_bin_header(column) or simple(column) == "bin"]
-    bins = bins if bin_column is None else [find_column(frame, bin_column)]
+def _columns(table: Table, bin_column: str | None, sized: bool) -> dict[str, str]:
+    columns = table.frame.columns
+    roles = (
+        "sample",
+        "year",
+        "observed",
+        "expected",
+        "size",
+        "dataset",
+        "gear",
+        "kind",
+        "sex",
+        "season",
+    )
+    found = {role: some[0] for role in roles if (some := headed(columns, role))}
+    if "sample" in found:
+        found.setdefault("year", found.pop("sample"))
+    bins = (
+        headed(columns, "age", "length", "bin")
+        if bin_column is None
+        else [table.column(bin_column)]
+    )
     if len(bins) > 1:
-        raise DataError(
-            f"{source}: any of {listing(bins)} could hold the bins: name one as bin_column."
-        )
+        raise table.error(f"any of {listing(bins)} could hold the bins. Name one as bin_column.")
     absent = [role for role in ("year", "observed", "expected") if role not in found]
     if absent or not bins:
-        raise DataError(
-            f"{source} has no column headed {listing(absent or ['age or length'])}; it has "
-            f"{listing(frame.columns)}. It needs year, age or length, observed, expected and n."
+        raise table.error(
+            f"there is no column headed {listing(absent or ['age or length'])}, only "
+            f"{listing(columns)}. It needs year, age or length, observed, expected and n."
         )
-    if "n" not in found and not sized:
-        raise DataError(
-            f"{source} has no column headed n, and sample sizes are not guessed from the sums. Add "
-            "the column, or give one for all years as sample_size."
+    if "size" not in found and not sized:
+        raise table.error(
+            "there is no column headed n, and sample sizes are not guessed from the sums. Add the "
+            "column, or give one for all years as sample_size."
         )
     return {**found, "bin": bins[0]}
 
@@ -128,68 +123,60 @@ def _structures(rows: pd.DataFrame) -> np.ndarray:
 
 
 def sets_from_table(
-    frame: pd.DataFrame,
-    source: str,
-    lines: np.ndarray,
+    table: Table,
     *,
     where: Mapping[str, Any] | None = None,
     bin_column: str | None = None,
     sample_size: float | None = None,
+    missing_codes: Any = None,
 ) -> CompositionSets:
     """Return one data set for each fleet and sex structure of a long table."""
-    frame = frame.rename(columns=label)
-    roles = _columns(frame, source, bin_column, sample_size is not None)
-    if frame.empty:
-        raise DataError(f"{source} has no rows under its header: add the data.")
-    if where:
-        chosen = matching(frame, where)
-        frame, lines = frame[chosen], lines[chosen]
-    notes: list[str] = []
-    blanks = [parse_numbers(frame[roles[key]].to_numpy())[1] for key in ("observed", "expected")]
-    if (absent := blanks[0] & blanks[1]).any() and not absent.all():  # as in a padded array
-        notes.append(
-            f"Rows with neither an observed nor an expected value were left out (line "
-            f"{listing(lines[absent].tolist())})."
-        )
-        frame, lines = frame[~absent], lines[~absent]
+    table.check()
+    table.word = "line"
+    roles, notes = _columns(table, bin_column, sample_size is not None), table.notes
+    table.select(where or {})
+    kind = role_of(roles["bin"]) if role_of(roles["bin"]) in ("age", "length") else "bin"
+    values = [roles["observed"], roles["expected"]]
+    blank_codes(table, missing_codes, [roles["bin"]], values)
+    for column in (roles["year"], roles["bin"]):
+        table.drop(is_summary(table, column), "are totals or means")
+    table.drop(
+        table.blank(values[0]) & table.blank(values[1]), "have no observed or expected value"
+    )
+    if missing_codes is not None:
+        table.drop(table.blank(roles["bin"]), f"have no {kind}")
 
-    def words(role: str, blank: str | None = None) -> np.ndarray:
-        code, values = pd.factorize(frame[roles[role]], use_na_sentinel=False)
-        text = np.array(["" if is_missing(v) else label(v) for v in values], object)[code]
-        if blank is None and (text == "").any():
-            raise DataError(
-                f"{source}, line {lines[text == ''][0]}: the {role} is blank. Fill it in."
-            )
-        return text
+    def words(role: str, optional: bool = False) -> np.ndarray:
+        (codes, texts), blank = table.labels(roles[role]), table.blank(roles[role])
+        if blank.any() and not optional:
+            raise table.error(f"the {roles[role].lower()} is blank. Fill it in.", blank.argmax())
+        return np.where(blank, "", texts[codes])
 
-    text = words("bin")
-    parsed = {word: parse_bin(word) for word in dict.fromkeys(text)}
-    if wrong := [word for word, item in parsed.items() if item is None]:
-        raise DataError(
-            f"{source}, line {lines[text == wrong[0]][0]}: {wrong[0][:40]!r} is not an age or a "
-            "length. Write a number of zero or more, or a plus group such as 10+."
-        )
-    header = simple(roles["bin"])
-    kind = "length" if "len" in header else "age" if "age" in header else "bin"
+    codes, texts = pd.factorize(words("bin"))
+    bins = [item for item in map(parse_bin, texts) if item]
+    if wrong := [i for i, text in enumerate(texts) if not parse_bin(text)]:
+        raise table.error(
+            f"{texts[wrong[0]][:40]!r} is not an age or a length. Write a number of zero or more, "
+            "or a plus group such as 10+.", (codes == wrong[0]).argmax(),
+        )  # fmt: skip
     parts = [words("dataset")] if "dataset" in roles else []
-    parts += ["fleet " + _one_spelling(words("fleet"), notes)] if "fleet" in roles else []
-    if "kind" in roles and len(set(kinds := _one_spelling(words("kind", ""), notes))) > 1:
+    parts += ["fleet " + _one_spelling(words("gear"), notes)] if "gear" in roles else []
+    if "kind" in roles and len(set(kinds := _one_spelling(words("kind", True), notes))) > 1:
         parts.append(kinds)  # or ages and lengths would join in one composition
-    starts = {word: item.start for word, item in parsed.items() if item is not None}
     rows = pd.DataFrame({
         "set": [" ".join(names) for names in zip(*parts, strict=True)] if parts else kind,
         "year": words("year") + (" season " + words("season") if "season" in roles else ""),
-        "sex": _one_spelling(words("sex", ""), notes) if "sex" in roles else "",
-        "bin": [starts[word] for word in text],
-        **{key: parse_numbers(frame[roles[key]].to_numpy())[0] for key in ("observed", "expected")},
-        "n": parse_numbers(frame[roles["n"]].to_numpy())[0] if sample_size is None else sample_size,
-        "line": lines,
+        "sex": _one_spelling(words("sex", True), notes) if "sex" in roles else "",
+        "bin": np.array([item.start for item in bins])[codes],
+        **{key: table.numbers(roles[key]) for key in ("observed", "expected")},
+        "n": table.numbers(roles["size"]) if sample_size is None else sample_size,
+        "line": table.lines,
         "structure": "",
     })  # fmt: skip
+    names = {"bin": kind, "size": "sample size", "gear": "fleet"}
+    table.roles |= {column: names.get(role, role) for role, column in roles.items()}
     if sample_size is not None:
         notes.append(f"Every year was given the sample size {sample_size:g}.")
-    if unused := [column for column in frame.columns if column not in roles.values() and column]:
-        notes.append(f"These columns were not used: {listing(unused)}.")
     if "sex" in roles:
         rows["sex"] = rows["sex"].mask(rows["sex"].str.lower().isin(_UNSEXED), POOLED)
         rows["structure"] = _structures(rows)
@@ -199,5 +186,8 @@ def sets_from_table(
     several, sets = rows.groupby("set")["structure"].nunique() > 1, []
     for (name, structure), part in rows.groupby(["set", "structure"], sort=False):
         full = f"{name} {structure}" if several[str(name)] else str(name)
-        sets.append(assemble(part, full, kind, source))
-    return CompositionSets(sets, notes)
+        sets.append(assemble(part, full, kind, table.source))
+    reading = table.reading(f"{len(sets)} data set{'s' * (len(sets) > 1)}")
+    found = CompositionSets(sets, (*reading.notes[1:], reading.notes[0]))
+    found.reading = reading  # type: ignore[attr-defined]
+    return found

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from jaxcc.data.compositions import Compositions
-from jaxcc.io.tables import load_table, source_name
+from jaxcc.io.tables import load_table
 
 
 def read(
@@ -22,7 +22,7 @@ def read(
 
     A file may be delimited text, a workbook (xlsx, xls, ods), R's .rda or .rds, or in Lowestoft
     format. The layout is recognised from the headers: ages in rows, ages in columns, long form, or
-    one row per fish. The result's `notes` say how the table was understood.
+    one row per fish. The result's `reading` and `notes` say how the table was understood.
 
     Args:
         source: the file's path, "-" for standard input, or the object.
@@ -32,7 +32,7 @@ def read(
         encoding: the file's encoding, if it is not Unicode or Windows-1252.
         delimiter: the character between cells, if it is not recognised.
         decimal: "." or ",", where a number such as 1,234 could be read either way.
-        **options: the keywords of `Compositions`, such as `layout`, `sample_columns` or `where`.
+        **options: the keywords of `Compositions`, such as `layout`, `where` or `missing_codes`.
     """
     if not isinstance(source, str | os.PathLike):
         return Compositions(source, **options)
@@ -45,6 +45,4 @@ def read(
         delimiter=delimiter,
         decimal=decimal,
     )
-    return Compositions(
-        found.frame, **options, _origin=(source_name(source), found.lines, found.notes)
-    )
+    return Compositions(found, **options)

@@ -2,16 +2,23 @@
 
 import codecs
 import csv
-import io
 import re
 from collections import Counter
+from collections.abc import Iterable
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
-from jaxcc.data.columns import is_bin_header
+from jaxcc.data.columns import role_of
+from jaxcc.data.table import Table
 from jaxcc.errors import DataError, unknown
-from jaxcc.io.grid import Row, Table, find_table
+from jaxcc.io.grid import Row, Runs, find_table
 
+MAX_ROWS = 10_000_000
+MAX_CELLS = 50_000_000
+RUN = 1 << 18  # the characters in one stretch of a long file
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,9 +30,7 @@ _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([ ']\d{3})+([.,]\d+)?")
 _GUARDED = re.compile(r'="(.*)"|\'([-+=@\d].*)')  # how spreadsheets keep a cell as text
-_PLAIN = str.maketrans(
-    {"\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\u200b": "", "\ufeff": ""}
-)
+_PLAIN = {"\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\u200b": "", "\ufeff": ""}
 
 
 def decode(
@@ -55,59 +60,124 @@ def decode(
             )
     if re.search(r"[\x01-\x08\x0e-\x19]", text[:4096]):
         raise DataError(f"{name} is not a text file. Save it as plain text or CSV.")
-    text = text.replace("\x00", "").rstrip("\x1a")
-    return text if text.isascii() else text.translate(_PLAIN)
+    for odd, plain in {"\x00": "", **({} if text.isascii() else _PLAIN)}.items():
+        text = text.replace(odd, plain)
+    return text.rstrip("\x1a")
 
 
-def _rows(text: str, delimiter: str) -> list[Row]:
-    """Split text into rows with their line numbers."""
-    lines = io.StringIO(text, None)
+def _rows(text: str, delimiter: str, name: str = "", before: int = 0) -> list[Row]:
+    """Split text into rows with their line numbers. With a `name`, stray quotes are refused."""
+    lines, rows, done = text.split("\n"), [], 0
     # A quote in a comment must not swallow the lines below it.
-    clean = (line.replace('"', "") if line.lstrip().startswith("#") else line for line in lines)
+    clean = (x.replace('"', "") if x.count('"') % 2 and x.lstrip()[0] == "#" else x for x in lines)
     if delimiter == " ":
         clean = (re.sub(r"\s#.*", "", line.strip()).replace("\t", " ") for line in clean)
-    reader = csv.reader(clean, delimiter=delimiter, skipinitialspace=True)
-    return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    reader = csv.reader((x + "\n" for x in clean), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if name and reader.line_num > done + 1:
+                # A cell may hold line breaks, but not whole rows.
+                spanned = [line.split(delimiter) for line in lines[done : reader.line_num]]
+                if sum(len(x) >= len(cells) and any(map(_numeric, x)) for x in spanned) > 1:
+                    raise csv.Error
+            rows.append((before + done + 1, [cell.strip() for cell in cells]))
+            done = reader.line_num
+    except csv.Error:
+        if name:
+            raise DataError(
+                f'{name}, line {before + done + 1}: a quote (") opens here and is not closed on '
+                "this line, so it would swallow the rows below. Remove it, or close it."
+            ) from None
+    return rows
+
+
+def _run(text: str, delimiter: str) -> pa.Table | None:
+    """Split a stretch of lines at once, if they are alike and `_rows` would give the same."""
+    if delimiter == " " and re.search(r"[\t#]|  |^ | $", text, re.MULTILINE):
+        text = "".join(" ".join(line.split()) + "\n" for line in text.split("\n")[:-1])
+    spaced = "#" in text if delimiter == " " else ' "' in text
+    if spaced or not delimiter.isascii() or text.count('"') % 2 or not text.strip():
+        return None
+    names = [str(j) for j in range(len(_rows(text.partition("\n")[0], delimiter)[0][1]) or 1)]
+    try:
+        run = pyarrow.csv.read_csv(
+            pa.BufferReader(text.encode()),
+            pyarrow.csv.ReadOptions(
+                use_threads=False, block_size=8 * RUN + 4096, column_names=names
+            ),
+            pyarrow.csv.ParseOptions(delimiter=delimiter),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if any(space in text for space in {" ", "\t"} - {delimiter}):
+        run = pa.table([pc.utf8_trim_whitespace(column) for column in run.columns], names)
+    whole = len(run) == text.count("\n") and any(column[0].as_py() for column in run.columns)
+    return run if whole else None
+
+
+def split(text: str, delimiter: str, name: str) -> tuple[list[Row], Runs]:
+    """Split text into rows, but keep its regular stretches as columns, which is much quicker."""
+    rows: list[Row] = []
+    runs, done, line, start = {}, 0, 0, text.find("\n", RUN // 8) + 1
+    while start and (end := text.rfind("\n", start, start + RUN) + 1):
+        if (run := _run(text[start:end], delimiter)) is not None:
+            rows += _rows(text[done : start - 1], delimiter, name, line) if done < start else []
+            line += text.count("\n", done, start)
+            runs[line + 1] = run
+            rows.append((line + 1, [column[0].as_py() for column in run.columns]))
+            done, line = end, line + len(run)
+        start = end
+    return rows + _rows(text[done:], delimiter, name, line), runs
 
 
 def _delimiter(text: str) -> str:
     """Choose the delimiter that gives the most rows one width above 1, or the first of equals."""
-    scores = {}
+    scores, text = {}, text[: max(20_000, text.find("\n") * 20)]
     for delimiter in _DELIMITERS:
-        rows = [
-            c for _, c in _rows(text[:200_000], delimiter) if any(c) and not c[0].startswith("#")
-        ]
-        widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+        # Quotes are paired first, so that a stray one cannot decide.
+        rows = _rows(re.sub(r'"[^"\n]*"', "q", text).replace('"', ""), delimiter)
+        live = [cells for _, cells in rows if any(cells) and not re.match(r"#(?!\d)", cells[0])]
+        widths = Counter(len(cells) for cells in live if len(cells) > 1)
         # A lone column's header is split by nothing, whatever its decimal commas or titles hold.
-        if (
-            widths
-            and 2 * widths.total() > len(rows)
-            and not any(len(c) == 1 and is_bin_header(c[0]) for c in rows[:1])
-        ):
+        lone = len(live) > 1 and len(live[0]) == 1 and role_of(live[0][0]) in ("age", "length")
+        lone = lone and all(map(_numeric, live[1]))
+        if 2 * widths.total() > len(live) and not lone:
             if delimiter in "\t;":
-                return delimiter
+                return " " if delimiter == "\t" and _typed_header(live) else delimiter
             scores[delimiter] = max(widths.values())
     return max(scores, key=scores.__getitem__, default="\t")
 
 
-def fix_numbers(table: Table, name: str, decimal: str | None, semicolons: bool = False) -> Table:
-    """Rewrite decimal commas and grouped thousands plainly, refusing to guess at 1,234."""
+def _typed_header(rows: list[list[str]]) -> bool:
+    """Tell whether a header was typed with spaces over rows that have tabs."""
+    words = rows[0][0].split()
+    named = any(role_of(word) in ("age", "length") for word in words)
+    return (
+        named and len(rows[0]) == 1 and len(words) == len(rows[1]) and any(map(_numeric, rows[1]))
+    )
+
+
+def _numeric(cell: str) -> bool:
+    return re.fullmatch(r'[\s"]*[-+.,\d]*\d\+?[\s"]*', cell) is not None
+
+
+def plain_numbers(
+    cells: Iterable[str], name: str, decimal: str | None, notes: list[str], doubt_points: bool
+) -> dict[str, str]:
+    """Spell decimal commas and grouped thousands plainly, refusing to guess at 1,234."""
     if decimal not in (None, ".", ","):
         raise unknown("decimal mark", decimal, (".", ","))
-    cells = [c for c in pd.unique(table.frame.to_numpy(object).ravel()) if not c.isalnum()]
-    plain = {c: found[1] or found[2] or "" for c in cells if (found := _GUARDED.fullmatch(c))}
-    plain |= {c: re.sub("[ ']", "", c) for c in cells if _SPACED.fullmatch(c)}
+    texts = {cell: cell for cell in cells if not cell.isalnum()}
+    texts |= {c: found[1] or found[2] or "" for c in texts if (found := _GUARDED.fullmatch(c))}
+    texts |= {cell: re.sub("[ ']", "", cell) for cell in texts if _SPACED.fullmatch(cell)}
     if decimal is None:
-        texts = [plain.get(cell, cell) for cell in cells]
-        commas = [text for text in texts if _DECIMAL_COMMA.fullmatch(text)]
-        points = [text for text in texts if re.fullmatch(r"[-+]?\d*\.\d+", text)]
+        commas = [text for text in texts.values() if _DECIMAL_COMMA.fullmatch(text)]
+        points = [text for text in texts.values() if re.fullmatch(r"[-+]?\d*\.\d+", text)]
         # A mark is surely the decimal if it is ever followed by other than three digits.
-        sure = [
-            mark
-            for mark, some in ((",", commas), (".", points))
-            if not all(map(_GROUPED.fullmatch, some))
-        ]
-        doubtful = commas or (points if semicolons else [])
+        marks = {",": commas, ".": points}
+        sure = [mark for mark, some in marks.items() if not all(map(_GROUPED.fullmatch, some))]
+        doubtful = commas or (points if doubt_points else [])
         if doubtful and len(sure) != 1:
             raise DataError(
                 f"{name}: {doubtful[0]!r} could be a decimal or a number of thousands. Say which "
@@ -115,52 +185,80 @@ def fix_numbers(table: Table, name: str, decimal: str | None, semicolons: bool =
             )
         decimal = sure[0] if doubtful else "."
         if commas:
-            table.notes.append(
-                "Commas in numbers were read as "
-                f"{'decimal marks' if decimal == ',' else 'thousands'}."
-            )
+            meaning = "decimal marks" if decimal == "," else "thousands"
+            notes.append(f"Commas in numbers were read as {meaning}.")
     thousands = "." if decimal == "," else ","
     number = re.compile(
         rf"[-+]?(\d*|\d{{1,3}}(\{thousands}\d{{3}})+)(\{decimal}\d+)?([eE][-+]?\d+)?"
     )
-    for cell in cells:
-        if "," in cell or decimal == ",":
-            text = plain.get(cell, cell)
-            if number.fullmatch(text):
-                plain[cell] = text.replace(thousands, "").replace(decimal, ".")
-    return (
-        table._replace(frame=table.frame.map(lambda cell: plain.get(cell, cell)))
-        if plain
-        else table
-    )
+    for cell, text in texts.items():
+        if number.fullmatch(text):
+            texts[cell] = text.replace(thousands, "").replace(decimal, ".")
+    return {cell: text for cell, text in texts.items() if text != cell}
+
+
+def _fix_numbers(table: Table, decimal: str | None, semicolons: bool) -> None:
+    """Apply `plain_numbers`, without looking at each cell of a long file that needs none of it."""
+    frame = table.frame
+    if not isinstance(frame.dtypes.iloc[0], pd.ArrowDtype):
+        cells = pd.unique(frame.to_numpy(object).ravel())
+        plain = plain_numbers(cells, table.source, decimal, table.notes, semicolons)
+        table.frame = frame.map(lambda cell: plain.get(cell, cell)) if plain else frame
+        return
+    columns = [pa.chunked_array(pa.array(frame.iloc[:, j])) for j in range(frame.shape[1])]
+
+    def holding(marks: bytes) -> dict[int, list[str]]:
+        def has(column: pa.ChunkedArray) -> bool:
+            stored = (bytes(chunk.buffers()[2] or b"") for chunk in column.chunks)
+            return any(mark in data for data in stored for mark in marks)
+
+        return {j: pc.unique(column).to_pylist() for j, column in enumerate(columns) if has(column)}
+
+    found = holding(b",' =")
+    if (
+        semicolons
+        or decimal == ","
+        or any("," in c and _numeric(c) for some in found.values() for c in some)
+    ):
+        found = holding(b",' =.")
+    every = (cell for some in found.values() for cell in some)
+    plain = plain_numbers(every, table.source, decimal, table.notes, semicolons)
+    for j, some in found.items():
+        if not plain.keys().isdisjoint(some):
+            fixed = pa.array([plain.get(cell, cell) for cell in some])
+            frame.isetitem(
+                j,
+                pd.arrays.ArrowExtensionArray(fixed.take(pc.index_in(columns[j], pa.array(some)))),
+            )
 
 
 def parse_text(
-    raw: bytes,
+    text: str,
     name: str,
+    notes: list[str],
     *,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    table: str | int | None = None,
-    header_line: int | None = None,
+    delimiter: str | None,
+    decimal: str | None,
+    table: str | int | None,
+    header_line: int | None,
 ) -> Table:
-    """Read a table from the bytes of a CSV, tab-separated or space-separated file."""
-    notes: list[str] = []
-    text = decode(raw, name, encoding, notes)
-    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # spreadsheets write this line
+    """Read a table from a CSV, tab-separated or space-separated file whose lines end in \\n."""
+    if declared := re.match(r'"?sep=(.)"?(?=\n)', text):  # spreadsheets write this line
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise DataError(f"The delimiter must be one character, tab or space, not {delimiter!r}.")
-    try:
-        delimiter = delimiter or _delimiter(text)
-        rows = _rows(text, delimiter)
-    except csv.Error as error:
+    delimiter = delimiter or _delimiter(text)
+    if len(text) > MAX_ROWS and (
+        text.count("\n") > MAX_ROWS or (delimiter != " " and text.count(delimiter) > MAX_CELLS)
+    ):
         raise DataError(
-            f"{name} is not a readable table ({error}). Look for an unclosed quote."
-        ) from None
+            f"{name} exceeds the limit of {MAX_ROWS:,} lines or {MAX_CELLS:,} cells: split it, or "
+            "remove the columns that are not needed."
+        )
+    rows, runs = split(text, delimiter, name)
     found = find_table(
-        rows, name, notes, table=table, header_line=header_line, ragged=delimiter != " "
+        rows, name, notes, table=table, header_line=header_line, ragged=delimiter != " ", runs=runs
     )
-    return fix_numbers(found, name, decimal, delimiter == ";")
+    _fix_numbers(found, decimal, delimiter == ";")
+    return found

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import secrets
+import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -17,16 +18,41 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".json")
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
+def locked(path: Path, error: OSError | None = None) -> str:
+    """Say that a spreadsheet program holds a file, if an error or a lock file shows that."""
+    marks = (f"~${path.name}", f"~${path.name[2:]}", f".~lock.{path.name}#")
+    mark = next((name for name in marks if os.path.exists(path.parent / name)), None)
+    # Windows reports a file in use as it does one without permission.
+    if mark or (isinstance(error, PermissionError) and os.access(path, os.R_OK | os.W_OK)):
+        stale = f", or delete {mark} if none is running" if mark else ""
+        return f"it is open in a spreadsheet program, such as Excel. Close it there{stale}."
+    return ""
+
+
+def _failure(path: Path, error: OSError) -> DataError:
+    cause = f"{error.strerror or error}. Free some space or choose another folder."
+    return DataError(f"Cannot write {path}: {locked(path, error) or cause}")
+
+
 def check_destination(path: Path, suffixes: tuple[str, ...], taken: Iterable[Path] = ()) -> None:
     """Refuse, before any work is done, a path that cannot be written or that is in `taken`."""
     if path.suffix.lower() not in suffixes:
         raise DataError(f"Cannot tell the format of {path}: end its name with {listing(suffixes)}.")
-    if not path.parent.is_dir() or path.is_dir():
+    if not os.path.isdir(path.parent) or os.path.isdir(path):
         raise DataError(f"Cannot write {path}: name a file in a folder that exists.")
     for other in taken:
-        both = path.exists() and other.exists()
+        both = os.path.exists(path) and os.path.exists(other)
         if path.resolve() == other.resolve() or (both and path.samefile(other)):
             raise DataError(f"Writing {path} would overwrite {other}: choose another name.")
+    if cause := locked(path):
+        raise DataError(f"Cannot write {path}: {cause}")
+    try:
+        with tempfile.TemporaryFile(dir=path.resolve().parent) as trial:
+            trial.write(b"trial")
+        with contextlib.suppress(FileNotFoundError):
+            path.open("rb+").close()
+    except OSError as error:
+        raise _failure(path, error) from None
 
 
 @contextlib.contextmanager
@@ -40,10 +66,7 @@ def atomic(path: Path) -> Iterator[Path]:
             os.fsync(stream.fileno())
         partial.replace(target)
     except OSError as error:
-        raise DataError(
-            f"Cannot write {path}: {error.strerror or error}. Free some space or choose another "
-            "folder."
-        ) from None
+        raise _failure(path, error) from None
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()

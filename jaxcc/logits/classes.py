@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcc.data.labels import label
+from jaxcc.data.table import Table
 from jaxcc.errors import DataError, listing, warn
-from jaxcc.logits.table import Table
 
 MAX_CLASSES = 2000
 MAX_LENGTH = 1_000_000  # in any unit
@@ -116,6 +116,7 @@ def read_lengths(
     table: Table,
     column: str,
     owner: Int[np.ndarray, " rows"],
+    caught: Bool[np.ndarray, " rows"],
     width: float | None,
     classes: Sequence[float] | None,
 ) -> LengthClasses:
@@ -128,7 +129,7 @@ def read_lengths(
             f"{MAX_LENGTH:,}. Correct it."
         )
     lengths = np.round([item.start for item in bins], _DIGITS)[codes]
-    _check_units(lengths, owner, table)
+    _check_units(lengths[caught], owner[caught], table.take(caught))
     if classes is not None:
         starts = np.asarray(classes, float)
         if lengths.min() < starts[0]:

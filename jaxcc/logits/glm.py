@@ -9,12 +9,21 @@ import pandas as pd
 from jaxtyping import ArrayLike, Float
 from scipy import special
 
+from jaxcc.data.cleaning import blank_codes
 from jaxcc.errors import DataError, warn
 from jaxcc.inference.status import Status, labels
 from jaxcc.logits import deviance
 from jaxcc.logits.formula import parse
 from jaxcc.logits.regression import Binomials, Options, Regression
-from jaxcc.logits.table import Source, Table, group, rows_to_predict
+from jaxcc.logits.table import (
+    Source,
+    drop_incomplete,
+    group,
+    open_table,
+    read_counts,
+    read_covariates,
+    rows_to_predict,
+)
 from jaxcc.logits.variance import multiplier
 
 if TYPE_CHECKING:
@@ -114,17 +123,19 @@ class BinomialGLM:
         *,
         where: Mapping[str, Any] | None = None,
         max_iterations: int = 200,
+        missing_codes: Any = None,
         **text: Any,
     ) -> BinomialFit:
         """Fit a file or table, given two columns' names. With no `trials`, each row is one.
 
         The options for files, such as `sheet` and `decimal`, are as in `jaxcc.read`.
         """
-        table, formula = Table(data, **text), parse(self.formula)
-        table.select(where)
-        table.drop_incomplete([table.column(name) for name in formula.variables])
-        y = table.counts(table.column(successes))
-        n = table.counts(None if trials is None else table.column(trials))
+        table, formula = open_table(data, **text), parse(self.formula)
+        table.select({} if where is None else where)
+        blank_codes(table, missing_codes, [], used := [*map(table.column, formula.variables)])
+        drop_incomplete(table, used)
+        y = read_counts(table, [table.column(successes)])[:, 0]
+        n = read_counts(table, [] if trials is None else [table.column(trials)])[:, 0]
         if (y > n).any():
             place = table.place(int((y > n).argmax()))
             raise DataError(f"{place}: there are more successes than trials. Correct the row.")
@@ -132,7 +143,7 @@ class BinomialGLM:
             raise DataError(f"{table.source} has no trials: check the column {trials!r}.")
         if not live.all():
             table.notes.append(f"{(~live).sum():,} rows have no trials and were left out.")
-        row, frame = group(table.covariates(formula.variables)[live])
+        row, frame = group(read_covariates(table, formula.variables)[live])
         fit = BinomialFit(
             Binomials(frame, row, y[live], n[live], None),
             formula,

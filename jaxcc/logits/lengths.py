@@ -62,8 +62,8 @@ class LengthModel:
             **reading: `unit` names the column or columns that tell hauls apart; the default is
                 one headed haul, tow, trip or sample, and () pools them. `where` keeps rows by
                 value, and `sample` by haul. `length_column` and `count_column` name columns that
-                are not recognised. `layout`, `missing` and the options for files, such as `sheet`
-                and `decimal`, are as in `jaxcc.read`.
+                are not recognised. `layout`, `missing`, `missing_codes` and the options for files,
+                such as `sheet` and `decimal`, are as in `jaxcc.read`.
         """
         names = variables_of([parse(self.formula)], self.strata)
         samples = read_samples(

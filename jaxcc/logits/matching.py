@@ -11,7 +11,7 @@ from jaxcc.data.labels import label, parse_numbers
 from jaxcc.errors import DataError, listing, unknown, warn
 from jaxcc.logits.key import KeyFit
 from jaxcc.logits.lengths import LengthFit
-from jaxcc.logits.table import Table, describe, frame_of
+from jaxcc.logits.table import describe, frame_of, open_table
 
 MAX_POINTS = 10
 MAX_WEIGHT = 1e18
@@ -31,7 +31,7 @@ def stratum_weights(
         note = "Strata were weighted by their mean count per haul with fish."
         return totals / np.bincount(samples.cell), [note]
     if (frame := frame_of(weights)) is not None:
-        table = Table(frame)
+        table = open_table(frame)
         table.source = "the table of weights"
         keys = table.frame[[table.column(name) for name in strata.columns]]
         pairs = list(zip(describe(keys), table.frame[table.column("weight")], strict=True))

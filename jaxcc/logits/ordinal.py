@@ -78,7 +78,7 @@ class OrdinalFit(abc.ABC):
     version = __version__
 
     def __init__(self, model: Any, samples: Samples, max_iterations: int) -> None:
-        self.model, self.samples = model, samples
+        self.model, self.samples, self.reading = model, samples, samples.reading
         self.options = {"max_iterations": max_iterations}
 
     @abc.abstractmethod

@@ -9,14 +9,25 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcc.data.columns import simple
+from jaxcc.data.cleaning import check_lone, check_pooling
+from jaxcc.data.columns import headed, simple
 from jaxcc.data.compositions import Compositions
-from jaxcc.data.labels import MAX_AGE, bin_label, label
+from jaxcc.data.labels import MAX_AGE, bin_label, is_year, label
+from jaxcc.data.layouts import LAYOUTS, Layout, bin_column, bin_headers, understand
+from jaxcc.data.table import Reading, Table
 from jaxcc.errors import DataError, listing, warn
+from jaxcc.io import datras
 from jaxcc.logits.classes import read_lengths
-from jaxcc.logits.headers import headed
-from jaxcc.logits.layout import arrange
-from jaxcc.logits.table import Names, Source, Table, as_names, group
+from jaxcc.logits.table import (
+    Names,
+    Source,
+    as_names,
+    drop_incomplete,
+    group,
+    open_table,
+    read_counts,
+    read_covariates,
+)
 
 MAX_COUNTS = 30_000_000
 # What results call their own columns.
@@ -39,6 +50,7 @@ class Samples:
         lengths: the lower bounds of the length classes. `widths` has their widths.
         length_unit: "cm" or "mm" if the header says so, and otherwise "".
         synonyms: the formula's other names for the length, such as its header.
+        reading: how the table was understood.
     """
 
     counts: Float[np.ndarray, "samples classes"]
@@ -52,6 +64,7 @@ class Samples:
     synonyms: tuple[str, ...]
     plus_group: bool
     notes: tuple[str, ...]
+    reading: Reading | None = None
 
     @property
     def summed(self) -> Float[np.ndarray, "cells classes"]:
@@ -116,15 +129,47 @@ def _check_counts(counts: Float[np.ndarray, "samples classes"], source: str) -> 
     )
 
 
-def _check_hauls(table: Table, haul: np.ndarray, units: list[str], used: list[str]) -> None:
+def _check_hauls(table: Table, haul: np.ndarray, units: list[str], used: list[str]) -> list[str]:
     """Warn where hauls were numbered afresh each year or area, and so would be added together."""
-    for column in headed([c for c in table.frame.columns if c not in used], "occasion"):
-        if units and table.frame[column].groupby(haul).nunique().max() > 1:
+    others = [column for column in table.frame.columns if column not in used]
+    for column in headed(others, "year", "season", "place", "cruise", "gear"):
+        if units and table.varies(column, haul):
             warn(
                 f"{table.source}: one {listing(units)} occurs with more than one {column}, and "
                 f"its rows were pooled. If they are different hauls, add {column} to unit."
             )
-            return
+            return [column]
+    return []
+
+
+def _find_bins(table: Table, named: dict[str, str | None], wide: bool) -> dict[str, str | None]:
+    """Find the column of each kind of bin. One kind may head the columns instead."""
+    found = {
+        kind: bin_column(table, kind, f"{kind}_column") if name is None else table.column(name)
+        for kind, name in named.items()
+    }
+    lacking = [kind for kind, column in found.items() if column is None]
+    wide &= len(bin_headers(table)) > 1 and not (lacking == ["length"] and bin_headers(table, "a"))
+    if len(lacking) > wide:
+        raise table.error(
+            f"no column is headed {lacking[0]!r}. Name one of {listing(table.frame)} as "
+            f"{lacking[0]}_column, or head a column of counts with each {lacking[0]}."
+        )
+    return found
+
+
+def _lengthen(table: Table, plan: Layout, counts: np.ndarray) -> Table:
+    """Give each count of a wide table a row, with its column's bin or sample."""
+    names = [
+        plan.across or "sample",
+        *["year"] * (not plan.across and all(map(is_year, plan.headers))),
+    ]
+    table.frame = table.frame.drop(columns=[*plan.values, *names, "count"], errors="ignore")
+    long = table.take(np.arange(len(table)).repeat(len(plan.values)))
+    long.frame = long.frame.assign(
+        **dict.fromkeys(names, plan.headers * len(table)), count=counts.ravel()
+    )
+    return long
 
 
 def read_samples(
@@ -143,19 +188,52 @@ def read_samples(
     age_column: str | None = None,
     count_column: str | None = None,
     missing: str = "error",
+    missing_codes: Any = None,
     **text: Any,
 ) -> Samples:
     """Read samples of "length" or of "age", keeping apart those that differ in `variables`."""
-    table = Table(data, **text)
-    if isinstance(data, Compositions):
-        count_column = count_column or "count"
-        if unit is None and kind == "length":
-            unit = "sample"
-    named = [column for column in map(table.find, as_names(unit)) if column]
-    given = {"length": length_column, "age": age_column, "count": count_column}
-    roles, count = arrange(table, kind, variables, named, layout, given)
-    table.select(where)
-    units = table.unit_columns(unit)
+    table = open_table(data, kind, **text)
+    if table.stated:
+        datras.choose_fish(table, where)
+        where = None
+    elif isinstance(data, Compositions):
+        table.stated = {"count": "count", **({"haul": "sample"} if kind == "length" else {})}
+    stated, known = (
+        table.stated.get,
+        [c for c in map(table.find, (*as_names(unit), *variables)) if c],
+    )
+    named = {"length": length_column or stated("length"), "age": age_column or stated("age")}
+    count = count_column or stated("count")
+    bins = _find_bins(
+        table, {k: named[k] for k in ("length", kind)}, not count and layout not in ("long", "fish")
+    )
+    if all(bins.values()) and (
+        layout == "ages-in-columns" or (layout, kind) == ("ages-in-rows", "age")
+    ):
+        raise table.error(f"it has a column of {kind}s, so it is not {layout!r}.")
+    plan = understand(
+        table,
+        bins,
+        layout=layout,
+        count=count,
+        known=known,
+        where=where,
+        missing_codes=missing_codes,
+    )
+    roles, count = {k: column or k for k, column in bins.items()}, next(iter(plan.values), None)
+    hauls = (
+        headed(table.frame.columns, "sample", "haul", "unit")
+        if not stated("haul")
+        else [table.stated["haul"]]
+    )
+    if plan.headers:
+        if kind == "length" and not hauls and not (plan.across and unit):
+            hauls, table.frame["sample"] = ["sample"], np.arange(1, len(table) + 1)
+        table, count = _lengthen(table, plan, read_counts(table, plan.values, missing)), "count"
+        table.select(plan.where)
+    units = hauls if unit is None else [table.column(name) for name in as_names(unit)]
+    if unit is None and len(units) > 1:
+        raise table.error(f"any of {listing(units)} could tell hauls apart. Name them as unit.")
     if sample is not None:
         if len(units) != 1:
             raise DataError(
@@ -173,30 +251,52 @@ def read_samples(
                 "results. Leave it out, or rename it."
             )
     used = [*roles.values(), *units, *map(table.column, names)]
-    table.drop_incomplete(used, optional=list(roles.values()))
-    counts = table.counts(count, missing)
+    drop_incomplete(table, used)
+    counts = read_counts(table, [count] if count else [], missing)[:, 0]
     if not counts.any():
         raise DataError(f"{table.source} has no fish: every count is zero.")
 
-    covariates = table.covariates(names)
-    haul = group(table.frame[units].map(label))[0]
-    _check_hauls(table, haul, units, used)
+    covariates = read_covariates(table, names)
+    labels = {column: table.labels(column) for column in units}
+    haul = group(
+        pd.DataFrame(
+            {c: texts.argsort().argsort()[codes] for c, (codes, texts) in labels.items()},
+            table.frame.index,
+        )
+    )[0]
+    split = _check_hauls(table, haul, units, used)
     if count and (repeats := table.frame.drop(columns=count).duplicated().to_numpy()).any():
         table.notes.append(
             f"{repeats.sum():,} rows repeat an earlier one but for the count, and were added to "
             f"it (the first is at {table.place(int(repeats.argmax()))})."
         )
-    found = read_lengths(
-        table, roles["length"], haul if units else group(covariates)[0], width, classes
-    )
+    caught, stratum = counts > 0, group(covariates)[0]
+    found = read_lengths(table, roles["length"], haul if units else stratum, caught, width, classes)
+    check_lone(table, "length", found.starts[found.index], counts)
     index, values, plus = found.index, found.starts, False
     if kind == "age":
         covariates["length"] = found.starts[found.index]
         index, values, plus = _read_ages(table, roles["age"], counts, plus_age)
+        check_lone(table, "age", np.nan_to_num(table.numbers(roles["age"])), counts)
     elif len(np.unique(index[counts > 0])) < 2:
         raise DataError(f"{table.source}: every fish is in one length class. Use narrower classes.")
 
-    caught = counts > 0
+    others = [
+        c
+        for c in table.frame.columns
+        if c not in (*used, count)
+        and simple(c)
+        and table.roles.get(c) not in ("total", "DATRAS field")
+    ]
+    others = [c for c in others if c not in split and table.varies(c, stratum)]
+    # A key may pool fish of different lengths, so it is their ages at length that must agree.
+    level = (
+        index - pd.Series(index).groupby(found.index).transform("mean").to_numpy()
+        if kind == "age"
+        else index
+    )
+    chosen = unit is not None and bool(headed(units, "year", "gear"))
+    pooled = check_pooling(table, others, np.round(level), counts, chosen, "the formula")
     if empty := len(np.unique(haul)) - len(np.unique(haul[caught])):
         table.notes.append(f"{empty:,} hauls have no fish and were left out.")
     cell, cells = group(covariates[caught])
@@ -213,14 +313,14 @@ def read_samples(
     np.add.at(grid, (owner, index[caught]), counts[caught])
     _check_counts(grid, table.source)
 
-    parts = [f"{role}s from {column!r}" for role, column in roles.items()]
-    parts.append(f"counts from {count!r}" if count else "one row per fish")
-    parts += [f"{haul.max() + 1:,} hauls from {listing(map(repr, units))}"] if units else []
-    notes = [f"Read {table.source.replace('The table', 'the table')}: {'; '.join(parts)}."]
-    if others := [column for column in table.frame.columns if column not in (*used, count)]:
-        table.notes.append(f"Rows were pooled whatever their {listing(others)}.")
+    table.roles |= {
+        c: "haul" if c in units else "covariate" for c in used[len(roles) :] if c in table.roles
+    }
     if not units:
         table.notes.append("No unit was named, so the dispersion cannot see how hauls differ.")
+    hauled = f" in {haul.max() + 1:,} hauls by {listing(map(repr, units))}" if units else ""
+    shape = LAYOUTS[plan.name].format(kind=plan.across)
+    reading = table.reading(f"{grid.sum():,.0f} fish{hauled}", shape, pooled)
     suffix = re.search(r"(cm|mm)$", simple(roles["length"]))
     return Samples(
         grid,
@@ -233,7 +333,8 @@ def read_samples(
         suffix[0] if suffix else "",
         synonyms,
         plus,
-        (*notes, *table.notes),
+        reading.notes,
+        reading,
     )
 
 

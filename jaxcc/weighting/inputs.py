@@ -6,11 +6,11 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxcc.data.frames import as_frame
 from jaxcc.data.sets import CompositionSet, CompositionSets
+from jaxcc.data.table import Table
 from jaxcc.errors import DataError, listing
 from jaxcc.io.long_table import sets_from_table
 from jaxcc.io.stock_synthesis import find_comp_report, is_comp_report, read_comp_report
@@ -32,6 +32,7 @@ def read_composition_sets(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    missing_codes: Any = None,
 ) -> CompositionSets:
     """Read observed and expected compositions from a long table or a CompReport.sso.
 
@@ -51,16 +52,16 @@ def read_composition_sets(
         encoding: the file's encoding, if it is not Unicode or Windows-1252.
         delimiter: the character between cells, if it is not recognised.
         decimal: "." or ",", where a number such as 1,234 could be read either way.
+        missing_codes: what a long table writes for a missing value, as in [-9].
     """
     if sample_size is not None and not (
         isinstance(sample_size, numbers.Real) and 0 < sample_size <= 1e9
     ):
         raise DataError(f"sample_size must be a number above zero, up to 1e9, not {sample_size!r}.")
     options: dict[str, Any] = {"where": where, "bin_column": bin_column, "sample_size": sample_size}
+    options["missing_codes"] = missing_codes
     if (frame := as_frame(source)) is not None:
-        if any(name is not None and name not in frame.columns for name in frame.index.names):
-            frame = frame.reset_index(allow_duplicates=True)
-        return sets_from_table(frame, "The table", np.arange(1, len(frame) + 1), **options)
+        return sets_from_table(Table(frame), **options)
     if not isinstance(source, str | os.PathLike):
         raise DataError("Give a path or a DataFrame. For arrays, use CompositionSet.from_arrays.")
     source = find_comp_report(source)
@@ -71,6 +72,7 @@ def read_composition_sets(
     }  # fmt: skip
     if is_comp_report(raw):
         given = {**layout, "bin_column": bin_column, "sample_size": sample_size}
+        given["missing_codes"] = missing_codes
         if unused := [key for key, value in given.items() if value is not None]:
             raise DataError(f"{name} has its own layout, bins and sizes: drop {listing(unused)}.")
         return read_comp_report(source, raw, name, encoding, where)
@@ -79,9 +81,7 @@ def read_composition_sets(
             f"{name} has no Composition_Database. Give CompReport.sso, from a run of Stock "
             "Synthesis with its detailed reports on."
         )
-    cells = parse_table(raw, name, encoding=encoding, **layout)
-    found = sets_from_table(cells.frame, name, cells.lines, **options)
-    return CompositionSets(found, (*cells.notes, *found.notes))
+    return sets_from_table(parse_table(raw, name, "", encoding=encoding, **layout), **options)
 
 
 def as_sets(data: Data) -> CompositionSets:

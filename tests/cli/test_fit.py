@@ -42,7 +42,7 @@ def test_bootstrap_profile_and_files(cli, file, tmp_path):
     output, plot = tmp_path / "fits.csv", tmp_path / "fit.png"
     result = cli(
         "fit", file, *DESIGN, "--sample", 2024, "--sample", 2023, "--bootstrap", 200, "--seed", 1,
-        "--profile", "--output", output, "--plot", plot,
+        "--profile", "--verbose", "--output", output, "--plot", plot,
     )  # fmt: skip
     assert "Z_lower" in result.stdout
     assert "pooled until" in result.stderr

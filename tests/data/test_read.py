@@ -87,12 +87,12 @@ def test_a_bad_cell_marks_only_its_own_sample(read):
         ("age\n1\n1000000000\n", "line 3: age 1000000000 exceeds"),
         ("year,1,2\n2003,1,2\n2003,3,4\n", "line 3: sample 2003 appears twice"),
         ("year,age,count\n2003,1,5\n2003,1,6\n", "line 3: sample 2003 has age 1 twice"),
-        ("year,age,antal\n2003,1,5\n2003,2,6\n2004,1,7\n", "whether 'antal' holds counts"),
+        ("year,age,stuck\n2003,1,5\n2003,2,6\n2004,1,7\n", "whether 'stuck' holds counts"),
         (
             "number,year,age,length\n1,2003,1,20\n2,2003,1,20\n3,2003,2,30\n",
             "whether 'number' holds",
         ),
-        ("year,length,age,antal\n2003,20,1,50\n2003,21,1,70\n", "whether 'antal' holds"),
+        ("year,length,age,stuck\n2003,20,1,50\n2003,21,1,70\n", "whether 'stuck' holds"),
         ("year,3,4,>4\n2003,9,5,4\n", "'>4' follows the bins"),
         ("year,age,count\n2003,1,5\n,2,6\n", "line 3: year is missing"),
     ],
@@ -113,8 +113,8 @@ def test_ways_to_write_a_plus_group(read, header):
 def test_long_tables_pool_to_the_lowest_plus_group_and_isolate_a_bad_age(read):
     text = "year,age,count\n2003,1,2\n2003,3+,1\n2004,1,1\n2004,2,2\n2004,3,0\n2004,4+,1\n"
     assert read(text).to_frame().to_dict("index") == WANT
-    with pytest.warns(jaxcc.JaxccWarning, match="line 8: '-9' is not a valid age"):
-        assert read(text + "2005,-9,1\n").select(2003, 2004).to_frame().to_dict("index") == WANT
+    with pytest.warns(jaxcc.JaxccWarning, match="line 8: 'old' is not a valid age"):
+        assert read(text + "2005,old,1\n").select(2003, 2004).to_frame().to_dict("index") == WANT
 
 
 def test_margins_are_not_samples():

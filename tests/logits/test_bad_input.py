@@ -20,6 +20,13 @@ def test_a_missing_value_leaves_out_its_row_and_says_so(aged, key, tmp_path, col
     assert any(f"no {column}" in note and f"line {len(aged) + 2}" in note for note in fit.notes)
 
 
+@pytest.mark.parametrize("column", ["length", "age"])
+def test_a_negative_length_or_age_is_missing(aged, key, column):
+    fit = key.model.fit(pd.concat([aged[:3], aged[:1].assign(**{column: -9}), aged[3:]]))
+    pd.testing.assert_frame_equal(fit.to_frame(), key.to_frame())
+    assert any(f"negative {column}" in note and "row 4" in note for note in fit.notes)
+
+
 def test_an_empty_length_class_is_kept(hauls):
     emptied = hauls.assign(count=hauls["count"].where(hauls["length"] != 13, 0))
     fit = LINE.fit(emptied[emptied["count"] > 0])
@@ -101,7 +108,7 @@ def test_a_key_in_another_unit_is_refused(aged, hauls, lengths, key):
 @pytest.mark.parametrize(("column", "value", "complaint"), [
     ("count", -1, "row 4.*negative"), ("count", None, "row 4.*missing"),
     ("count", 1e300, "too large"),
-    ("length", "big", "row 4.*not a valid length"), ("length", -9, "row 4"), ("age", -1, "row 4"),
+    ("length", "big", "row 4.*not a valid length"),
     ("age", 2.5, "row 4.*whole"), ("age", "1-2", "several ages"), ("age", 2021, "row 4"),
 ])  # fmt: skip
 def test_a_bad_cell_is_located(aged, key, column, value, complaint):

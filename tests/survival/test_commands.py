@@ -21,7 +21,8 @@ def test_survival_prints_json_rows(cli, reference):
 
 def test_survival_reports_the_first_age_and_saves(cli, reference, tmp_path):
     table, plot = tmp_path / "z.csv", tmp_path / "z.png"
-    result = cli("survival", reference("data/brook_trout.csv"), "--output", table, "--plot", plot)
+    file = reference("data/brook_trout.csv")
+    result = cli("survival", file, "--output", table, "--plot", plot, "--verbose")
     assert "chapman-robson-corrected" in result.stdout
     assert "first age is 3, by the peak-plus-one rule" in result.stderr
     assert pd.read_csv(table)["first_age"].tolist() == [3]

@@ -1,0 +1,223 @@
+"""A table on its way to being understood, and the account that is kept of it."""
+
+import copy
+import dataclasses
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxcc.data.frames import find_column, matching
+from jaxcc.data.labels import (
+    Bin,
+    cell_problem,
+    is_missing,
+    label,
+    parse_bin,
+    parse_numbers,
+    read_bins,
+)
+from jaxcc.errors import DataError, listing, unknown, warn
+
+Mask = Bool[np.ndarray, " rows"]
+Codes = Int[np.ndarray, " rows"]
+_RECTANGLE = re.compile(r"\d\dE\d")  # an ICES rectangle such as 41E7, which is no number
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Reading:
+    """How a table was understood.
+
+    Attributes:
+        roles: what each column was taken for.
+        rows: how many rows were used.
+        dropped: how many were left out, for each reason.
+        notes: a line that sums this up, then the details.
+    """
+
+    roles: dict[str, str]
+    rows: int
+    dropped: dict[str, int]
+    notes: tuple[str, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the role of each column."""
+        return pd.DataFrame(self.roles.items(), columns=["column", "role"])
+
+    def __repr__(self) -> str:
+        return "\n".join([*self.notes, self.to_frame().to_string(index=False)])
+
+
+class Table:
+    """The rows of a file or DataFrame, with the line of each. Rows leave it only by `drop`."""
+
+    def __init__(self, frame: pd.DataFrame, source: str = "", lines: Any = None) -> None:
+        self.file, self.source = source, source or "The table"
+        if isinstance(frame.columns, pd.MultiIndex):
+            raise self.error("it has several rows of headers. Keep one, or use the long form.")
+        if any(name is not None and name not in frame.columns for name in frame.index.names):
+            frame = frame.reset_index(allow_duplicates=True)
+        elif frame.index.nlevels == 1 and all(map(parse_bin, frame.columns)):
+            # Where a column labels the rows, an index is only left over from a filter.
+            plain = frame.index.equals(pd.RangeIndex(len(frame)))
+            frame = frame if plain else frame.reset_index(names="")
+        self.frame = frame.set_axis([label(c) for c in frame], axis=1).reset_index(drop=True)
+        self.word = "row" if lines is None else "line"
+        self.lines = np.arange(1, len(frame) + 1) if lines is None else np.asarray(lines)
+        self.notes: list[str] = []
+        self.dropped: Counter[str] = Counter()
+        self.roles = dict.fromkeys(self.frame.columns, "unused")
+        self.stated: dict[str, str] = {}  # the columns whose roles the file's format fixes
+        self._distinct: dict[str, tuple[Codes, np.ndarray]] = {}
+
+    def check(self) -> None:
+        """Refuse a table that nothing can be read from."""
+        if self.frame.empty:
+            raise self.error("there are no rows of data. Add some below the header.")
+        if len(twice := self.frame.columns[self.frame.columns.duplicated()]):
+            raise self.error(f"Two columns are headed {twice[0]!r}: give each a header of its own.")
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def place(self, row: Any) -> str:
+        """Name a row for a message."""
+        return f"{self.source}, {self.word} {self.lines[row]}"
+
+    def error(self, text: str, row: Any = None) -> DataError:
+        """Build an error that names the table, or one of its rows."""
+        return DataError(f"{self.source if row is None else self.place(row)}: {text}")
+
+    def warn(self, text: str, row: Any = None) -> None:
+        """Warn of something in the table, or in one of its rows."""
+        warn(str(self.error(text, row)))
+
+    def find(self, name: str) -> str | None:
+        """Find a column by name, if it is there."""
+        return find_column(self.frame.columns, name)
+
+    def column(self, name: str) -> str:
+        """Find a column that must be there."""
+        if (found := self.find(name)) is None:
+            raise self.error(str(unknown("column", name, self.frame.columns)))
+        return found
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """Return some rows, given by position or by a mask."""
+        other = copy.copy(self)
+        other.frame, other.lines = self.frame.iloc[rows].reset_index(drop=True), self.lines[rows]
+        other._distinct = {}
+        return other
+
+    def drop(self, rows: Mask, why: str) -> None:
+        """Leave out some rows, and account for them. `why` completes "3 rows ..."."""
+        if rows.all():
+            raise self.error(f"all the rows {why}. Check the columns and the options.")
+        if rows.any():
+            self.dropped[why] += int(rows.sum())
+            self.notes.append(
+                f"{rows.sum():,} rows {why} and were left out "
+                f"(the first is {self.word} {self.lines[rows.argmax()]})."
+            )
+            vars(self).update(vars(self.take(~rows)))
+
+    def select(self, where: Mapping[str, Any]) -> None:
+        """Keep the rows that have these values."""
+        if not isinstance(where, Mapping):
+            raise DataError(f"where must be a dictionary such as {{'area': 'A'}}, not {where!r}.")
+        try:
+            keep = matching(self.frame, where)
+        except DataError as error:
+            raise self.error(str(error)) from None
+        self.roles |= {self.column(name): "selection" for name in where}
+        self.drop(~keep, "are not selected")
+
+    def rewrite(self, column: str, cells: Sequence[Any]) -> None:
+        """Replace each of a column's distinct cells."""
+        self.frame[column] = np.array(cells, object)[self.distinct(column)[0]]
+        del self._distinct[column]
+
+    def distinct(self, column: str) -> tuple[Codes, np.ndarray]:
+        """Return which of a column's distinct cells each row has, and those cells."""
+        if column not in self._distinct:
+            codes, cells = pd.factorize(self.frame[column], use_na_sentinel=False)
+            self._distinct[column] = codes.astype(np.int32), np.asarray(cells, object)
+        return self._distinct[column]
+
+    def labels(self, column: str) -> tuple[Codes, np.ndarray]:
+        """Return `distinct` as text, in which 2004 and 2004.0 are one, and a blank is ""."""
+        codes, cells = self.distinct(column)
+        same, texts = pd.factorize(np.array(["" if pd.isna(c) else label(c) for c in cells], "O"))
+        return same.astype(np.int32)[codes], texts
+
+    def blank(self, column: str) -> Mask:
+        """Tell which cells of a column are blank or say NA."""
+        codes, cells = self.distinct(column)
+        return np.array([is_missing(cell) for cell in cells], bool)[codes]
+
+    def numbers(self, column: str) -> Float[np.ndarray, " rows"]:
+        """Return a column as numbers, with NaN for whatever is not a finite one."""
+        codes, cells = self.distinct(column)
+        values = parse_numbers(cells)[0]
+        return np.where(np.isfinite(values), values, np.nan)[codes]
+
+    def group(self, columns: Sequence[str]) -> Codes:
+        """Number the rows by their labels in some columns, in order of appearance."""
+        owner = np.zeros(len(self), np.int64)
+        for codes, texts in map(self.labels, columns):
+            owner = pd.factorize(owner * len(texts) + codes)[0]
+        return owner
+
+    def varies(self, column: str, owner: Codes) -> bool:
+        """Tell whether a column takes two values within any group of rows."""
+        if len(self) > 4000 and self.take(np.arange(4000)).varies(column, owner[:4000]):
+            return True
+        codes, last = self.labels(column)[0], np.zeros(owner.max() + 1, int)
+        last[owner] = codes
+        return bool((last[owner] != codes).any())
+
+    def typed(self, column: str) -> tuple[Float[np.ndarray, " rows"], Mask]:
+        """Return a covariate as numbers, and which of its cells are words instead."""
+        codes, cells = self.distinct(column)
+        names = np.array([bool(_RECTANGLE.fullmatch(str(cell))) for cell in cells])[codes]
+        values = self.numbers(column)
+        return values, names | (np.isnan(values) & ~self.blank(column))
+
+    def bins(self, column: str, kind: str) -> tuple[Codes, list[Bin]]:
+        """Return `distinct` as ages or lengths, which they must all be."""
+        codes, cells = self.distinct(column)
+        return codes, read_bins(cells, kind, lambda i: self.place((codes == i).argmax()))
+
+    def counts(self, columns: Sequence[str], missing: str) -> Float[np.ndarray, "rows columns"]:
+        """Read columns of counts, with NaN for a bad one. With no columns, a row is one fish."""
+        if missing not in ("error", "zero"):
+            raise unknown("choice for missing counts", missing, ("error", "zero"))
+        if not columns:
+            return np.ones((len(self), 1))
+        if len(columns) == 1:
+            values, blank = self.numbers(columns[0])[:, None], self.blank(columns[0])[:, None]
+        else:
+            values, blank = parse_numbers(self.frame[list(columns)].to_numpy())
+        if missing == "zero" and blank.any():
+            values[blank] = 0
+            self.notes.append(f"{blank.sum()} missing counts were read as zero.")
+        return np.where(np.isfinite(values) & (values >= 0), values, np.nan)
+
+    def fault(self, row: int, column: str) -> str:
+        """Say what is wrong with a bad count."""
+        return f"{self.place(row)}, column {column!r}: {cell_problem(self.frame[column][row])}"
+
+    def reading(self, *parts: str) -> Reading:
+        """Close the account. The parts say what was found, for its first line."""
+        used = [(role, c) for c, role in self.roles.items() if role in ("age", "length", "count")]
+        words = [*parts, *(f"{role} from {column!r}" for role, column in used)]
+        if lost := [f"{n:,} that {why}" for why, n in self.dropped.items() if "select" not in why]:
+            words.append(f"rows left out: {listing(lost, 3)}")
+        first = f"Read {self.file or 'the table'}: {'; '.join(filter(None, words))}."
+        if unused := [column for column, role in self.roles.items() if column and role == "unused"]:
+            self.notes.append(f"These columns were not used: {listing(unused)}.")
+        return Reading(dict(self.roles), len(self), dict(self.dropped), (first, *self.notes))
