@@ -68,13 +68,12 @@ def _problem(rows: pd.DataFrame, row: np.ndarray, labels: list[str], source: str
         if bad.any():
             line = rows["line"].to_numpy()[bad][0]
             return f"{source}, line {line}: {cause}. The file is damaged: write it again."
-    for what, column in (("observed", 0), ("expected", 1)):
-        totals = np.bincount(row, values[:, column])
-        if (bad := (np.abs(totals - 1) > 1e-3) & (np.bincount(row, values[:, 2]) > 0)).any():
-            return (
-                f"{source}: the {what} values of {labels[bad.argmax()]} sum to "
-                f"{totals[bad][0]:.4g}, not 1. Rows are missing or damaged: write the file again."
-            )
+    totals = np.bincount(row, values[:, 0])
+    if (bad := (np.abs(totals - 1) > 1e-3) & (np.bincount(row, values[:, 2]) > 0)).any():
+        return (
+            f"{source}: the observed values of {labels[bad.argmax()]} sum to {totals[bad][0]:.4g}, "
+            "not 1. Rows are missing or damaged: write the file again."
+        )
     return ""
 
 
