@@ -181,10 +181,13 @@ def likelihoods(
         choices = (*model.likelihoods, selection.BEST, selection.OWN)
         if diagnose is not None and diagnose.lower() not in map(str.lower, choices):
             raise unknown("fitted likelihood", diagnose, choices)
+        wanted = assignments(where, "--where", "fleet=1")
         data = _load(
             file, expected, sample_sizes, matrix_layout, sample_size, bin_column=bin_column,
-            where=assignments(where, "--where", "fleet=1") or None, **file_format,
+            where=wanted or None, **file_format,
         )  # fmt: skip
+        if show == "tuning" and (dataset or sample or {*wanted} - {"fleet"}) and data[0].origin:
+            say("These weights come from a selection, but the model applies them to whole fleets.")
         data = data.select(*dataset) if dataset else data
         data = data.in_years(*sample) if sample else data
         sets, fitted = model.data_sets(data), list["WeightingFit"]()

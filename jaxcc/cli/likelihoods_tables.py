@@ -27,7 +27,7 @@ def _shown(frame: "pd.DataFrame", headers: dict[str, str]) -> str:
 
 def _differ(frame: "pd.DataFrame", first: str, second: str) -> bool:
     a, b = frame[first].astype(float), frame[second].astype(float)
-    return bool((((a - b).abs() > 1e-9 * a) | (a.isna() != b.isna())).any())
+    return bool((a.notna() & ~((a - b).abs() <= 1e-9 * a)).any())
 
 
 def _sample_sizes(frame: "pd.DataFrame") -> str:
@@ -50,7 +50,7 @@ def _sample_sizes(frame: "pd.DataFrame") -> str:
             notes.append(note)
     notes += ["--show tuning gives the factors that the model takes."] if notes else []
     title = f"Effective sample sizes, with {frame['level'][0]:.0%} intervals"
-    return "\n".join([title, _shown(frame, headers), " ".join(notes)]).rstrip()
+    return "\n".join([title, _shown(frame, headers), *notes])
 
 
 def _tuning(frame: "pd.DataFrame") -> str:
@@ -58,17 +58,15 @@ def _tuning(frame: "pd.DataFrame") -> str:
 
     headers = {
         "fleet": "fleet", "fleet_name": "name", "kind": "kind", "points": "points",
-        "mean_n": "mean_n", "present_adjustment": "present", "francis_multiplier": "Francis",
-        "francis_lower": "lower", "francis_upper": "upper",
-        "mcallister_ianelli_multiplier": "McAllister-Ianelli", "new_adjustment": "new",
-        "tuned_by": "tuned_by",
+        "present_adjustment": "present", "francis_multiplier": "Francis", "francis_lower": "lower",
+        "francis_upper": "upper", "mcallister_ianelli_multiplier": "MI", "new_adjustment": "new",
     }  # fmt: skip
     modelled = frame["factor"].notna().all()
-    unused = [] if modelled else ["present_adjustment", "new_adjustment", "tuned_by"]
+    unused = [] if modelled else ["present_adjustment", "new_adjustment"]
     unused += [] if (frame["fleet_name"] != "").any() else ["fleet_name"]
     title = (
-        f"Multipliers of the sample sizes, with {frame['level'][0]:.0%} intervals and seasons "
-        f"{frame['seasons'][0]}"
+        f"Variance adjustments and their multipliers, with seasons {frame['seasons'][0]}\n"
+        f"Francis's has a {frame['level'][0]:.0%} interval; MI is McAllister and Ianelli's"
     )
     rows = ["", *map(printable, control_rows(frame).splitlines())] if modelled else []
     return "\n".join([title, _shown(frame.drop(columns=unused), headers), *rows])

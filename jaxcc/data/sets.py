@@ -245,7 +245,10 @@ class CompositionSets(Sequence[CompositionSet]):
 
     Attributes:
         notes: what was assumed or left out in reading them. Each set has its own notes too.
+        reading: the role of each column, if they were read from a long table.
     """
+
+    reading: Any = None
 
     def __init__(self, sets: Iterable[CompositionSet], notes: Iterable[str] = ()) -> None:
         self._sets, self.notes = tuple(sets), tuple(notes)
@@ -272,7 +275,12 @@ class CompositionSets(Sequence[CompositionSet]):
     def select(self, *names: object) -> "CompositionSets":
         """Return the sets with these names."""
         rows = dict.fromkeys(map(self.row, names))
-        return CompositionSets([self._sets[row] for row in rows], self.notes)
+        return self._with(self._sets[row] for row in rows)
+
+    def _with(self, sets: Iterable[CompositionSet]) -> "CompositionSets":
+        found = CompositionSets(sets, self.notes)
+        found.reading = self.reading
+        return found
 
     def in_years(self, *years: object) -> "CompositionSets":
         """Return the samples with these labels or in these years, and the sets that have any."""
@@ -284,7 +292,7 @@ class CompositionSets(Sequence[CompositionSet]):
                 raise unknown("year", year, known)
         rows = [np.array([a in wanted or b in wanted for a, b in pairs]) for pairs in keys]
         chosen = [x.keeping(keep) for x, keep in zip(self, rows, strict=True) if keep.any()]
-        return CompositionSets(chosen, self.notes)
+        return self._with(chosen)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the long table of every set."""

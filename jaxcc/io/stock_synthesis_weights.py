@@ -29,7 +29,7 @@ def _sizes_behind_residuals(
     y, p, n, pearson = rows[["observed", "expected", "n", "pearson"]].to_numpy().T
     # Elsewhere the file's six digits leave too few in O - E or in 1 - E.
     clear = (np.abs(y - p) > 0.02 * np.maximum(y, p)) & (p > 1e-30) & (p < 0.98)
-    clear &= (np.abs(pearson) < 1e30) & (n > 0)
+    clear &= (np.abs(pearson) < 1e30) & (n > 1e-12)
     scores = (y - p)[clear] / np.sqrt(p[clear] * (1 - p[clear]))
     _, first, sample = np.unique(
         rows["sample"].to_numpy()[clear], return_index=True, return_inverse=True

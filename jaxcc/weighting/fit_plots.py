@@ -72,12 +72,15 @@ def by_year(data: CompositionSet, first: int) -> "Figure":
     gap = np.full((len(names), 1), np.nan)
     curve = (np.c_[_broken(data, part), gap].ravel() for part in (x, base + p / top))
     axes.plot(*curve, color=COLOURS[1], linewidth=1)
-    axes.hlines(base[:, 0], x[:, 0] - 0.5, x[:, -1] + 0.5, color=GUIDE, linewidth=0.5)
+    box = [(x[:, 0] - 0.5, 0), (x[:, 0] - 0.5, 1.2), (x[:, -1] + 0.5, 1.2), (x[:, -1] + 0.5, 0)]
+    frames: Any = np.array([(side, base[:, 0] + rise) for side, rise in box]).transpose(2, 0, 1)
+    axes.add_collection(PolyCollection(frames, facecolor="none", edgecolor=GUIDE, linewidth=0.5))
     for edge in np.flatnonzero(np.diff(data.sex_index)):
-        axes.vlines(x[:, edge] + 0.5, base[:, 0], base[:, 0] + 0.9, color=GUIDE, linewidth=0.4)
-    for name, size, right, bottom in zip(names, n, x[:, -1], base[:, 0], strict=True):
-        text = plain(f"{name}, n = {size:.4g}" if size >= 100 else f"{name}, n = {size:.3g}")
-        axes.text(right + 0.5, bottom + 1.02, text, ha="right", fontsize=7, in_layout=False)
+        axes.vlines(x[:, edge] + 0.5, base[:, 0], base[:, 0] + 1, color=DATA, linestyle=":")
+    for name, size, middle, bottom in zip(names, n, x.mean(1), base[:, 0], strict=True):
+        text = plain(f"{name}, n = {size:,.0f}" if size >= 100 else f"{name}, n = {size:.3g}")
+        axes.text(middle, bottom + 1.05, text, ha="center", fontsize=7, in_layout=False)
+    axes.spines[:].set_visible(False)
     ticks = np.arange(0, bins, -(-bins // 6))
     sexes = [sex[:1].upper() if data.sexed and sex != "both" else "" for sex in data.sexes]
     words = [plain(sexes[i] + label(data.bins[i])) for i in ticks]
@@ -85,7 +88,7 @@ def by_year(data: CompositionSet, first: int) -> "Figure":
     marks = np.array([[0, float(f"{0.7 * most:.1g}")] for most in tops])
     heights = (base[::across, :1] + marks / tops[:, None]).ravel()
     axes.set_yticks(heights, [f"{mark:g}" for mark in marks.ravel()], fontsize=7)
-    axes.set(xlim=(-1, across * width - 0.5), ylim=(base.min(), 1.25))
+    axes.set(xlim=(-0.6, across * width - 0.5), ylim=(base.min() - 0.01, 1.25))
     axes.set(xlabel=data.measure.capitalize(), ylabel="Proportion")
     summed = ", summed over lengths" if data.kind == AGE_AT_LENGTH else ""
     title = f"{data.title}\nObserved (bars) and expected (line){summed}"

@@ -1,6 +1,7 @@
 """One weight for each fleet and kind of data, as Stock Synthesis's control file takes them."""
 
 import os
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -193,8 +194,8 @@ def control_rows(table: pd.DataFrame) -> str:
             "or its CompReport.sso."
         )
     lines = [
-        f"{_CONTROL_HEADER}: 4 is lengths, 5 ages and 7 generalised sizes.",
-        "# Replace the rows with the same factor and fleet, above the row that begins -9999.",
+        f"{_CONTROL_HEADER}: 4 is lengths, 5 ages and 7 sizes.",
+        "# Replace the rows with the same factor and fleet, above the row of -9999.",
         "#_factor fleet value",
     ]
     for (factor, fleet), rows in table.groupby(["factor", "fleet"]):
@@ -212,7 +213,8 @@ def control_rows(table: pd.DataFrame) -> str:
             else "keep the present value"
         )
         lines.append(f"# {factor} {fleet} {what}: {advice}")
-    return "\n".join(lines) + "\n"
+    # A terminal's or an editor's wrapping would turn the end of a long comment into data.
+    return "".join(textwrap.fill(line, 79, subsequent_indent="# ") + "\n" for line in lines)
 
 
 def save_control_rows(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:

@@ -326,6 +326,12 @@ def test_a_folder_gives_names_and_adjustments(cli, model, fleets):
     assert "fleet 2 length whole unsexed (Survey)" in result.stdout
 
 
+def test_a_long_fleet_name_does_not_spill_out_of_its_comment(cli, model):
+    folder = model(FLEET_TABLE.replace("Survey", "A_long_name_" * 5))
+    printed = cli("likelihoods", folder, "--show", "tuning").stdout.split("#_factor")[1]
+    assert [line[:3] for line in printed.splitlines()[1:] if line[0] != "#"] == ["4 2", "7 2"]
+
+
 @pytest.mark.parametrize(
     ("change", "words", "adjustment"),
     [
