@@ -10,18 +10,23 @@ from jaxcc._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxcc import likelihoods as likelihoods
-    from jaxcc.catchcurve.comparison import Comparison as Comparison
-    from jaxcc.catchcurve.comparison import compare as compare
     from jaxcc.catchcurve.fit import CatchCurveFit as CatchCurveFit
     from jaxcc.catchcurve.model import CatchCurve as CatchCurve
-    from jaxcc.catchcurve.posterior import mortality_ratio as mortality_ratio
+    from jaxcc.catchcurve.ratio import mortality_ratio as mortality_ratio
     from jaxcc.data.compositions import Compositions as Compositions
     from jaxcc.errors import DataError as DataError
     from jaxcc.errors import JaxccError as JaxccError
     from jaxcc.errors import JaxccWarning as JaxccWarning
     from jaxcc.inference.bootstrap import Bootstrap as Bootstrap
+    from jaxcc.inference.comparison import Comparison as Comparison
+    from jaxcc.inference.comparison import compare as compare
+    from jaxcc.inference.estimates import Estimates as Estimates
+    from jaxcc.inference.fit import Fit as Fit
+    from jaxcc.inference.fit import load_fit as load_fit
     from jaxcc.inference.minimize import Minimum as Minimum
     from jaxcc.inference.minimize import minimize as minimize
+    from jaxcc.inference.model import Model as Model
+    from jaxcc.inference.model_fit import ModelFit as ModelFit
     from jaxcc.inference.newton import damped_newton as damped_newton
     from jaxcc.inference.parameters import Linear as Linear
     from jaxcc.inference.parameters import Log as Log
@@ -57,10 +62,10 @@ if TYPE_CHECKING:
     from jaxcc.runtime.settings import using as using
     from jaxcc.studies.builtin import builtin_study as builtin_study
     from jaxcc.studies.estimators import SurvivalEstimator as SurvivalEstimator
+    from jaxcc.studies.outputs import Batched as Batched
+    from jaxcc.studies.outputs import Estimate as Estimate
     from jaxcc.studies.result import StudyResult as StudyResult
     from jaxcc.studies.result import load_study as load_study
-    from jaxcc.studies.study import Batched as Batched
-    from jaxcc.studies.study import Estimate as Estimate
     from jaxcc.studies.study import Study as Study
     from jaxcc.survival.estimates import SurvivalEstimates as SurvivalEstimates
     from jaxcc.survival.estimates import estimate_survival as estimate_survival
@@ -78,14 +83,18 @@ if TYPE_CHECKING:
     from jaxcc.weighting.sample_sizes import effective_sample_sizes as effective_sample_sizes
 
 _NAMES: dict[str, tuple[str, ...]] = {
-    "catchcurve.comparison": ("Comparison", "compare"),
     "catchcurve.fit": ("CatchCurveFit",),
     "catchcurve.model": ("CatchCurve",),
-    "catchcurve.posterior": ("mortality_ratio",),
+    "catchcurve.ratio": ("mortality_ratio",),
     "data.compositions": ("Compositions",),
     "errors": ("DataError", "JaxccError", "JaxccWarning"),
     "inference.bootstrap": ("Bootstrap",),
+    "inference.comparison": ("Comparison", "compare"),
+    "inference.estimates": ("Estimates",),
+    "inference.fit": ("Fit", "load_fit"),
     "inference.minimize": ("Minimum", "minimize"),
+    "inference.model": ("Model",),
+    "inference.model_fit": ("ModelFit",),
     "inference.newton": ("damped_newton",),
     "inference.parameters": ("Linear", "Log", "Parameter"),
     "inference.sampling.posterior": ("Posterior", "plot_posteriors"),
@@ -112,8 +121,9 @@ _NAMES: dict[str, tuple[str, ...]] = {
     "runtime.settings": ("using",),
     "studies.builtin": ("builtin_study",),
     "studies.estimators": ("SurvivalEstimator",),
+    "studies.outputs": ("Batched", "Estimate"),
     "studies.result": ("StudyResult", "load_study"),
-    "studies.study": ("Batched", "Estimate", "Study"),
+    "studies.study": ("Study",),
     "survival.estimates": ("SurvivalEstimates", "estimate_survival"),
     "survival.years": ("MultiyearFit", "multiyear"),
     "survival.years_batch": ("multiyear_batch",),

@@ -15,9 +15,10 @@ from jaxtyping import Array, Float, Int
 from jaxcc import likelihoods
 from jaxcc.catchcurve.curve import geometric_tail
 from jaxcc.catchcurve.layout import Layout
-from jaxcc.inference.grouped import chain_through_groups, keep
+from jaxcc.inference.grouped import chain_through_groups
 from jaxcc.inference.objective import Derivatives
 from jaxcc.inference.parameters import Log
+from jaxcc.runtime.programs import stored
 
 Rows = Float[Array, "rows lanes"]
 Blocks = dict[tuple[str, str], Array]
@@ -36,16 +37,16 @@ class _Anomalies(NamedTuple):
 def _anomalies(layout: Layout, rho: Rows, centre: Rows, x: Rows) -> _Anomalies:
     if layout.whole_ages:
         slope = 1 / jnp.expm1(x)
-        return _Anomalies(*keep((rho, centre, jnp.log(-jnp.expm1(-x)), slope, -slope)))
+        return _Anomalies(*stored((rho, centre, jnp.log(-jnp.expm1(-x)), slope, -slope)))
     decay = -0.5 * jnp.exp(-2 * x)
-    return _Anomalies(*keep((rho, centre, decay, -2 * decay, 4 * decay * (1 + decay))))
+    return _Anomalies(*stored((rho, centre, decay, -2 * decay, 4 * decay * (1 + decay))))
 
 
 def _moments(bump: Array, d: Float[Array, "anomalies ages lanes"]) -> list[Rows]:
     """Sum the bumps times 1, d, d^2, d^3 and d^2 (d^2 - 1). The last must not cancel at d = 1."""
     square = d * d
     terms = [bump, bump * d, bump * square, bump * square * d, bump * square * (square - 1)]
-    return [term.sum(1) for term in keep(terms)]
+    return [term.sum(1) for term in stored(terms)]
 
 
 def _pool_spreads(layout: Layout, rows: Array) -> Array:
@@ -95,11 +96,11 @@ def _place(layout: Layout, blocks: list[Blocks], size: int) -> Float[Array, "p p
     corner = dict(zip(sizes._fields, np.cumsum([0, *sizes]).tolist(), strict=False))
     corner["beta_k"], corner["alpha"] = 1, 2
     padded = []
-    for (row, column), block in (item for some in keep(blocks) for item in some.items()):
+    for (row, column), block in (item for some in stored(blocks) for item in some.items()):
         top, left = corner[row], corner[column]
         edges = ((top, size - top - block.shape[0]), (left, size - left - block.shape[1]), (0, 0))
         padded.append(jnp.pad(block / 2 if row == column else block, edges))
-    half = keep(sum(padded[1:], padded[0]))
+    half = stored(sum(padded[1:], padded[0]))
     return jnp.asarray(half + half.swapaxes(0, 1))
 
 
@@ -116,20 +117,20 @@ def curve_derivatives(
     """Return the value, gradient and Hessian of the likelihood in working coordinates."""
     logged = np.array([isinstance(t, Log) for t in layout.transforms])[:, None]
     shift = np.array([getattr(t, "shift", 0) for t in layout.transforms], x.dtype)[:, None]
-    grown = keep(jnp.exp(jnp.where(logged, x, 0)))
-    value = layout.split(keep(jnp.where(logged, jnp.maximum(grown - shift, 0), x)))
+    grown = stored(jnp.exp(jnp.where(logged, x, 0)))
+    value = layout.split(stored(jnp.where(logged, jnp.maximum(grown - shift, 0), x)))
 
     # The weights and their first derivatives, before selectivity: rows for 1, Z, rho, tau and age.
     ages = jnp.arange(layout.slots, dtype=x.dtype)[:, None]
-    survival = keep(jnp.where(ages < span, jnp.exp(-value.Z * ages), 0))
-    tail = keep(geometric_tail(value.Z[0], layout.slots, span))
+    survival = stored(jnp.where(ages < span, jnp.exp(-value.Z * ages), 0))
+    tail = stored(geometric_tail(value.Z[0], layout.slots, span))
     whole, others = survival, []
     older = [tail[0][None], tail[1][None]]
     if layout.anomalies:
         centre = value.anomaly_ages - first_age if layout.moving else anomaly_ages
         a = _anomalies(layout, value.rho, centre, layout.split(x).tau)
         d = ages[None] - a.centre[:, None]
-        bumps = keep(survival[None] * jnp.exp(a.decay[:, None] * d * d))
+        bumps = stored(survival[None] * jnp.exp(a.decay[:, None] * d * d))
         per_age = _Anomalies(*(item[:, None] for item in a))
         extra, *others = _first_terms(layout, per_age, bumps, bumps * d, bumps * d * d)
         whole = survival + extra[0]
@@ -137,27 +138,27 @@ def curve_derivatives(
         late = jnp.arange(layout.slots, layout.explicit, dtype=x.dtype)[None, :, None]
         late_d = late - a.centre[:, None]
         late_bumps = jnp.exp(a.decay[:, None] * late_d * late_d - value.Z[:, None] * late)
-        late_moments = _moments(keep(jnp.where(late < span, late_bumps, 0)), late_d)
+        late_moments = _moments(stored(jnp.where(late < span, late_bumps, 0)), late_d)
         extra, *late_others = _first_terms(layout, a, *late_moments[:3])
         by_z = -(a.rho * (late_moments[1] + a.centre * late_moments[0])).sum(0)
         older = [older[0] + extra, older[1] + by_z[None], *late_others]
-    whole = keep(whole)
-    unselected = weights = keep(
-        jnp.concatenate(keep([whole[None], (-ages * whole)[None], *others]))
+    whole = stored(whole)
+    unselected = weights = stored(
+        jnp.concatenate(stored([whole[None], (-ages * whole)[None], *others]))
     )
 
     beta = jnp.ones_like(survival)
     if layout.selective:
-        log_gap = keep(jnp.log(jnp.where(ages < ramp, 1 - ages / ramp, 1)))
-        power = keep(jnp.where(ages < ramp, jnp.exp(value.selectivity[1:] * log_gap), 0))
+        log_gap = stored(jnp.log(jnp.where(ages < ramp, 1 - ages / ramp, 1)))
+        power = stored(jnp.where(ages < ramp, jnp.exp(value.selectivity[1:] * log_gap), 0))
         loss = value.selectivity[:1] - 1
         beta = 1 + loss * power
         by_beta = (power * whole)[None]
         rows = [beta[None] * weights[:2], by_beta, (loss * log_gap)[None] * by_beta]
-        weights = jnp.concatenate(keep([*rows, beta[None] * weights[2:]]))
+        weights = jnp.concatenate(stored([*rows, beta[None] * weights[2:]]))
         older.insert(2, jnp.zeros_like(value.selectivity))
     weights = weights + jnp.where(
-        (ages == layout.slots - 1)[None], keep(jnp.concatenate(older))[:, None], 0
+        (ages == layout.slots - 1)[None], stored(jnp.concatenate(older))[:, None], 0
     )
 
     nll, gradient, hessian, pull = chain_through_groups(
@@ -168,17 +169,17 @@ def curve_derivatives(
     by_z_twice = (pull * beta * survival * ages**2).sum(0) + pull[-1] * tail[2]
     blocks = [{("Z", "Z"): by_z_twice[None, None]}]
     if layout.anomalies:
-        moments = _moments(keep((pull * beta)[None] * bumps), d)
+        moments = _moments(stored((pull * beta)[None] * bumps), d)
         moments = [m + pull[-1:] * late_m for m, late_m in zip(moments, late_moments, strict=True)]
         blocks.append(_second_terms(layout, a, moments))
     if layout.selective:
-        pulled = keep((pull * power)[None] * unselected)
-        by_beta, by_both = pulled.sum(1), keep(pulled * log_gap[None]).sum(1)
+        pulled = stored((pull * power)[None] * unselected)
+        by_beta, by_both = pulled.sum(1), stored(pulled * log_gap[None]).sum(1)
         selectivity = jnp.stack([by_beta, loss * by_both])
         blocks.append({
             ("beta_k", "Z"): selectivity[:, 1:2],
             ("beta_k", "alpha"): by_both[None, :1],
-            ("alpha", "alpha"): (loss * keep(pulled[0] * log_gap**2).sum(0)[None])[None],
+            ("alpha", "alpha"): (loss * stored(pulled[0] * log_gap**2).sum(0)[None])[None],
         })  # fmt: skip
         if layout.anomalies:
             blocks.append({("beta_k", "rho"): selectivity[:, 2:]})
@@ -187,7 +188,7 @@ def curve_derivatives(
     # Tau and the dispersion are in working coordinates already. The other logs are not.
     pending = logged.copy()
     layout.split(pending).tau[:] = pending[-1] = False
-    slope = keep(jnp.where(pending, grown, 1))
+    slope = stored(jnp.where(pending, grown, 1))
     gradient *= slope
     diagonal = (np.eye(len(x), dtype=bool) & pending)[..., None]
     return (

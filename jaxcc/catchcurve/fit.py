@@ -2,30 +2,25 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxcc import likelihoods
-from jaxcc._version import __version__
-from jaxcc.catchcurve import replicates as simulation
 from jaxcc.catchcurve.components import component_table
 from jaxcc.catchcurve.objective import predict
-from jaxcc.catchcurve.options import CurveOptions
-from jaxcc.catchcurve.problem import Setup, default_start_count, set_up, starting_points
-from jaxcc.catchcurve.samples import Grouped
+from jaxcc.catchcurve.problem import CurveSetup, set_up
+from jaxcc.catchcurve.samples import Grouped, group_samples
+from jaxcc.catchcurve.simulation import simulate_one
 from jaxcc.data.compositions import Compositions
 from jaxcc.data.grouping import leaders, sum_in_place
 from jaxcc.data.labels import label
-from jaxcc.errors import DataError, listing, warn, whole_number
-from jaxcc.inference import criteria
-from jaxcc.inference.bootstrap import Bootstrap
-from jaxcc.inference.profile import column_of, interval_columns, profile, profile_limits
-from jaxcc.inference.solution import Solution
-from jaxcc.inference.status import tally
+from jaxcc.errors import DataError
+from jaxcc.inference.archive import fields_of
+from jaxcc.inference.fit import Scores, public_class
+from jaxcc.inference.model_fit import ModelFit
 from jaxcc.runtime.keys import resolve_seed
-from jaxcc.runtime.settings import current
 from jaxcc.runtime.tiling import map_rows, take
 
 if TYPE_CHECKING:
@@ -33,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CatchCurveFit:
+class CatchCurveFit(ModelFit):
     """The maximum-likelihood fits of one catch curve to one or more samples.
 
     Methods that take `sample` need its label only where there are several.
@@ -44,45 +39,18 @@ class CatchCurveFit:
         solution: the optimiser's arrays. Its `nll` is the paper's form, without constants.
     """
 
-    model: CurveOptions
-    options: dict[str, Any]
-    solution: Solution
-    grouped: Grouped
-    setup: Setup
-    version: str = __version__
+    setup: CurveSetup
 
     @property
-    def data(self) -> Compositions:
-        """The compositions that were fitted."""
-        return self.grouped.data
+    def grouped(self) -> Grouped:
+        """The samples, cut to the model's ages and grouped."""
+        return self.setup.grouped
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was left out or pooled."""
-        return self.grouped.notes
+    def _shown(self) -> list[str]:
+        return ["case", "groups", "Z", "Z_se", *self._names[1:]]
 
-    def __len__(self) -> int:
-        return len(self.solution)
-
-    def __repr__(self) -> str:
-        frame = self.to_frame()
-        shown = ["sample", "case", "groups", "Z", "Z_se", *self._names[1:], "nll", "aicc", "status"]
-        table = frame[shown].to_string(index=False, float_format="{:.4g}".format, max_rows=40)
-        remarks = [
-            f"{row.sample}: {row.message}" for row in frame[frame.message != ""][:5].itertuples()
-        ]
-        return "\n".join([f"Fit of {self.model!r}", table, *self.notes, *remarks])
-
-    @property
-    def _names(self) -> list[str]:
-        """The parameters that some sample's model has."""
-        return [
-            n for n, on in zip(self.solution.names, self.setup.active.T, strict=True) if on.any()
-        ]
-
-    def _messages(self, aicc: np.ndarray) -> np.ndarray:
-        words = np.where(self.setup.problems != "", self.setup.problems, self.solution.messages())
-        span = self.model.last_age - self.grouped.first_age
+    def _remarks(self, aicc: np.ndarray) -> np.ndarray:
+        words, span = self._messages(), self.model.last_age - self.grouped.first_age
         # The paper's equation 3: the model's last age should be one that almost no fish reach.
         cut_short = (self.solution.values[:, 0] * span < np.log(100)) & (self.model.last_age >= 200)
         for rows, remark in (
@@ -97,68 +65,23 @@ class CatchCurveFit:
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row per sample: estimates, standard errors, criteria, status and message."""
-        grouped, solution = self.grouped, self.solution
-        valid, nll = self.setup.problem.valid, solution.nll.copy()
-        nll[valid] += likelihoods.by_name(self.model.likelihood).nll_constant(
-            grouped.observed[valid], grouped.sample_size[valid], grouped.begins[valid]
-        )
-        groups = np.where(grouped.at_age.any(1), grouped.begins.sum(1), 0)
-        free = (self.setup.problem.lower < self.setup.problem.upper).sum(1)
-        every, estimates = solution.columns(), {}
-        for name in self._names:
-            on = self.setup.active[:, solution.names.index(name)]
-            estimates[name], estimates[f"{name}_se"] = (
-                np.where(on, every[name], np.nan),
-                every[f"{name}_se"],
-            )
-        anomalies = self.setup.anomaly_ages.tolist()
-        aicc = criteria.aicc(nll, free, groups - 1)
-        return pd.DataFrame({
-            "sample": self.data.samples,
-            "case": self.setup.cases,
+        grouped, setup, columns = self.grouped, self.setup, self._columns()
+        anomalies = setup.anomaly_ages.tolist()
+        frame = pd.DataFrame({
+            "sample": setup.samples,
+            "case": setup.cases,
             "likelihood": self.model.likelihood,
-            "groups": groups,
-            **estimates,
-            "nll": nll,
-            "nll_kernel": solution.nll,
-            "parameters": free,
-            "aic": criteria.aic(nll, free),
-            "aicc": aicc,
-            **solution.flags(),
+            "groups": setup.observations + 1,
+            **columns,
             "first_age": grouped.first_age,
             "plus_age": grouped.plus_age,
             "anomalies": [" ".join(label(age) for age in row if age == age) for row in anomalies],
             "sample_size": grouped.sample_size,
             "excluded": grouped.excluded,
-            "message": self._messages(aicc),
+            "message": self._remarks(columns["aicc"]),
         })  # fmt: skip
-
-    def _fitted_row(self, sample: object | None) -> int:
-        row = self.grouped.row(sample)
-        if not self.solution.ok[row]:
-            raise DataError(
-                self.setup.problems[row]
-                or f"{self.data.place(row)}: {self.solution.messages()[row]}"
-            )
-        return row
-
-    def parameters(self, sample: object | None = None) -> dict[str, float]:
-        """Return one sample's estimates, in the form that `CatchCurve.simulate` takes."""
-        row = self._fitted_row(sample)
-        values = zip(
-            self.solution.names,
-            self.solution.values[row].tolist(),
-            self.setup.active[row],
-            strict=True,
-        )
-        return {name: value for name, value, on in values if on}
-
-    def covariance(self, sample: object | None = None) -> pd.DataFrame:
-        """Return one sample's covariance matrix, over the parameters that have standard errors."""
-        matrix = self.solution.covariance[self._fitted_row(sample)]
-        known = np.isfinite(matrix.diagonal())
-        names = np.array(self.solution.names)[known]
-        return pd.DataFrame(matrix[np.ix_(known, known)], names, names)
+        frame.insert(list(frame).index("nll") + 1, "nll_kernel", self.solution.nll)
+        return frame
 
     def expected_at_age(self) -> np.ndarray:
         """Return fitted proportions, samples by ages to the plus age. Unfitted samples are NaN."""
@@ -201,39 +124,11 @@ class CatchCurveFit:
         values, ages = self.solution.values[row], self.setup.problem.data.anomaly_ages[row]
         return component_table(self.setup.objective, values, ages, self.grouped.plus_age)
 
-    def _starts(self) -> np.ndarray:
-        layout = self.setup.objective.layout
-        return starting_points(
-            layout, self.setup.problem, self.grouped.at_age, self.options["starts"]
-        )
-
     def profile_interval(
-        self, parameters: str | Sequence[str] = "Z", level: float = 0.95
+        self, parameters: str | Sequence[str] | None = "Z", level: float = 0.95
     ) -> pd.DataFrame:
-        """Return profile-likelihood intervals, with a row for each sample and parameter."""
-        frames, starts = [], self._starts()
-        for name in [parameters] if isinstance(parameters, str) else parameters:
-            found = profile_limits(self.setup.problem, self.solution, name, starts, level)
-            frame = pd.DataFrame(
-                {"sample": self.data.samples, **interval_columns(self.solution, name, found)}
-            )
-            frame.loc[~self.setup.active[:, self.solution.names.index(name)], "estimate"] = np.nan
-            frames.append(frame)
-        return pd.concat(frames, ignore_index=True)
-
-    def profile(
-        self, parameter: str, values: Sequence[float], sample: object | None = None
-    ) -> pd.DataFrame:
-        """Return how far one sample's best `nll` rises when a parameter is held at each value."""
-        row, problem = self._fitted_row(sample), self.setup.problem
-        column, points = column_of(problem, parameter), np.asarray(values, float).ravel()
-        low, high = problem.lower[row, column], problem.upper[row, column]
-        if not (len(points) and ((points >= low) & (points <= high)).all()):
-            raise DataError(f"Give values of {parameter} within its bounds, {low:g} to {high:g}.")
-        starts = np.concatenate([self.solution.values[row, None], self._starts()[row]])[None]
-        found = profile(problem, np.full(len(points), row), column, points, starts)
-        rise = found.nll - self.solution.nll[row]
-        return pd.DataFrame({parameter: points, "delta_nll": rise, "status": found.status})
+        """Return profile-likelihood intervals of Z, or of other parameters, for each sample."""
+        return super().profile_interval(parameters, level)
 
     def simulate(
         self, replicates: int = 1, *, seed: int | None = None, sample: object | None = None
@@ -242,37 +137,9 @@ class CatchCurveFit:
         row = self._fitted_row(sample)
         values, data = take((self.solution.values, self.setup.problem.data), [row])
         name = self.data.samples[row]
-        return simulation.simulate_one(
+        return simulate_one(
             self.setup.objective, values, data, name, replicates, resolve_seed(seed)
         )
-
-    def bootstrap(
-        self, replicates: int = 1000, *, seed: int | None = None, starts: int = 1
-    ) -> Bootstrap:
-        """Run a parametric bootstrap of every sample, each in the groups it was fitted in.
-
-        Args:
-            replicates: how many data sets to simulate from each fit.
-            seed: the random seed. A replicate depends only on it, its index and its sample's label.
-            starts: each refit begins at the estimate. More starts also look for other modes.
-        """
-        replicates, seed = simulation.check_replicates(replicates, len(self)), resolve_seed(seed)
-        if len(self) == 1:
-            self._fitted_row(None)
-        search = {key: self.options[key] for key in ("max_iterations", "optimizer")}
-        search["starts"] = whole_number("starts", starts, 1, 100_000)
-        refits = simulation.refit_replicates(
-            self.setup, self.solution, self.data.samples, replicates, seed, **search
-        )
-        fitted = self.solution.ok
-        if failed := int((~refits.ok & fitted.repeat(replicates)).sum()):
-            warn(
-                f"{failed:,} bootstrap refits reached no optimum. The summary counts them and "
-                "leaves them out."
-            )
-        estimates = np.where(self.solution.free & fitted[:, None], self.solution.values, np.nan)
-        options = {**search, "precision": current().precision}
-        return Bootstrap(self.model, self.data.samples, estimates, refits, options, seed)
 
     def plot(self, sample: object | None = None) -> "Figure":
         """Draw the fit beside its cumulative curve (figure 5), for one sample or all."""
@@ -290,30 +157,31 @@ class CatchCurveFit:
         full = self.model.full_selectivity_age if self.setup.cases[row] in (2, 4) else None
         return plot_components(self.components(sample), full, anomalies)
 
+    @classmethod
+    def _score(cls, fits: Sequence["CatchCurveFit"]) -> Scores:
+        cls._check_comparable(fits)
+        kinds = [fit.model.likelihood for fit in fits]
+        names = [
+            f"case {fit.setup.cases.max()}" + f", {kind}" * (len(set(kinds)) > 1)
+            for fit, kind in zip(fits, kinds, strict=True)
+        ]
+        estimates = [name for fit in fits for name in fit.solution.names[:-1]]
+        estimates += [likelihoods.by_name(kind).DISPERSION for kind in kinds]
+        frames = [fit.to_frame() for fit in fits]
+        return Scores(names, frames, ("case", "likelihood", "groups"), estimates)
 
-def fit_grouped(
-    design: CurveOptions, grouped: Grouped, starts: int | None, **search: Any
-) -> CatchCurveFit:
-    """Fit the design's case to every usable sample."""
-    count = (
-        default_start_count(design)
-        if starts is None
-        else whole_number("starts", starts, 1, 100_000)
-    )
-    setup = set_up(design, grouped)
-    points = starting_points(setup.objective.layout, setup.problem, grouped.at_age, count)
-    solution = setup.problem.solve(points, label="Fitting", **search)
-    options = {"starts": count, **search, "precision": current().precision}
-    return CatchCurveFit(design, options, solution, grouped, setup)
+    @classmethod
+    def _plot_ranking(cls, fits: Sequence[Any], names: list[str], sample: Any) -> "Figure":
+        from jaxcc.catchcurve.plots import plot_fits
 
+        return plot_fits(fits, names, sample)
 
-def warn_of_failures(fits: Sequence[CatchCurveFit]) -> None:
-    """Warn once if any fit reached no optimum, so that its NaN is never silent."""
-    codes = np.concatenate([fit.solution.codes[~fit.solution.ok] for fit in fits])
-    if len(codes):
-        counts = listing(f"{count} {status}" for status, count in tally(codes).items())
-        total = sum(map(len, fits))
-        warn(
-            f"{len(codes)} of {total} fits reached no optimum ({counts}): see their status and "
-            "message."
-        )
+    def _state(self) -> dict[str, Any]:
+        own = {"options": self._saved_options(), "solution": self.solution, "data": self.data}
+        return {"model": fields_of(self.model), **own}
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any], model: Any) -> Self:
+        design = public_class("CatchCurve")(**state["model"])
+        setup = set_up(design, group_samples(design, state["data"]))
+        return cls(design, state["options"], state["solution"], setup)

@@ -1,6 +1,8 @@
 """The order and working coordinates of a catch curve's parameters, and the sizes of its arrays."""
 
 import dataclasses
+import functools
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,13 +66,13 @@ class Layout:
     slots: int
     explicit: int
 
-    @property
+    @functools.cached_property
     def sizes(self) -> Parts:
         """The length of each part."""
         moving = self.anomalies if self.moving else 0
         return Parts(1, 2 if self.selective else 0, self.anomalies, self.spreads, moving, 1)
 
-    @property
+    @functools.cached_property
     def transforms(self) -> tuple[Transform, ...]:
         """Each parameter's working coordinate."""
         sizes = self.sizes
@@ -85,7 +87,7 @@ class Layout:
 
     def split(self, vector: Any) -> Parts:
         """Split a vector, or the first axis of an array, into its parts."""
-        ends = np.cumsum(self.sizes).tolist()
+        ends = itertools.accumulate(self.sizes)
         return Parts(
             *(vector[end - size : end] for end, size in zip(ends, self.sizes, strict=True))
         )

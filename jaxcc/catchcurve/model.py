@@ -1,33 +1,43 @@
 """The compositional catch curve of Schnute and Haigh (2007)."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxcc.catchcurve.comparison import Comparison, compare
+from jaxcc.catchcurve import problem
 from jaxcc.catchcurve.components import component_table
-from jaxcc.catchcurve.fit import CatchCurveFit, fit_grouped, warn_of_failures
+from jaxcc.catchcurve.fit import CatchCurveFit
 from jaxcc.catchcurve.objective import CurveObjective, Sample
 from jaxcc.catchcurve.options import CurveOptions
-from jaxcc.catchcurve.posterior import sample_curve
-from jaxcc.catchcurve.problem import anomaly_ages, build_objective, member_bounds, to_slots
-from jaxcc.catchcurve.replicates import simulate_one
 from jaxcc.catchcurve.samples import Grouped, group_samples
+from jaxcc.catchcurve.simulation import simulate_one
 from jaxcc.data import grouping
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, listing, unknown, warn, whole_number
+from jaxcc.inference.comparison import Comparison, compare
+from jaxcc.inference.estimates import Estimates
+from jaxcc.inference.model import Model
+from jaxcc.inference.model_fit import warn_of_failures
+from jaxcc.inference.optimum import Task, as_estimates, as_working, find_optimum
+from jaxcc.inference.prepared import Binding
 from jaxcc.inference.problem import MAX_ITERATIONS
-from jaxcc.inference.sampling.posterior import Posterior
+from jaxcc.runtime.arrays import refuse_traced
 from jaxcc.runtime.keys import resolve_seed
+from jaxcc.runtime.tiling import take
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Counts = Float[ArrayLike, " ages"]
 
-class CatchCurve(CurveOptions):
+
+class CatchCurve(CurveOptions, Model):
     """A catch curve for proportions at age: survival, times selectivity, times recruitment.
 
     Case 1 has survival alone, case 2 adds selectivity, case 3 adds recruitment anomalies, and
@@ -50,6 +60,8 @@ class CatchCurve(CurveOptions):
         bounds: bounds to use in place of the defaults, as in {"n": (10, 5000)}.
     """
 
+    _fit_type = CatchCurveFit
+
     def _grouped(self, data: Any) -> Grouped:
         grouped = group_samples(
             self, data if isinstance(data, Compositions) else Compositions(data)
@@ -65,31 +77,95 @@ class CatchCurve(CurveOptions):
                 )
         return grouped
 
-    def fit(
-        self,
-        data: Compositions | pd.DataFrame,
-        *,
-        starts: int | None = None,
-        max_iterations: int = MAX_ITERATIONS,
-        optimizer: Any = None,
-    ) -> CatchCurveFit:
-        """Fit every sample by maximum likelihood, in one batch.
+    def set_up(self, data: Any, samples: Sequence[Any] | None = None) -> problem.CurveSetup:
+        if samples is not None:
+            raise DataError("Compositions have their own labels: choose among them with select.")
+        return problem.set_up(self, self._grouped(data))
 
-        A lone sample that cannot be fitted raises `DataError`. Among several it gets the status
-        `invalid_data` and a message, and the others are not affected.
+    def bind(self, data: Counts, ages: Sequence[Any] | None = None) -> Binding:
+        return problem.bind(self, data, ages)
+
+    def _default_starts(self) -> int:
+        """Modes multiply with a case's selectivity and anomalies."""
+        case, layout = self.case or max(self.cases), self.layout()
+        if case < 3:
+            return 16 if case == 2 else 2
+        count = (24 + 12 * layout.anomalies) * (2 if case == 4 else 1)
+        return int(count * min(2 ** (layout.spreads - 1), 8) * (4 if layout.moving else 1))
+
+    def nll(self, p: Mapping[str, Any], data: Counts) -> Array:
+        """Return the full negative log-likelihood of counts at age, grouped as in `estimate`."""
+        bound = self.bind(data)
+        objective, member, values = as_working((bound.objective, bound.member, bound.vector(p)))
+        return jnp.where(
+            bound.valid, objective.nll(values, member) + objective.constant(member, values), jnp.nan
+        )
+
+    def draw(self, key: PRNGKeyArray, p: Mapping[str, Any], data: Counts) -> Float[Array, " ages"]:
+        """Return new counts at each age, with the same total."""
+        bound = self.bind(data)
+        objective, member, values = as_working((bound.objective, bound.member, bound.vector(p)))
+        leader = jnp.minimum(jnp.arange(len(member.leader)), np.shape(data)[0] - 1)
+        drawn = objective.draw_proportions(key, values, member._replace(leader=leader))
+        return jnp.asarray(drawn[: np.shape(data)[0]] * jnp.sum(jnp.asarray(data)))
+
+    def estimate(
+        self,
+        data: Counts,
+        *,
+        ages: Sequence[Any] | None = None,
+        starts: int | None = None,
+        start: Mapping[str, Any] | None = None,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> Estimates:
+        """Fit one sample as a pure function, which works under `jit`, `vmap`, `scan` and `grad`.
+
+        It groups the ages on the device by the rule of `fit`, and gives the same answers. A
+        derivative holds the groups still. For float64, turn on JAX's `jax_enable_x64`.
 
         Args:
-            data: the age compositions.
-            starts: how many deterministic starts to search from. The default grows with the case.
+            data: the fish at each age from `first_age` to `plus_age`, the last with all older fish.
+                The Dirichlet and logistic-normal also take proportions.
+            ages: the ages of the counts, if they are others, as in `range(1, 41)`.
+            starts: how many starts to search from. The default grows with the case.
+            start: values by name for the first start, such as an earlier fit's `values`.
             max_iterations: the most steps from each start.
-            optimizer: an optax optimiser to use in place of the damped Newton step.
+
+        Returns:
+            The `values` and `se` by name, the `nll` and the `status`.
+
+        Example:
+            Z = jax.jit(jax.vmap(model.estimate))(counts).values["Z"]
         """
-        grouped = self._grouped(data)
-        fit = fit_grouped(self, grouped, starts, max_iterations=max_iterations, optimizer=optimizer)
-        if len(fit) == 1 and fit.setup.problems[0]:
-            raise DataError(fit.setup.problems[0])
-        warn_of_failures([fit])
-        return fit
+        return self._estimate(self.bind(data, ages), starts, start, max_iterations)
+
+    def estimate_cases(
+        self, data: Counts, cases: Sequence[int] | None = None, *, ages: Sequence[Any] | None = None
+    ) -> dict[int, Estimates]:
+        """Return `estimate` for each case, from one queue of searches, which compiles only once.
+
+        Args:
+            data: as in `estimate`.
+            cases: the cases to fit. The default is all that the options allow.
+            ages: as in `estimate`.
+        """
+        models = [dataclasses.replace(self, case=case) for case in cases or self.cases]
+        bound, most = [m.bind(data, ages) for m in models], max(m._default_starts() for m in models)
+        tasks = []
+        for model, one in zip(models, bound, strict=True):
+            task = one.task(model._default_starts(), None)
+            idle = ((0, most - len(task.starts)), (0, 0))
+            starts = jnp.pad(task.starts, idle, constant_values=jnp.nan)
+            tasks.append((task._replace(starts=starts), one.valid))
+
+        def fit(task: Task, valid: Array) -> Any:
+            return find_optimum(bound[0].objective, task, valid, MAX_ITERATIONS)
+
+        found = jax.vmap(fit)(*jax.tree.map(lambda *leaves: jnp.stack(leaves), *tasks))
+        return {
+            int(model.case or 0): as_estimates(take(found, j), one.names)
+            for j, (model, one) in enumerate(zip(models, bound, strict=True))
+        }
 
     def compare(
         self,
@@ -105,39 +181,19 @@ class CatchCurve(CurveOptions):
         A case with too many parameters for a sample's groups gets the status `invalid_data`.
         Other arguments and errors are as in `fit`.
         """
+        refuse_traced(data, "compare", "model.estimate_cases")
         grouped = self._grouped(data)
         search = {"max_iterations": max_iterations, "optimizer": optimizer}
         selective = self.full_selectivity_age != grouped.first_age
-        fits = [
-            fit_grouped(dataclasses.replace(self, case=case), grouped, starts, **search)
-            for case in self.cases
-            if selective or case in (1, 3)
-        ]
+        cases = (case for case in self.cases if selective or case in (1, 3))
+        models = (dataclasses.replace(self, case=case) for case in cases)
+        fits = [m._fit(problem.set_up(m, grouped), starts, None, **search) for m in models]
         if len(grouped.data) == 1:
             for fit in fits:
                 if fit.setup.problems[0] and (fit is fits[0] or not fit.setup.too_few_groups[0]):
                     raise DataError(fit.setup.problems[0])
         warn_of_failures(fits)
         return compare(fits, criterion)
-
-    def sample(
-        self,
-        data: Compositions | pd.DataFrame,
-        *,
-        priors: Mapping[str, Any] | None = None,
-        seed: int | None = None,
-        **options: Any,
-    ) -> Posterior:
-        """Sample every sample's posterior by MCMC. Bad samples are treated as in `fit`.
-
-        Args:
-            data: the age compositions.
-            priors: NumPyro distributions by parameter name, which are truncated to the bounds.
-                The other parameters are uniform within their bounds, as in the paper.
-            seed: the random seed. A chain depends only on it, its index and its sample's label.
-            **options: `chains`, `draws`, `warmup`, `sampler` and the rest of `SamplerOptions`.
-        """
-        return sample_curve(self, self._grouped(data), priors, seed=seed, **options)
 
     def _at(
         self, parameters: Mapping[str, float], dispersion: bool
@@ -147,15 +203,10 @@ class CatchCurve(CurveOptions):
             raise DataError(
                 "Without data, the model needs first_age, plus_age and one set of anomalies."
             )
-        ages = anomaly_ages(self, [""])
-        if ((ages < self.first_age) | (ages >= self.plus_age)).any():
-            raise DataError(
-                f"An anomaly is outside the ages {self.first_age} to {self.plus_age - 1}. Remove "
-                "it, or widen first_age and plus_age."
-            )
+        ages = problem.fixed_anomalies(self, self.first_age, self.plus_age)
         table = self.table()
         values, _, active = (
-            item[0] for item in member_bounds(self, ages, self.first_age, self.plus_age)
+            item[0] for item in problem.member_bounds(self, ages, self.first_age, self.plus_age)
         )
         names = [
             row.name
@@ -178,7 +229,7 @@ class CatchCurve(CurveOptions):
             [row.lower for row in design.table()],
             values,
         )
-        return build_objective(design, self.first_age, self.plus_age), values, ages[0]
+        return problem.build_objective(design, self.first_age, self.plus_age), values, ages[0]
 
     def components(self, parameters: Mapping[str, float]) -> pd.DataFrame:
         """Return survival, selectivity, recruitment and the proportion at each age (Table 2)."""
@@ -226,6 +277,6 @@ class CatchCurve(CurveOptions):
         begins = (
             np.ones(len(ends), bool) if self.cuts is None else grouping.by_cuts(ends, self.cuts)
         )
-        leader = grouping.leaders(to_slots(begins[None], objective.layout))
+        leader = grouping.leaders(problem.to_slots(begins[None], objective.layout))
         sample = Sample(None, leader, np.nan_to_num(ages - self.first_age)[None])
         return simulate_one(objective, values[None], sample, "", replicates, resolve_seed(seed))

@@ -4,19 +4,23 @@ Ages are counted from the first age, and each has a slot. A group's values sit i
 youngest age, so samples with different groups have arrays of one shape.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcc import likelihoods
 from jaxcc.catchcurve import curve
 from jaxcc.catchcurve.derivatives import curve_derivatives
 from jaxcc.catchcurve.layout import Layout
+from jaxcc.catchcurve.starts import crude_mortality, starting_points
 from jaxcc.inference.objective import Derivatives, Objective
-from jaxcc.runtime.keys import replicate_key
+from jaxcc.inference.parameters import Parameter
+from jaxcc.runtime.arrays import namespace
 
 
 class Sample(NamedTuple):
@@ -26,11 +30,13 @@ class Sample(NamedTuple):
         statistic: the likelihood's `statistic` of the grouped proportions, by slot.
         leader: for each slot, the slot of its group's youngest age.
         anomaly_ages: counted from the first age. They are not read where they are parameters.
+        crude: a rough estimate of Z, for the starts.
     """
 
     statistic: Any
     leader: Any
     anomaly_ages: Any
+    crude: Any = None
 
 
 class CurveObjective(Objective):
@@ -72,26 +78,61 @@ class CurveObjective(Objective):
         grouped = jax.ops.segment_sum(self.slot_proportions(values, sample), sample.leader, slots)
         return grouped, sample.leader == jnp.arange(slots, dtype=sample.leader.dtype)
 
+    def _observed(self, sample: Sample) -> Any:
+        continuous = likelihoods.by_name(self.layout.likelihood).CONTINUOUS
+        return namespace(sample.statistic).exp(sample.statistic) if continuous else sample.statistic
+
     def nll(self, values: Float[Array, " p"], member: Sample) -> Float[Array, ""]:
-        likelihood = likelihoods.by_name(self.layout.likelihood)
         expected, mask = self.expected(values, member)
-        observed = jnp.exp(member.statistic) if likelihood.CONTINUOUS else member.statistic
-        return likelihood.kernel_nll(observed, expected, values[-1], mask)
+        likelihood = likelihoods.by_name(self.layout.likelihood)
+        return likelihood.kernel_nll(self._observed(member), expected, values[-1], mask)
+
+    def constant(self, member: Sample, lower: Float[Any, "*samples p"]) -> Float[Any, "*samples"]:
+        mask = member.leader == np.broadcast_to(
+            np.arange(self.layout.slots, dtype=np.int32), member.leader.shape
+        )
+        likelihood = likelihoods.by_name(self.layout.likelihood)
+        return likelihood.nll_constant(self._observed(member), lower[..., -1], mask)
+
+    def sampler_nll(self, values: Float[Array, " p"], member: Sample) -> Float[Array, ""]:
+        """Return `nll`, with the likelihood's own slopes in place of automatic ones."""
+        slots = jnp.arange(self.layout.slots, dtype=member.leader.dtype)
+        within, mask = member.leader[None] == slots[:, None], member.leader == slots
+        expected = jnp.where(within, self.slot_proportions(values, member)[None], 0).sum(1)
+        expected = jnp.where(mask, expected, 1)
+        held, dispersion = jax.lax.stop_gradient((expected, values[-1:]))
+        found = likelihoods.by_name(self.layout.likelihood).curvature(
+            member.statistic[:, None], held[:, None], dispersion, mask[:, None]
+        )
+        # The added terms are zero, and their gradients are the slopes in the logarithms.
+        change = (found.slope[:, 0] * (expected / held - 1)).sum()
+        return jnp.asarray(
+            found.value[0] + change + found.dispersion_slope[0] * (values[-1] / dispersion[0] - 1)
+        )
+
+    def starts(
+        self, table: Sequence[Parameter], members: Sample, lower: Any, upper: Any, count: int
+    ) -> Float[Any, "members count p"]:
+        return starting_points(self.layout, members.crude, lower, upper, count)
 
     def derivatives(self, x: Float[Array, "p lanes"], members: Sample) -> Derivatives:
-        return curve_derivatives(self.layout, x, *members, self.first_age, self.ramp, self.span)
+        return curve_derivatives(self.layout, x, *members[:3], self.first_age, self.ramp, self.span)
+
+    def draw_proportions(
+        self, key: PRNGKeyArray, values: Float[Array, " p"], sample: Sample
+    ) -> Float[Array, " slots"]:
+        """Simulate the proportions in a sample's groups."""
+        expected, mask = self.expected(values, sample)
+        return likelihoods.by_name(self.layout.likelihood).sample(key, expected, values[-1], mask)
+
+    def draw(self, key: PRNGKeyArray, values: Float[Array, " p"], sample: Sample) -> Sample:
+        """Simulate a sample with the same groups."""
+        drawn = self.draw_proportions(key, values, sample)
+        mask = sample.leader == jnp.arange(len(drawn), dtype=sample.leader.dtype)
+        statistic = likelihoods.by_name(self.layout.likelihood).statistic(drawn, mask)
+        return sample._replace(statistic=statistic, crude=crude_mortality(drawn))
 
 
 def predict(objective: CurveObjective, row: tuple[Array, Sample]) -> Float[Array, " slots"]:
     """Return one sample's proportions at age, from its parameters and data."""
     return objective.slot_proportions(*row)
-
-
-def draw(
-    objective: CurveObjective, row: tuple[Array, Sample, UInt32[Array, " 3"]]
-) -> Float[Array, " slots"]:
-    """Simulate one replicate's grouped proportions, from its parameters, groups and identity."""
-    values, sample, identity = row
-    expected, mask = objective.expected(values, sample)
-    likelihood = likelihoods.by_name(objective.layout.likelihood)
-    return likelihood.sample(replicate_key(identity), expected, values[-1], mask)

@@ -1,6 +1,7 @@
 """A catch curve's options (the paper's design vector), their checks, and its parameter table."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -157,7 +158,7 @@ class CurveOptions:
             explicit=explicit,
         )
 
-    def sized_layout(self, first_age: int, plus_age: int) -> Layout:
+    def _sized_layout(self, first_age: int, plus_age: int) -> Layout:
         """Size the arrays from the options and the range of ages, never from a sample's counts."""
         slots = bucket(max(plus_age, (self.full_selectivity_age or 0) - 1) - first_age + 1)
         if not self.anomaly_count:
@@ -176,6 +177,10 @@ class CurveOptions:
         The last is the dispersion. The multinomial's is its sample size, which the data supply.
         An anomaly's age is unbounded here, because each sample sets its default window.
         """
+        return self._table
+
+    @functools.cached_property
+    def _table(self) -> tuple[Parameter, ...]:
         layout = self.layout()
         numbers = range(1, layout.anomalies + 1)
         rows = [("Z", 0, 5), *([("beta_k", 0, 1), ("alpha", 2, 25)] if layout.selective else [])]

@@ -42,7 +42,7 @@ def plot_components(
 def plot_fits(fits: Sequence[Any], names: Sequence[str], sample: object | None) -> "Figure":
     """Draw fits that share their data: proportions at age beside cumulative curves."""
     grouped = fits[0].grouped
-    rows = range(len(grouped.data)) if sample is None else [grouped.row(sample)]
+    rows = range(len(grouped.data)) if sample is None else [fits[0].setup.row(sample)]
     figure, grid = panels(2 * len(rows), 2 if len(rows) <= 3 else 4, (5.2, 3.4))
     ages = np.arange(grouped.first_age, grouped.plus_age + 1)
     curves = [fit.expected_at_age() for fit in fits]

@@ -1,8 +1,10 @@
-"""Turning a design and grouped samples into a problem for the optimiser, with its starts."""
+"""Turning a design and its samples into a problem for the optimiser, on the host or the device."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -10,50 +12,105 @@ from jaxcc import likelihoods
 from jaxcc.catchcurve.layout import Layout
 from jaxcc.catchcurve.objective import CurveObjective, Sample
 from jaxcc.catchcurve.options import ANOMALY_WINDOW, CurveOptions
-from jaxcc.catchcurve.samples import Grouped
-from jaxcc.data.grouping import leaders
+from jaxcc.catchcurve.samples import Grouped, age_range
+from jaxcc.catchcurve.simulation import whole_fish
+from jaxcc.catchcurve.starts import crude_mortality
+from jaxcc.data.compositions import Compositions
+from jaxcc.data.grouping import leaders, sum_in_place
 from jaxcc.data.labels import label
+from jaxcc.errors import DataError
+from jaxcc.inference.optimum import as_working
+from jaxcc.inference.parameters import bounds_of
+from jaxcc.inference.prepared import Binding, Setup
 from jaxcc.inference.problem import Problem
-from jaxcc.inference.starts import spread
+from jaxcc.runtime.arrays import is_traced, namespace
+from jaxcc.runtime.tiling import take
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Setup:
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class CurveSetup(Setup):
     """One case of a design, ready to fit to every sample.
 
     A smaller case runs the program of the largest that the options allow, with the parameters it
     lacks held where they have no effect. So comparing cases compiles once.
 
     Attributes:
-        problem: what the optimiser solves.
+        grouped: the samples, with their groups.
         objective: the problem's objective.
-        active: which parameters belong to each sample's model.
         cases: each sample's case.
         anomaly_ages: each sample's anomalies, with NaN after its last.
-        problems: why a sample cannot be fitted, or "".
         too_few_groups: the samples whose only fault is too few groups for this case.
     """
 
-    problem: Problem
+    grouped: Grouped
     objective: CurveObjective
-    active: Bool[np.ndarray, "samples p"]
     cases: np.ndarray
     anomaly_ages: Float[np.ndarray, "samples anomalies"]
-    problems: np.ndarray
     too_few_groups: Bool[np.ndarray, " samples"]
+    # The model is so small that NUTS would spend more on its trees than on gradients.
+    sampler_defaults: ClassVar[dict[str, Any]] = {
+        **Setup.sampler_defaults, "sampler": "blackjax-hmc", "draws": 4000, "width": 4,
+    }  # fmt: skip
+
+    def place(self, row: int) -> str:
+        return self.grouped.data.place(row)
+
+    def constant(self) -> Float[np.ndarray, " samples"]:
+        with np.errstate(invalid="ignore", divide="ignore"):  # an unusable sample has no groups
+            return np.asarray(self.objective.constant(self.problem.data, self.problem.lower))
+
+    def mismatch(self, other: "CurveSetup") -> str:
+        a, b = self.grouped, other.grouped
+        sized = [item.objective.layout.likelihood == "multinomial" for item in (self, other)]
+        if sized[0] != sized[1]:
+            return (
+                "a multinomial probability cannot be ranked against a Dirichlet or logistic-normal "
+                "density. Compare the multinomial fits among themselves."
+            )
+        if a is b or (
+            (self.samples, a.first_age) == (other.samples, b.first_age)
+            and np.array_equal(np.argwhere(a.begins), np.argwhere(b.begins))
+            and np.allclose(a.observed[a.begins], b.observed[b.begins], rtol=1e-9, atol=0)
+            and (not sized[0] or np.allclose(a.sample_size, b.sample_size, equal_nan=True))
+        ):
+            return ""
+        return (
+            "it has other samples, ages or groups, so the likelihoods cannot be compared. Fit the "
+            "same data with the same first_age, plus_age and grouping."
+        )
+
+    def simulator(self, values: Float[np.ndarray, "samples p"]) -> tuple[Problem, np.ndarray, Any]:
+        values, problem = whole_fish(self.objective, values), self.problem
+        if self.objective.layout.likelihood == "multinomial":
+            lower, upper = (
+                np.c_[end[:, :-1], values[:, -1]] for end in (problem.lower, problem.upper)
+            )
+            problem = dataclasses.replace(problem, lower=lower, upper=upper)
+        return problem, values, self.objective.draw
+
+    def chain_starts(self, chains: int) -> tuple[np.ndarray, np.ndarray]:
+        """Begin far apart, so that R-hat can show a second mode."""
+        return self.problem.starts(chains), np.nan_to_num(self.problem.upper - self.problem.lower)
+
+    @property
+    def chosen_bounds(self) -> Sequence[str]:
+        return ("Z", "n", "sigma")
 
 
 def build_objective(design: CurveOptions, first_age: int, plus_age: int) -> CurveObjective:
     """Return the design's likelihood over a range of ages."""
-    layout = design.sized_layout(first_age, plus_age)
+    layout = design._sized_layout(first_age, plus_age)
     ramp = max((design.full_selectivity_age or 0) - first_age, 0)
     span = design.last_age - first_age + 1
     return CurveObjective(layout.transforms, layout, float(first_age), float(ramp), float(span))
 
 
-def to_slots(array: np.ndarray, layout: Layout) -> np.ndarray:
+def to_slots(array: Any, layout: Layout) -> Any:
     """Pad an array over ages with zeros, to the program's size."""
-    return np.pad(array, ((0, 0), (0, layout.slots - array.shape[1])))
+    xp = namespace(array)
+    return xp.concatenate(
+        [array, xp.zeros((len(array), layout.slots - array.shape[1]), array.dtype)], 1
+    )
 
 
 def anomaly_ages(
@@ -82,8 +139,7 @@ def member_bounds(
 ]:
     """Return each sample's lower and upper bounds, and which parameters its model has."""
     table, layout = design.table(), design.layout()
-    lower = np.tile([row.lower for row in table], (len(ages), 1))
-    upper = np.tile([row.upper for row in table], (len(ages), 1))
+    lower, upper = bounds_of(table, len(ages))
     active, idle = np.ones(lower.shape, bool), np.ones(len(table))
     low, high, on = (layout.split(array.T) for array in (lower, upper, active))
     present = ~np.isnan(ages.T)
@@ -124,7 +180,7 @@ def _check_anomalies(
                 )
 
 
-def set_up(design: CurveOptions, grouped: Grouped) -> Setup:
+def set_up(design: CurveOptions, grouped: Grouped) -> CurveSetup:
     """Build the problem for the design's case."""
     likelihood = likelihoods.by_name(design.likelihood)
     objective = build_objective(design, grouped.first_age, grouped.plus_age)
@@ -149,58 +205,96 @@ def set_up(design: CurveOptions, grouped: Grouped) -> Setup:
         )
 
     valid = problems == ""
-    begins = to_slots(grouped.begins, layout)
-    data = Sample(
-        statistic=likelihood.statistic(to_slots(grouped.observed, layout), begins & valid[:, None]),
+    data = _members(
+        layout, grouped.at_age, grouped.observed, grouped.begins, ages - grouped.first_age, valid
+    )
+    return CurveSetup(
+        problem=Problem(objective, design.table(), data, lower, upper, valid),
+        data=grouped.data,
+        samples=grouped.data.samples,
+        problems=problems,
+        active=active,
+        observations=np.where(grouped.at_age.any(1), groups, 0) - 1,
+        notes=grouped.notes,
+        grouped=grouped,
+        objective=objective,
+        cases=cases,
+        anomaly_ages=ages,
+        too_few_groups=too_few,
+    )
+
+
+def _members(
+    layout: Layout, at_age: Any, observed: Any, begins: Any, anomalies: np.ndarray, valid: Any
+) -> Sample:
+    """Lay out grouped samples as the objective reads them."""
+    begins = to_slots(begins, layout)
+    statistic = likelihoods.by_name(layout.likelihood).statistic
+    return Sample(
+        statistic=statistic(to_slots(observed, layout), begins & valid[:, None]),
         leader=leaders(begins),
-        anomaly_ages=np.nan_to_num(ages - grouped.first_age),
+        anomaly_ages=np.nan_to_num(anomalies),
+        crude=crude_mortality(at_age),
     )
-    problem = Problem(objective, design.table(), data, lower, upper, valid)
-    return Setup(problem, objective, active, cases, ages, problems, too_few)
 
 
-def default_start_count(design: CurveOptions) -> int:
-    """Choose how many starts a case needs. Modes multiply with its selectivity and anomalies."""
-    case, layout = design.case or max(design.cases), design.layout()
-    count = 16 if case in (2, 4) else 2
-    if case > 2:
-        count = (24 + 12 * layout.anomalies) * (2 if case == 4 else 1)
-        count *= min(2 ** (layout.spreads - 1), 8) * (4 if layout.moving else 1)
-    return count
+def fixed_anomalies(
+    design: CurveOptions, first_age: int, plus_age: int
+) -> Float[np.ndarray, "1 anomalies"]:
+    """Return the anomalies of a curve that has no sample's label, having checked their ages."""
+    if isinstance(design.anomalies, Mapping):
+        raise DataError("Without labelled samples, the model needs one set of anomalies.")
+    ages = anomaly_ages(design, [""])
+    if ((ages < first_age) | (ages >= plus_age)).any():
+        raise DataError(
+            f"An anomaly is outside the ages {first_age} to {plus_age - 1}. Remove it, or widen "
+            "first_age and plus_age."
+        )
+    return ages
 
 
-def starting_points(
-    layout: Layout, problem: Problem, at_age: Float[np.ndarray, "samples ages"], count: int
-) -> Float[np.ndarray, "samples starts p"]:
-    """Spread starts over the plausible range of each parameter, with Z near a crude estimate."""
-    # The geometric estimate from the mean age, with the plus group censored. A matrix product
-    # would round differently in batches of different sizes.
-    lived = np.maximum((at_age * np.arange(at_age.shape[1])).sum(1), 0.01)
-    crude = np.log1p(np.maximum(at_age[:, :-1].sum(1), 0.01) / lived)
-
-    unit = layout.split(spread(count, len(problem.table)).T[:, None])
-    starts = np.empty((len(at_age), count, len(problem.table)))
-    start = layout.split(np.moveaxis(starts, -1, 0))
-
-    def between(share: np.ndarray, low: float, high: float) -> np.ndarray:
-        return np.asarray(low * (high / low) ** share)
-
-    start.Z[:] = crude[:, None] * between(unit.Z, 0.5, 2.5)
-    start.selectivity[:1] = between(unit.selectivity[:1], 0.11, 1.05) - 0.1
-    start.selectivity[1:] = between(
-        unit.selectivity[1:], 1.5, 33
-    )  # past each bound: modes lie there
-    start.rho[:] = between(unit.rho, 0.1, 20)
-    start.tau[:] = between(unit.tau, 0.25, 6)
-    if layout.anomalies:
-        # Tall, wide anomalies can stand in for mortality: a mode that needs its own starts.
-        wide = np.s_[..., 5::6]
-        start.Z[wide] /= 8
-        start.rho[wide] = between(unit.rho[wide], 3, 25)
-        start.tau[wide] = between(unit.tau[wide], 2.5, 7)
-    low, high = (
-        layout.split(bound.T[..., None]).anomaly_ages for bound in (problem.lower, problem.upper)
+def bind(design: CurveOptions, counts: Any, ages: Sequence[Any] | None) -> Binding:
+    """Group one sample's counts, which may be traced. What `set_up` refuses is marked invalid."""
+    counts = (
+        as_working(jnp.asarray(counts) * 1.0) if is_traced(counts) else np.asarray(counts, float)
     )
-    start.anomaly_ages[:] = low + unit.anomaly_ages * (high - low)
-    start.dispersion[:] = 0.5 if layout.likelihood == "logistic-normal" else 60
-    return starts
+    if counts.ndim != 1:
+        raise DataError(
+            f"estimate takes one vector of counts at age, not an array of shape {counts.shape}. "
+            "For a batch, use jax.vmap of it."
+        )
+    if ages is None:
+        if design.first_age is None:
+            raise DataError("Counts alone do not say their ages: give the model a first_age.")
+        last = design.first_age + len(counts) - 1 if design.plus_age is None else design.plus_age
+        ages = [*range(design.first_age, last), f"{last}+"]
+    if len(counts) != len(ages):
+        raise DataError(
+            f"There are {len(counts)} counts for the {len(ages)} ages from {ages[0]} to "
+            f"{ages[-1]}: give one for each, or name their ages as ages."
+        )
+    span = age_range(design, Compositions(np.ones(len(ages)), ages).with_whole_bins(), [])
+    anomalies = fixed_anomalies(design, span.first, span.plus)
+    objective = build_objective(design, span.first, span.plus)
+    lower, upper, active = take(member_bounds(design, anomalies, span.first, span.plus), 0)
+    free = max((lower < upper).sum(), 1)
+
+    xp = namespace(counts)
+    sound = (xp.isfinite(counts) & (counts >= 0)).all()
+    values = xp.where(sound, counts, 0)[None]
+    pooled = span.pool(values)
+    total, begins = pooled.sum(), span.begins(design, pooled)
+    at_age = pooled / xp.where(total > 0, total, 1)
+    observed = sum_in_place(at_age, begins)
+    valid = (total > 0) & (begins.sum() > free) & ~(anomalies[0] > span.oldest(values)).any()
+    if likelihoods.by_name(design.likelihood).CONTINUOUS:
+        valid &= ~(begins & (observed == 0)).any()
+    else:
+        valid &= total > 1.5  # proportions do not say how many fish there were
+        lower, upper = (xp.append(end[:-1], total) for end in (lower, upper))
+        active[-1] = False
+    member = _members(
+        objective.layout, at_age, observed, begins, anomalies - span.first, valid[None]
+    )
+    hidden = tuple(row.name for row, on in zip(design.table(), active, strict=True) if not on)
+    return Binding(objective, design.table(), take(member, 0), lower, upper, valid, hidden)

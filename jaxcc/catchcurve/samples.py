@@ -1,15 +1,18 @@
-"""Grouping each sample's fish by age for a catch curve, on the host."""
+"""Grouping each sample's fish by age for a catch curve."""
 
 import dataclasses
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxcc import likelihoods
 from jaxcc.catchcurve.options import CurveOptions
 from jaxcc.data import grouping
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, listing, warn
+from jaxcc.runtime.arrays import namespace
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,19 +43,13 @@ class Grouped:
     problems: np.ndarray
     notes: tuple[str, ...]
 
-    @property
+    @functools.cached_property
     def observed(self) -> Float[np.ndarray, "samples ages"]:
         """Each group's proportion, at its youngest age."""
         return grouping.sum_in_place(self.at_age, self.begins)
 
-    def row(self, sample: object | None) -> int:
-        """Find a sample by label. None will do where there is only one."""
-        if sample is None and len(self.data) > 1:
-            raise DataError(f"There are several samples: name one of {listing(self.data.samples)}.")
-        return 0 if sample is None else self.data.samples.index(self.data.select(sample).samples[0])
 
-
-def _age_range(design: CurveOptions, data: Compositions, notes: list[str]) -> tuple[int, int]:
+def _first_and_plus(design: CurveOptions, data: Compositions, notes: list[str]) -> tuple[int, int]:
     """Settle the first and plus ages, and check that the table's bins suit them."""
     origin = f"{data.source}: " if data.source else ""
     if data.truncated and design.last_age > data.bin_ends[-1]:
@@ -87,17 +84,72 @@ def _age_range(design: CurveOptions, data: Compositions, notes: list[str]) -> tu
     return first, plus
 
 
-def _begins(
-    design: CurveOptions, counts: np.ndarray, may_begin: np.ndarray, first: int
-) -> np.ndarray:
-    if design.cuts is not None:
-        ends = first + np.flatnonzero(np.r_[may_begin[1:], True])
-        chosen = may_begin.copy()
-        chosen[may_begin] = grouping.by_cuts(ends, design.cuts)
+class AgeRange(NamedTuple):
+    """How a table's bins fall into the ages that a design fits. Its methods also take JAX arrays.
+
+    Attributes:
+        first: the first age.
+        plus: the age from which fish are pooled.
+        inside: which of the table's bins are fitted.
+        slots: for each of those, its age less the first, or the plus group's.
+        last_ages: the oldest age that each bin holds.
+        may_begin: which ages can begin a group, since they do not split a bin.
+    """
+
+    first: int
+    plus: int
+    inside: Bool[np.ndarray, " bins"]
+    slots: Int[np.ndarray, " fitted"]
+    last_ages: Float[np.ndarray, " bins"]
+    may_begin: Bool[np.ndarray, " ages"]
+
+    def pool(self, values: Float[Any, "samples bins"]) -> Float[Any, "samples ages"]:
+        """Return the fish at each age from the first to the plus group."""
+        xp, fitted = namespace(values), values[:, self.inside]
+        if np.array_equal(self.slots, np.arange(len(self.may_begin))):
+            return fitted
+        counts = xp.zeros((len(values), len(self.may_begin)), values.dtype)
+        if xp is not np:
+            return counts.at[:, self.slots].add(fitted)
+        np.add.at(counts.T, self.slots, fitted.T)
+        return counts
+
+    def oldest(self, values: Float[Any, "samples bins"]) -> Float[Any, " samples"]:
+        """Return the age of each sample's oldest fish."""
+        caught = (values > 0) & self.inside[None]
+        return namespace(values).where(caught, self.last_ages[None], -1).max(1)
+
+    def begins(self, design: CurveOptions, counts: Float[Any, "samples ages"]) -> Any:
+        """Return which ages begin a group."""
+        chosen = self.may_begin.copy()
+        if design.cuts is not None:
+            ends = self.first + np.flatnonzero(np.r_[chosen[1:], True])
+            chosen[self.may_begin] = grouping.by_cuts(ends, design.cuts)
+        # The multinomial allows empty groups.
+        elif design.min_proportion > 0 or likelihoods.by_name(design.likelihood).CONTINUOUS:
+            return grouping.by_min_proportion(counts, design.min_proportion, may_begin=chosen)
         return np.tile(chosen, (len(counts), 1))
-    if design.min_proportion == 0 and not likelihoods.by_name(design.likelihood).CONTINUOUS:
-        return np.tile(may_begin, (len(counts), 1))  # the multinomial allows empty groups
-    return grouping.by_min_proportion(counts, design.min_proportion, may_begin=may_begin)
+
+
+def age_range(design: CurveOptions, data: Compositions, notes: list[str]) -> AgeRange:
+    """Match a table's bins to the design's ages, and note the ages that it lacks."""
+    first, plus = _first_and_plus(design, data, notes)
+    inside = (data.bins >= first) & (data.bins <= design.last_age)
+    ages = np.arange(first, plus + 1)
+    covering = np.searchsorted(data.bins, ages, side="right") - 1
+    listed = (covering >= 0) & (ages <= data.bin_ends[covering])
+    if len(absent := ages[~listed & (ages < data.bins[-1])]):
+        notes.append(f"Ages {listing(absent)} are not in the table, and count as having no fish.")
+        if not data.open_ended or absent[0] < data.bins[0]:
+            warn(notes[-1])
+    return AgeRange(
+        first,
+        plus,
+        inside,
+        slots=(np.minimum(data.bins[inside], plus) - first).astype(int),
+        last_ages=np.append(data.bin_ends[:-1], np.inf if data.plus_group else data.bin_ends[-1]),
+        may_begin=~listed | (ages == data.bins[covering]),
+    )
 
 
 def group_samples(design: CurveOptions, data: Compositions) -> Grouped:
@@ -109,37 +161,23 @@ def group_samples(design: CurveOptions, data: Compositions) -> Grouped:
             "the column of ages as bin_column."
         )
     data = data.with_whole_bins()
-    first, plus = _age_range(design, data, notes)
-    problems = np.array(data.problems, dtype=object)
+    ages = age_range(design, data, notes)
+    first, inside, problems = ages.first, ages.inside, np.array(data.problems, dtype=object)
     values = np.where((problems == "")[:, None], data.values, 0)
-    inside = (data.bins >= first) & (data.bins <= design.last_age)
-    counts = np.zeros((len(data), plus - first + 1))
-    np.add.at(counts.T, (np.minimum(data.bins[inside], plus) - first).astype(int), values.T[inside])
-
-    ages = np.arange(first, plus + 1)
-    covering = np.searchsorted(data.bins, ages, side="right") - 1
-    listed = (covering >= 0) & (ages <= data.bin_ends[covering])
-    may_begin = ~listed | (ages == data.bins[covering])
-    if len(absent := ages[~listed & (ages < data.bins[-1])]):
-        notes.append(f"Ages {listing(absent)} are not in the table, and count as having no fish.")
-        if not data.open_ended or absent[0] < data.bins[0]:
-            warn(notes[-1])
-
+    counts = ages.pool(values)
     within, totals = counts.sum(1), values.sum(1)
     kept = within / np.where(totals > 0, totals, 1)
-    caught = (values > 0) & inside
-    last_ends = np.r_[data.bin_ends[:-1], np.inf if data.plus_group else data.bin_ends[-1]]
     grouped = Grouped(
         data=data,
         first_age=first,
-        plus_age=plus,
+        plus_age=ages.plus,
         at_age=counts / np.where(within > 0, within, 1)[:, None],
-        begins=_begins(design, counts, may_begin, first),
+        begins=ages.begins(design, counts),
         sample_size=np.where(data.size_from_total, within, data.sample_size * kept),
         excluded=np.where(
             totals > 0, values[:, ~inside].sum(1) / np.where(totals > 0, totals, 1), 0
         ),
-        oldest=np.where(caught, last_ends, -1).max(1),
+        oldest=ages.oldest(values),
         problems=problems,
         notes=(),
     )

@@ -89,8 +89,8 @@ def fit(
     For example: jaxcc fit ages.csv --first-age 4 --full-selectivity-age 12 --anomalies 11,19
     """
     with running(file, report["output"], report["plot"], **machine):
-        from jaxcc.catchcurve.comparison import compare
         from jaxcc.catchcurve.model import CatchCurve
+        from jaxcc.inference.comparison import compare
         from jaxcc.runtime.keys import resolve_seed
 
         confidence_level(level)

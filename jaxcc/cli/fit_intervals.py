@@ -9,7 +9,7 @@ from jaxcc.errors import listing
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxcc.catchcurve.comparison import Comparison
+    from jaxcc.inference.comparison import Comparison
 
 
 def _attach(frame: "pd.DataFrame", parts: list["pd.DataFrame"]) -> "pd.DataFrame":
@@ -69,7 +69,7 @@ def with_posterior(
     frame: "pd.DataFrame", ranking: "Comparison", level: float, seed: int, run: dict[str, Any]
 ) -> tuple["pd.DataFrame", Callable[[], Any]]:
     """Add each parameter's posterior summary and the diagnostics. Also returns how to plot it."""
-    from jaxcc.catchcurve.posterior import sample_curve
+    from jaxcc.inference.sampling.bounded import sample_setup
     from jaxcc.inference.sampling.posterior import plot_posteriors
 
     say(
@@ -79,8 +79,8 @@ def with_posterior(
     parts, posteriors = [], {}
     for j, (name, fitted) in enumerate(zip(ranking.names, ranking.fits, strict=True)):
         if fitted.setup.problem.valid.any():
-            found = posteriors[name] = sample_curve(
-                fitted.model, fitted.grouped, None, seed=seed, **run
+            found = posteriors[name] = sample_setup(
+                fitted.setup, repr(fitted.model), None, seed=seed, **run
             )
             say(*(f"{name.capitalize()}: {note}" for note in found.notes[len(fitted.notes) + 1 :]))
             wide = found.to_frame(level=level).pivot(index="sample", columns="parameter")

@@ -1,11 +1,16 @@
-"""Pooling neighbouring bins. A grouping is a mask of the bins that begin a group."""
+"""Pooling neighbouring bins. A grouping is a mask of the bins that begin a group.
+
+The functions of counts take NumPy arrays on the host, or JAX arrays inside a compiled fit.
+"""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcc.errors import DataError, listing
+from jaxcc.runtime.arrays import namespace, scan
 
 
 def check_min_proportion(value: float) -> float:
@@ -16,31 +21,32 @@ def check_min_proportion(value: float) -> float:
 
 
 def by_min_proportion(
-    values: Float[np.ndarray, "samples bins"],
+    values: Float[Any, "samples bins"],
     minimum: float,
     *,
     may_begin: Bool[np.ndarray, " bins"] | None = None,
     common: bool = False,
-) -> Bool[np.ndarray, "samples bins"]:
+) -> Bool[Any, "samples bins"]:
     """Walk up the bins, closing a group once it has some fish and its share reaches `minimum`.
 
     What remains at the end joins the last group. Groups begin only where `may_begin` allows.
     With `common`, a group closes when every sample reaches the share, so all get the same groups.
     """
-    samples, bins = values.shape
-    needed = minimum * values.sum(1) * (1 - 1e-12)  # an exact tie must survive rounding
-    begins = np.zeros((samples, bins), bool)
-    held, opened = np.zeros(samples), np.zeros(samples, int)
-    for j in range(bins):
-        held += values[:, j]
-        if may_begin is None or j == bins - 1 or may_begin[j + 1]:
-            full = (held >= needed) & (held > 0)
-            if common:
-                full[:] = full.all()
-            begins[full, opened[full]] = True
-            held[full], opened[full] = 0, j + 1
-    begins[:, 0] = True
-    return begins
+    xp, (samples, bins) = namespace(values), values.shape
+    rounding = max(1e-12, 8 * float(xp.finfo(xp.result_type(values, 1.0)).eps))
+    needed = minimum * values.sum(1) * (1 - rounding)  # an exact tie must survive
+    may_close = np.ones(bins, bool) if may_begin is None else np.append(may_begin[1:], True)
+
+    def add(held: Any, row: tuple[Any, Any]) -> tuple[Any, Any]:
+        held = held + row[0]
+        full = (held >= needed) & (held > 0) & row[1]
+        full = full & full.all() if common else full
+        return xp.where(full, 0, held), full
+
+    closes = scan(add, xp.zeros_like(needed), (values.T, may_close)).T
+    closed = closes.cumsum(1)
+    later = closes[:, :-1] & (closed[:, :-1] < closed[:, -1:])
+    return xp.concatenate([xp.ones((samples, 1), bool), later], axis=1)
 
 
 def by_cuts(ends: Float[np.ndarray, " bins"], cuts: Sequence[float]) -> Bool[np.ndarray, " bins"]:
@@ -58,16 +64,25 @@ def by_cuts(ends: Float[np.ndarray, " bins"], cuts: Sequence[float]) -> Bool[np.
     return np.asarray(np.r_[True, np.isin(ends[:-1], points)])
 
 
-def leaders(begins: Bool[np.ndarray, "*samples bins"]) -> Int[np.ndarray, "*samples bins"]:
+def leaders(begins: Bool[Any, "*samples bins"]) -> Int[Any, "*samples bins"]:
     """Return, for each bin, the index of the bin that begins its group."""
-    index = np.arange(begins.shape[-1], dtype=np.int32)
-    return np.maximum.accumulate(np.where(begins, index, 0), axis=-1)
+    xp, index = namespace(begins), np.arange(begins.shape[-1], dtype=np.int32)
+    marks = xp.where(begins, np.broadcast_to(index, begins.shape), 0)
+    if xp is np:
+        return np.maximum.accumulate(marks, axis=-1)
+    from jax import lax
+
+    return lax.cummax(marks, marks.ndim - 1)
 
 
 def sum_in_place(
-    values: Float[np.ndarray, "samples bins"], begins: Bool[np.ndarray, "samples bins"]
-) -> Float[np.ndarray, "samples bins"]:
+    values: Float[Any, "samples bins"], begins: Bool[Any, "samples bins"]
+) -> Float[Any, "samples bins"]:
     """Put each group's sum in its first bin, and zero in the others."""
+    if (xp := namespace(values, begins)) is not np:
+        return (
+            xp.zeros_like(values).at[np.arange(len(values))[:, None], leaders(begins)].add(values)
+        )
     sums = np.zeros(values.shape)
     sums[begins] = np.add.reduceat(values.ravel(), np.flatnonzero(begins))
     return sums

@@ -8,7 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcc._version import __version__
-from jaxcc.errors import confidence_level, unknown
+from jaxcc.errors import unknown
+from jaxcc.inference.replicates import percentile_limits, summarise_replicates
 from jaxcc.inference.solution import Solution
 from jaxcc.inference.status import tally
 
@@ -84,25 +85,16 @@ class Bootstrap:
         Replicates on a bound are used. Those that reached no optimum (`failed`), or left the
         parameter `undetermined`, are counted and left out.
         """
-        tail = (1 - confidence_level(level)) / 2
         rows = []
         for i, sample in enumerate(self.samples):
             # A sample that was not fitted still gets a row, so its failures are counted.
             for j in np.flatnonzero(~np.isnan(self.estimates[i])).tolist() or [0]:
                 values, counts = self._usable(i, j)
-                mean = values.mean() if len(values) else np.nan
-                sd = values.std(ddof=1) if len(values) > 1 else np.nan
-                limits = np.quantile(values, [tail, 1 - tail]) if len(values) else [np.nan] * 2
                 rows.append({
                     "sample": sample,
                     "parameter": self.solution.names[j],
                     "estimate": self.estimates[i, j],
-                    "mean": mean,
-                    "bias": mean - self.estimates[i, j],
-                    "bias_se": sd / np.sqrt(max(len(values), 1)),
-                    "sd": sd,
-                    "lower": limits[0],
-                    "upper": limits[1],
+                    **summarise_replicates(values, self.estimates[i, j], level),
                     **counts,
                 })  # fmt: skip
         return pd.DataFrame(rows)
@@ -120,8 +112,11 @@ class Bootstrap:
         if name not in names:
             raise unknown("parameter", name, names)
         j = self.solution.names.index(name)
+        usable = (self._usable(i, j)[0] for i in range(len(self.samples)))
         panels = [
-            (sample, self._usable(i, j)[0], self.estimates[i, j])
-            for i, sample in enumerate(self.samples)
+            (sample, values, estimate, percentile_limits(values, level))
+            for sample, values, estimate in zip(
+                self.samples, usable, self.estimates[:, j], strict=True
+            )
         ]
-        return replicate_histograms(panels, name, confidence_level(level))
+        return replicate_histograms(panels, name, level)

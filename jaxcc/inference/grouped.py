@@ -5,13 +5,10 @@ fraction of the cost of automatic differentiation. Every array has the lanes las
 """
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcc.likelihoods import Likelihood
-
-# Marks a value as worth storing: the compiler would otherwise compute it again for each use.
-keep = lax.optimization_barrier
+from jaxcc.runtime.programs import stored
 
 _UNROLL = 8  # padded sizes are multiples of this
 
@@ -26,7 +23,7 @@ def _sum_groups(
     while reach < slots:
         together = jnp.pad(leader[reach:], ((0, reach), (0, 0)), constant_values=slots) <= slot
         ahead = jnp.pad(weights[:, reach:], ((0, 0), (0, reach), (0, 0)))
-        weights = keep(weights + jnp.where(together[None], ahead, 0))
+        weights = stored(weights + jnp.where(together[None], ahead, 0))
         reach *= 2
     return weights
 
@@ -37,7 +34,7 @@ def _inner_products(
     """Sum products over slots. Unrolled, this runs several times faster on a CPU than a dot."""
     left, right = (side.reshape(len(side), -1, _UNROLL, side.shape[-1]) for side in (left, right))
     terms = [left[:, None, :, i] * right[None, :, :, i] for i in range(_UNROLL)]
-    return jnp.asarray(keep(sum(terms[1:], terms[0])).sum(2))
+    return jnp.asarray(stored(sum(terms[1:], terms[0])).sum(2))
 
 
 def chain_through_groups(
@@ -65,32 +62,32 @@ def chain_through_groups(
         The negative log-likelihood kernel, its gradient, its Hessian, and its slope in each
         slot's weight. The Hessian still lacks the weights' second derivatives times that slope.
     """
-    weights = keep(weights)
+    weights = stored(weights)
     mask = leader == jnp.arange(len(leader), dtype=leader.dtype)[:, None]
     totals, groups = weights.sum(1), _sum_groups(weights, leader)
-    per_total = keep(1 / totals[:1])
-    per_group = keep(1 / jnp.where(mask, groups[0], 1))
-    mean = keep(totals[1:] * per_total)
+    per_total = stored(1 / totals[:1])
+    per_group = stored(1 / jnp.where(mask, groups[0], 1))
+    mean = stored(totals[1:] * per_total)
     # The derivatives of the log proportions.
-    logs = keep(jnp.where(mask[None], groups[1:] * per_group[None] - mean[:, None], 0))
+    logs = stored(jnp.where(mask[None], groups[1:] * per_group[None] - mean[:, None], 0))
 
-    c = keep(likelihood.curvature(statistic, groups[0] * per_total, dispersion, mask))
+    c = stored(likelihood.curvature(statistic, groups[0] * per_total, dispersion, mask))
     weighted = logs * (c.diagonal - c.slope)[None]
-    right = keep(jnp.concatenate(keep([weighted, c.cross[None], c.slope[None]])))
-    products = keep(_inner_products(right, logs))
+    right = stored(jnp.concatenate(stored([weighted, c.cross[None], c.slope[None]])))
+    products = stored(_inner_products(right, logs))
     hessian, cross, gradient = products[:-2], products[-2], products[-1]
     hessian -= gradient[None] * mean[:, None] + gradient[:, None] * mean[None]
     if c.coupling is not None:
         shared = logs.sum(1)
         hessian += c.coupling[None, None] * shared[None] * shared[:, None]
 
-    last = keep(jnp.concatenate([cross, c.dispersion_curvature[None]]))
-    hessian = jnp.concatenate([keep(hessian), cross[:, None]], axis=1)
-    hessian = jnp.concatenate([keep(hessian), last[None]])
-    pull = keep(c.slope * per_group - c.slope.sum(0)[None] * per_total)
+    last = stored(jnp.concatenate([cross, c.dispersion_curvature[None]]))
+    hessian = jnp.concatenate([stored(hessian), cross[:, None]], axis=1)
+    hessian = jnp.concatenate([stored(hessian), last[None]])
+    pull = stored(c.slope * per_group - c.slope.sum(0)[None] * per_total)
     return (
         c.value,
         jnp.concatenate([gradient, c.dispersion_slope[None]]),
-        keep(hessian),
-        keep(jnp.take_along_axis(pull, leader, axis=0, mode="promise_in_bounds")),
+        stored(hessian),
+        stored(jnp.take_along_axis(pull, leader, axis=0, mode="promise_in_bounds")),
     )

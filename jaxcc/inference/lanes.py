@@ -13,18 +13,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcc.inference.newton import NewtonState, damped_newton
-from jaxcc.inference.objective import Objective
+from jaxcc.inference.searches import Searches
 from jaxcc.inference.status import Status
 from jaxcc.inference.uncertainty import Ends, judge_ends
-
-
-class Searches(NamedTuple):
-    """One row per search, in working coordinates."""
-
-    start: Any
-    lower: Any
-    upper: Any
-    member: Any
+from jaxcc.runtime.programs import stored
 
 
 class _Lanes(NamedTuple):
@@ -42,13 +34,13 @@ def _choose(where: Array, new: Any, old: Any) -> Any:
 
 
 def run_searches(
-    objective: Objective,
+    objective: Any,
     searches: Searches,
     count: Int[Array, ""],
     max_iterations: Int[Array, ""],
     lanes: int,
 ) -> Ends:
-    """Run the first `count` searches. Later rows of the result mean nothing."""
+    """Run an `Objective`'s first `count` searches. Later rows of the result mean nothing."""
     capacity, size = searches.start.shape
     dtype = searches.start.dtype
     newton = damped_newton()
@@ -79,12 +71,12 @@ def run_searches(
 
         scalars = jnp.stack([state.value, iterations.astype(dtype), status.astype(dtype)])
         rows = jnp.concatenate([scalars, state.params, state.hessian.reshape(-1, lanes)])
-        rows = lax.optimization_barrier(rows).T
+        rows = stored(rows).T
         record = now.record.at[jnp.where(done, now.search, capacity)].set(rows, mode="drop")
 
         order = jnp.cumsum(done, dtype=jnp.int32)
         search = jnp.where(done, now.taken + order - 1, now.search)
-        inputs = load(lax.optimization_barrier(search))
+        inputs = load(stored(search))
         return _Lanes(
             search=search,
             taken=now.taken + order[-1],
@@ -107,7 +99,7 @@ def run_searches(
         record=jnp.zeros((capacity, 3 + size + size * size), dtype),
     )
     record = lax.while_loop(lambda now: (now.search < count).any(), advance, first).record
-    record = lax.optimization_barrier(record.T)
+    record = stored(record.T)
     return judge_ends(
         objective.transforms,
         x=record[3 : 3 + size],

@@ -11,6 +11,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxcc.runtime.programs import stored
+
 Vector = Float[Array, "p *lanes"]
 Matrix = Float[Array, "p p *lanes"]
 Scalar = Float[Array, "*lanes"]
@@ -59,7 +61,7 @@ def _solve(hessian: Matrix, target: Vector, free: Array, damping: Scalar) -> Vec
         pivot = matrix[k, k]
         pivot = jnp.where(pivot > 0.1 * least, pivot, jnp.maximum(-pivot, least))
         row = (matrix[k] * (1 / pivot)[None])[None]
-        row, column = lax.optimization_barrier((row, matrix[:, k][:, None]))
+        row, column = stored((row, matrix[:, k][:, None]))
         return jnp.where(index == k, row, matrix - column * row)
 
     return jnp.asarray(lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, matrix)[:, -1])
@@ -162,7 +164,7 @@ def damped_newton(
             damping=jnp.where(first, state.damping, new_damping),
             radius=new_radius,
         )
-        state = lax.optimization_barrier(state)
+        state = stored(state)
         step, predicted, remaining = _propose(
             state,
             jnp.broadcast_to(jnp.asarray(lower, params.dtype), params.shape),

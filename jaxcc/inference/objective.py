@@ -1,22 +1,43 @@
 """What a model hands to the optimiser."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxcc.inference.parameters import Transform
+from jaxcc.inference.lanes import run_searches
+from jaxcc.inference.parameters import Parameter, Transform
+from jaxcc.inference.searches import Searches
+from jaxcc.inference.starts import table_starts
+from jaxcc.inference.uncertainty import Ends
+from jaxcc.runtime.programs import stored
+from jaxcc.runtime.traced import Traced
 
 Derivatives = tuple[Float[Array, " lanes"], Float[Array, "p lanes"], Float[Array, "p p lanes"]]
 
 
-class Objective(eqx.Module):
-    """A pure negative log-likelihood.
+def value_and_derivatives(
+    function: Callable[[Array], Array], x: Float[Array, " p"]
+) -> tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]:
+    """Return a function's value, gradient and Hessian, by automatic differentiation."""
 
+    def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(function)(x)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
+    return value.astype(x.dtype), gradient, hessian
+
+
+class Objective(eqx.Module):
+    """A pure negative log-likelihood, in the form that the engine runs.
+
+    Only `nll` is needed. A model gains speed by overriding its starts, derivatives or solver.
     Static fields choose the compiled program. Array fields are data that a whole batch shares.
     """
 
@@ -25,6 +46,26 @@ class Objective(eqx.Module):
     @abc.abstractmethod
     def nll(self, values: Float[Array, " p"], member: Any) -> Float[Array, ""]:
         """Return the negative log-likelihood of one data set at natural parameter values."""
+
+    def constant(self, member: Any, lower: Float[Array, " p"]) -> Any:
+        """Return what `nll` leaves out of the full likelihood. `lower` has any fixed values."""
+        return 0.0
+
+    def sampler_nll(self, values: Float[Array, " p"], member: Any) -> Float[Array, ""]:
+        """Return `nll` for a sampler, which needs only its first derivatives to be right."""
+        return self.nll(values, member)
+
+    def starts(
+        self, table: Sequence[Parameter], members: Any, lower: Any, upper: Any, count: int
+    ) -> Float[Any, "#members count p"]:
+        """Return where each member's searches begin. The arrays may be NumPy's or JAX's."""
+        return table_starts(table, count)[None]
+
+    def search(
+        self, searches: Searches, count: Int[Array, ""], max_iterations: Int[Array, ""], lanes: int
+    ) -> Ends:
+        """Run the first `count` searches. The default takes bounded Newton steps."""
+        return run_searches(self, searches, count, max_iterations, lanes)
 
     def working_nll(self, x: Float[Array, " p"], member: Any) -> Float[Array, ""]:
         """Return `nll` at working coordinates."""
@@ -38,12 +79,7 @@ class Objective(eqx.Module):
         """
 
         def one(x: Array, member: Any) -> tuple[Array, Array, Array]:
-            def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
-                value, gradient = jax.value_and_grad(self.working_nll)(x, member)
-                return gradient, (value, gradient)
-
-            hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
-            return value.astype(x.dtype), gradient, hessian
+            return value_and_derivatives(lambda x: self.working_nll(x, member), x)
 
         return jax.vmap(one, in_axes=-1, out_axes=-1)(x, members)
 
@@ -54,14 +90,35 @@ class Objective(eqx.Module):
         value, gradient, hessian = self.derivatives(x, members)
         gradient = jnp.where(free, gradient, 0)
         hessian = jnp.where(free[None] & free[:, None], hessian, 0)
-        return jax.lax.optimization_barrier((value, gradient, hessian))
+        return stored((value, gradient, hessian))
 
 
-class FunctionObjective(Objective):
-    """A user's function of a dictionary of parameters and one data set."""
+class LaneByLane(Objective):
+    """For a likelihood that branches, or is so costly that idle lanes should not pay."""
 
-    function: Callable[[dict[str, Array], Any], Array] = eqx.field(static=True)
-    names: tuple[str, ...] = eqx.field(static=True)
+    def lane(self, x: Float[Array, " p"], member: Any) -> tuple[Array, ...]:
+        """Return one search's value, gradient and Hessian."""
+        return value_and_derivatives(lambda x: self.working_nll(x, member), x)
+
+    def derivatives(self, x: Float[Array, "p lanes"], members: Any) -> Derivatives:
+        rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), (x, members))
+        # An idle lane repeats its neighbour.
+        same = [(a[1:] == a[:-1]).all(tuple(range(1, a.ndim))) for a in jax.tree.leaves(rows)]
+        repeats = jnp.concatenate([jnp.zeros(1, bool), jnp.stack(same).all(0)])
+
+        def step(last: Any, inputs: Any) -> tuple[Any, Any]:
+            found = lax.cond(inputs[0], lambda: last, lambda: self.lane(*inputs[1]))
+            return found, found
+
+        start = tuple(jnp.zeros((len(x),) * rank, x.dtype) for rank in range(3))
+        value, gradient, hessian = lax.scan(step, start, (repeats, rows))[1]
+        return value, gradient.T, hessian.T
+
+
+class TracedObjective(Objective):
+    """A user's function of a vector of parameters and one data set."""
+
+    function: Traced
 
     def nll(self, values: Float[Array, " p"], member: Any) -> Float[Array, ""]:
-        return self.function(dict(zip(self.names, values, strict=True)), member)
+        return jnp.asarray(self.function(values, member))

@@ -8,9 +8,9 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcc.inference.lanes import Searches
 from jaxcc.inference.newton import damped_newton, default_tolerance
 from jaxcc.inference.objective import Objective
+from jaxcc.inference.searches import Searches
 from jaxcc.inference.status import Status
 from jaxcc.inference.uncertainty import Ends, judge_ends
 

@@ -3,12 +3,13 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from jaxcc.errors import DataError, unknown
+from jaxcc.runtime.arrays import namespace
 
 
 class Transform(Protocol):
@@ -116,9 +117,25 @@ def adjust(
     return tuple(rows.values())
 
 
-def convert(table: Sequence[Parameter], method: str, values: np.ndarray) -> np.ndarray:
+def convert(transforms: Sequence[Transform], method: str, values: Any) -> Any:
     """Apply a method of each parameter's transform along the last axis of `values`."""
-    result = np.empty(np.shape(values))
-    for column, row in enumerate(table):
-        result[..., column] = getattr(row.transform, method)(values[..., column])
-    return result
+    xp = namespace(values)
+    columns = [getattr(item, method)(values[..., j], xp) for j, item in enumerate(transforms)]
+    return xp.stack(columns, axis=-1) if columns else values
+
+
+def check_table(rows: Any) -> tuple[Parameter, ...]:
+    """Return a user's parameter table, or say what is wrong with it."""
+    table = tuple(rows) if isinstance(rows, Iterable) else (None,)
+    if not all(isinstance(row, Parameter) for row in table):
+        raise DataError(f"The parameter table must be a list of jaxcc.Parameter, not {rows!r}.")
+    names = tuple(row.name for row in table)
+    if not names or len(set(names)) < len(names):
+        raise DataError(f"Give at least one parameter, and each a name of its own, not {names}.")
+    return table  # type: ignore[return-value]
+
+
+def bounds_of(table: Sequence[Parameter], members: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a table's lower and upper bounds, with a row for each member of a batch."""
+    lower, upper = ([float(getattr(row, end)) for row in table] for end in ("lower", "upper"))
+    return np.tile(lower, (members, 1)), np.tile(upper, (members, 1))

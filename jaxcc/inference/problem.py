@@ -7,16 +7,17 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcc.errors import whole_number
-from jaxcc.inference.lanes import Searches, run_searches
 from jaxcc.inference.objective import Objective
 from jaxcc.inference.other_optimizers import run_with_optimizer
-from jaxcc.inference.parameters import Parameter, convert
+from jaxcc.inference.parameters import Parameter
+from jaxcc.inference.searches import Searches, best_ends, conclude, line_up
 from jaxcc.inference.solution import Solution
-from jaxcc.inference.status import Status, reached_optimum
 from jaxcc.inference.uncertainty import Ends
+from jaxcc.runtime import sizes
 from jaxcc.runtime.programs import program
 from jaxcc.runtime.settings import cast, current
-from jaxcc.runtime.tiling import join, map_chunks, pad, take, tile_shape, to_host
+from jaxcc.runtime.sizes import Queue
+from jaxcc.runtime.tiling import join, map_chunks, map_rows, pad, take, to_host
 
 MAX_ITERATIONS = 200
 
@@ -51,6 +52,19 @@ class Problem:
         data, lower, upper, valid = take((self.data, self.lower, self.upper, self.valid), rows)
         return dataclasses.replace(self, data=data, lower=lower, upper=upper, valid=valid)
 
+    def starts(self, count: int) -> Float[np.ndarray, "members count p"]:
+        """Return the objective's own starts for every member."""
+        found = self.objective.starts(self.table, self.data, self.lower, self.upper, count)
+        return np.broadcast_to(found, (len(self.valid), *found.shape[1:]))
+
+    def evaluate(self, values: Float[np.ndarray, "members p"]) -> Float[np.ndarray, " members"]:
+        """Return each member's objective at its own values."""
+        return map_rows(_nll, self.objective, (values, self.data), width=1, tiles=64)  # type: ignore[no-any-return]
+
+    def queue(self, searches: int) -> Queue:
+        """Size the solver's program for a job of this many searches."""
+        return sizes.queue(searches, sizes.row_bytes(self.data), len(self.table))
+
     def solve(
         self,
         starts: Float[np.ndarray, "#members starts p"],
@@ -58,75 +72,53 @@ class Problem:
         max_iterations: int = MAX_ITERATIONS,
         optimizer: Any = None,
         label: str | None = None,
+        queue: Queue | None = None,
     ) -> Solution:
         """Search from every start (moved inside the bounds), and keep each member's best end."""
         max_iterations = whole_number("max_iterations", max_iterations, 1, 10**8)
         starts = np.broadcast_to(starts, (len(self.valid), *starts.shape[1:]))
         solution = Solution.unfitted(self.names, len(self.valid))
-        members = np.flatnonzero(self.valid)
+        members, transforms = np.flatnonzero(self.valid), [row.transform for row in self.table]
+        shape = queue or self.queue(-(-len(members) // current().workers) * starts.shape[1])
 
         def work(chunk: slice) -> None:
             rows: Any = members[chunk]
             if rows[-1] - rows[0] == len(rows) - 1:
                 rows = slice(rows[0], rows[-1] + 1)  # which saves copies
-            part = self.select(rows)
-            inside = np.clip(starts[rows], part.lower[:, None], part.upper[:, None])
-            x, lower, upper = (
-                convert(self.table, "to_working", item) for item in (inside, part.lower, part.upper)
-            )
-            count, each = x.shape[:2]
-            owner = np.repeat(np.arange(count), each) if each > 1 else np.s_[:]
-            searches = Searches(
-                x.reshape(count * each, -1), *take((lower, upper, part.data), owner)
-            )
-            ends = _search(self.objective, searches, max_iterations, optimizer)
-            part._record(_best(ends, count), solution, rows)
+            data, lower, upper = take((self.data, self.lower, self.upper), rows)
+            searches = line_up(transforms, data, lower, upper, starts[rows])
+            ends = _search(self.objective, searches, shape, max_iterations, optimizer)
+            ends = best_ends(ends, len(lower), current().precision == "float64")
+            solution.put(rows, conclude(self.names, transforms, ends, lower, upper))
 
         if len(members):
-            map_chunks(work, len(members), max(tile_shape()[1] // starts.shape[1], 1), label)
+            map_chunks(work, len(members), max(shape.capacity // starts.shape[1], 1), label)
         return solution
 
-    def _record(self, ends: Ends, into: Solution, rows: Any) -> None:
-        """Write each member's end into `rows` of a solution, with bounds hit exactly."""
-        values = convert(self.table, "to_natural", ends.x)
-        values = np.where(ends.at_lower, self.lower, np.where(ends.at_upper, self.upper, values))
-        free, finite = self.lower < self.upper, ends.status != Status.NON_FINITE
-        into.values[rows] = np.where(finite[:, None], values, np.nan)
-        into.nll[rows] = np.where(finite, ends.value, np.nan)
-        into.covariance[rows], into.undetermined[rows] = ends.covariance, ends.undetermined
-        into.codes[rows], into.iterations[rows], into.free[rows] = (
-            ends.status,
-            ends.iterations,
-            free,
-        )
-        into.at_bound[rows] = free & (ends.at_lower | ends.at_upper) & finite[:, None]
+
+def _nll(objective: Objective, row: tuple[Any, Any]) -> Any:
+    return objective.nll(*row)
 
 
-def _search(objective: Objective, searches: Searches, max_iterations: int, optimizer: Any) -> Ends:
+def _run(objective: Objective, searches: Searches, count: Any, limit: Any, lanes: int) -> Ends:
+    return objective.search(searches, count, limit, lanes)
+
+
+def _search(
+    objective: Objective, searches: Searches, queue: Queue, max_iterations: int, optimizer: Any
+) -> Ends:
     """Run any number of searches through a program of fixed size."""
-    lanes, capacity = tile_shape()
-    size = capacity if optimizer is None else lanes
+    size = queue.capacity if optimizer is None else queue.lanes
     objective, limit = cast(objective), np.int32(max_iterations)
     parts = []
     for first in range(0, len(searches.start), size):
         tile = take(searches, slice(first, first + size))
         count = len(tile.start)
         if optimizer is None:
-            run = program(run_searches, "lanes")
-            ends = run(objective, pad(tile, size), np.int32(count), limit, lanes=lanes)
+            run = program(_run, "lanes")
+            ends = run(objective, pad(tile, size), np.int32(count), limit, lanes=queue.lanes)
         else:
             run = program(run_with_optimizer, "optimizer")
             ends = run(objective, pad(tile, size), limit, optimizer=optimizer)
         parts.append(take(to_host(ends), slice(count)))
-    return Ends(*(parts[0] if len(parts) == 1 else join(parts)))
-
-
-def _best(ends: Ends, members: int) -> Ends:
-    """Keep each member's lowest end. Among near ties, keep the first that converged."""
-    value = ends.value.reshape(members, -1)
-    if value.shape[1] == 1:
-        return ends
-    tie = 1e-7 if current().precision == "float64" else 1e-3
-    near = value <= value.min(1, keepdims=True) + tie
-    merit = near * (1 + reached_optimum(ends.status).reshape(members, -1))
-    return Ends(*take(ends, np.arange(members) * value.shape[1] + merit.argmax(1)))
+    return Ends(*join(parts))

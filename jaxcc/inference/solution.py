@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
@@ -10,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcc.inference.status import Status, labels, reached_optimum, tally
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """Estimates for each member of a batch. A NaN in them is always explained by `status`.
@@ -27,7 +29,7 @@ class Solution:
         undetermined: which estimates are arbitrary, because the likelihood is flat in them.
     """
 
-    names: tuple[str, ...]
+    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     values: Float[np.ndarray, "fits p"]
     covariance: Float[np.ndarray, "fits p p"]
     nll: Float[np.ndarray, " fits"]
@@ -51,15 +53,11 @@ class Solution:
             *(np.zeros((fits, size), bool) for _ in range(3)),
         )
 
-    def blank(self, fits: int) -> "Solution":
-        """Return room for this model's fits, for `put` to fill. It touches no memory itself."""
-        arrays = (getattr(self, field.name) for field in dataclasses.fields(Solution)[1:])
-        return Solution(self.names, *(np.empty((fits, *a.shape[1:]), a.dtype) for a in arrays))
-
-    def put(self, rows: slice, part: "Solution") -> None:
-        """Fill some rows from the solution of a part of the batch."""
+    def put(self, rows: Any, part: "Solution") -> None:
+        """Fill some rows from the solution of a part, which may lack the last parameters."""
         for field in dataclasses.fields(Solution)[1:]:
-            getattr(self, field.name)[rows] = getattr(part, field.name)
+            values = getattr(part, field.name)
+            getattr(self, field.name)[(rows, *map(slice, values.shape[1:]))] = values
 
     def __len__(self) -> int:
         return len(self.nll)
@@ -75,7 +73,7 @@ class Solution:
     @property
     def ok(self) -> Bool[np.ndarray, " fits"]:
         """Which fits reached a maximum: `converged`, `at_bound` or `singular`."""
-        return reached_optimum(self.codes)
+        return reached_optimum(self.codes)  # type: ignore[no-any-return]
 
     @property
     def standard_errors(self) -> Float[np.ndarray, "fits p"]:

@@ -1,6 +1,7 @@
 """How a fit ended, and what to do about it."""
 
 import enum
+from typing import Any
 
 import numpy as np
 
@@ -60,9 +61,9 @@ def labels(codes: np.ndarray) -> np.ndarray:
     return np.asarray(_LABELS[codes])
 
 
-def reached_optimum(codes: np.ndarray) -> np.ndarray:
+def reached_optimum(codes: Any) -> Any:
     """Tell which fits ended at a maximum, so that their estimates and likelihood can be used."""
-    return codes <= Status.SINGULAR
+    return codes <= int(Status.SINGULAR)
 
 
 def tally(codes: np.ndarray) -> dict[str, int]:

@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcc.inference.parameters import Transform
 from jaxcc.inference.status import Status
+from jaxcc.runtime.programs import stored
 
 
 class Ends(NamedTuple):
@@ -28,32 +30,33 @@ def invert_information(
 ) -> tuple[Float[Array, "p p fits"], Bool[Array, "p fits"]]:
     """Invert each Hessian over its interior parameters, by the sweep operator.
 
-    Returns the inverses, and which parameters are determined. One is not if it has no curvature,
-    or shares a flat ridge with others; its row of the inverse then means nothing.
+    Returns generalised inverses, and which parameters are determined. One is not if it has no
+    curvature, or shares a flat ridge with others.
     """
     row_index = lax.broadcasted_iota(jnp.int32, hessian.shape, 0)
     column_index = lax.broadcasted_iota(jnp.int32, hessian.shape, 1)
     diagonal = jnp.where(row_index == column_index, hessian, 0).sum(0)
     # In working units this much curvature is a standard error in the thousands.
     usable = interior & (diagonal > 1e-7)
-    scale = lax.optimization_barrier(jnp.where(usable, lax.rsqrt(diagonal), 0))
+    scale = stored(jnp.where(usable, lax.rsqrt(jnp.where(usable, diagonal, 1)), 0))
     least = max(1e-7, 100 * float(jnp.finfo(hessian.dtype).eps))
 
     def sweep(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, swept = carry
         old = matrix[k]
         go = old[k] > least
-        inverse = jnp.where(go, 1 / old[k], 0)[None]
+        inverse = jnp.where(go, 1 / jnp.where(go, old[k], 1), 0)[None]
         row = jnp.where(row_index[:, 0] == k, -inverse, old * inverse)
-        old, row = lax.optimization_barrier((old, row))
+        old, row = stored((old, row))
         new = jnp.where(column_index == k, row[:, None], matrix - old[:, None] * row[None])
         new = jnp.where(row_index == k, row[None], new)
         return jnp.where(go[None, None], new, matrix), swept.at[k].set(go)
 
     start = (hessian * scale[None] * scale[:, None], jnp.zeros_like(usable))
-    matrix, swept = lax.fori_loop(jnp.int32(0), jnp.int32(len(hessian)), sweep, start)
+    matrix, swept = lax.fori_loop(np.int32(0), np.int32(len(hessian)), sweep, start)
     # An unswept row now holds its regression on the swept ones: the direction of its ridge.
     on_ridge = ((jnp.abs(matrix) > 1e-2) & (usable & ~swept)[:, None]).any(0)
+    scale = jnp.where(swept, scale, 0)
     return -matrix * scale[None] * scale[:, None], swept & ~on_ridge
 
 
@@ -74,7 +77,7 @@ def judge_ends(
     interior = ~at_lower & ~at_upper & done[None]
     inverse, determined = invert_information(hessian, interior)
     slope = jnp.stack([transform.slope(x[i], jnp) for i, transform in enumerate(transforms)])
-    slope = lax.optimization_barrier(jnp.where(determined, slope, jnp.nan))
+    slope = stored(jnp.where(determined, slope, jnp.nan))
     undetermined = interior & ~determined
     status = jnp.where(done & (~interior & (lower < upper)).any(0), int(Status.AT_BOUND), status)
     status = jnp.where(undetermined.any(0), int(Status.SINGULAR), status)

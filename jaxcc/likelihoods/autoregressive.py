@@ -16,6 +16,7 @@ from jaxcc.likelihoods import base, log_ratios
 from jaxcc.likelihoods.base import Dispersion, Mask, Proportions
 from jaxcc.likelihoods.correlations import INDEPENDENT, Process
 from jaxcc.likelihoods.log_ratios import Sums
+from jaxcc.runtime.programs import stored
 
 DISPERSION = "sigma"
 CONTINUOUS = True
@@ -68,16 +69,19 @@ class Filter(NamedTuple):
 
         Place 0 begins a new, independent series. Bins not `kept` must come at a series' end.
         """
-        once = lax.optimization_barrier  # or the compiler repeats shared terms for every year
-        first, second, gain, variance = once(_predictor(process, place, self.variance))
-        ratio, weight = once((ratio, kept.astype(ratio.dtype)))
+        first, second, gain, variance = stored(_predictor(process, place, self.variance))
+        ratio, weight = stored((ratio, kept.astype(ratio.dtype)))
 
         def advance(value: Array, past: tuple[Array, ...]) -> tuple[Array, ...]:
-            return value, past[0], once(value - first * past[0] - second * past[1] - gain * past[2])
+            return (
+                value,
+                past[0],
+                stored(value - first * past[0] - second * past[1] - gain * past[2]),
+            )
 
         ratios, ones = advance(ratio, self.ratios), advance(one, self.ones)
         error, unit, inverse = ratios[2], ones[2], 1 / variance
-        inverse, scaled, *rest = once(
+        inverse, scaled, *rest = stored(
             (inverse, unit * inverse, unit * unit * inverse, jnp.log(variance))
         )
         terms = (error * error * inverse, error * scaled, *rest)

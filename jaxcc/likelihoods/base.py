@@ -5,11 +5,12 @@ the bins where `mask` is true; other bins may hold anything, NaN included, and a
 value nor the gradient.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from jaxcc.runtime.arrays import namespace
 
 Proportions = Float[ArrayLike, "*batch bins"]
 Dispersion = Float[ArrayLike, "*#batch"]
@@ -49,8 +50,8 @@ class Likelihood(Protocol):
     ) -> Float[Array, "*batch"]: ...
 
     def nll_constant(
-        self, observed: np.ndarray, dispersion: np.ndarray, mask: np.ndarray, /
-    ) -> Float[np.ndarray, "*batch"]: ...
+        self, observed: Any, dispersion: Any, mask: Any, /
+    ) -> Float[Any, "*batch"]: ...
 
     def sample(
         self, key: PRNGKeyArray, expected: Proportions, dispersion: Dispersion, mask: Mask, /
@@ -58,7 +59,7 @@ class Likelihood(Protocol):
 
     def moments(self, expected: Proportions, dispersion: Dispersion, mask: Mask, /) -> Moments: ...
 
-    def statistic(self, observed: np.ndarray, mask: np.ndarray, /) -> np.ndarray: ...
+    def statistic(self, observed: Any, mask: Any, /) -> Any: ...
 
     def curvature(
         self, statistic: Array, expected: Array, dispersion: Array, mask: Array, /
@@ -114,6 +115,7 @@ def close_logs(
     return jnp.where(mask, jnp.maximum(shares, float(jnp.finfo(logs.dtype).tiny)), 0)
 
 
-def host_log(observed: np.ndarray, mask: np.ndarray) -> Float[np.ndarray, "*batch bins"]:
-    """Return log proportions, with 0 in the masked bins."""
-    return np.log(np.where(mask, observed, 1.0))
+def masked_log(observed: Any, mask: Any) -> Float[Any, "*batch bins"]:
+    """Return log proportions, with 0 in the masked bins, from NumPy or JAX arrays."""
+    xp = namespace(observed, mask)
+    return xp.log(xp.where(mask, observed, 1.0))

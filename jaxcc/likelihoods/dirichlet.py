@@ -1,8 +1,8 @@
 """The Dirichlet distribution with effective sample size `n` (Schnute and Haigh's Table 4)."""
 
+from typing import Any
+
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -10,12 +10,13 @@ from jaxcc.likelihoods import base
 from jaxcc.likelihoods.base import Dispersion, Mask, Proportions
 from jaxcc.likelihoods.special import log_gamma_and_derivatives
 from jaxcc.likelihoods.variates import log_gamma_variates
+from jaxcc.runtime.programs import stored
 
 DISPERSION = "n"
 CONTINUOUS = True
 PROPER = "yes"
 
-statistic = base.host_log
+statistic = base.masked_log
 
 
 def kernel_nll(
@@ -37,11 +38,9 @@ def log_density(
     return jnp.where((y <= 0).any(-1), -jnp.inf, value)
 
 
-def nll_constant(
-    observed: np.ndarray, n: np.ndarray, mask: np.ndarray
-) -> Float[np.ndarray, "*batch"]:
-    """Return what `kernel_nll` leaves out of the full negative log-likelihood, on the host."""
-    return np.asarray(base.host_log(observed, mask).sum(-1))
+def nll_constant(observed: Any, n: Any, mask: Any) -> Float[Any, "*batch"]:
+    """Return what `kernel_nll` leaves out of the full negative log-likelihood, in NumPy or JAX."""
+    return base.masked_log(observed, mask).sum(-1)
 
 
 def sample(
@@ -76,12 +75,12 @@ def curvature(
 ) -> base.Curvature:
     """Return `kernel_nll` and its derivatives."""
     shapes = jnp.where(mask, n[None] * expected, 1)
-    value, first, second = lax.optimization_barrier(log_gamma_and_derivatives(shapes))
+    value, first, second = stored(log_gamma_and_derivatives(shapes))
     whole = log_gamma_and_derivatives(n)
     terms = jnp.where(mask, value - shapes * log_y, 0)
     slope = jnp.where(mask, first - shapes * log_y, 0)
     diagonal = jnp.where(mask, second, 0) + slope
-    terms, slope, diagonal = lax.optimization_barrier((terms, slope, diagonal))
+    terms, slope, diagonal = stored((terms, slope, diagonal))
     return base.Curvature(
         value=terms.sum(0) - whole[0],
         slope=slope,

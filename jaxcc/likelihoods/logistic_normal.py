@@ -1,21 +1,22 @@
 """The logistic-normal distribution with independent errors (Schnute and Haigh's Table 5)."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcc.likelihoods import base
 from jaxcc.likelihoods.base import Dispersion, Mask, Proportions
+from jaxcc.runtime.arrays import namespace
+from jaxcc.runtime.programs import stored
 
 DISPERSION = "sigma"
 CONTINUOUS = True
 PROPER = "yes"
 
-statistic = base.host_log
+statistic = base.masked_log
 
 
 def _squares(
@@ -50,13 +51,11 @@ def log_density(
     return jnp.where((y <= 0).any(-1), -jnp.inf, value)
 
 
-def nll_constant(
-    observed: np.ndarray, sigma: np.ndarray, mask: np.ndarray
-) -> Float[np.ndarray, "*batch"]:
-    """Return what `kernel_nll` leaves out of the full negative log-likelihood, on the host."""
+def nll_constant(observed: Any, sigma: Any, mask: Any) -> Float[Any, "*batch"]:
+    """Return what `kernel_nll` leaves out of the full negative log-likelihood, in NumPy or JAX."""
     bins = mask.sum(-1)
-    normal = 0.5 * ((bins - 1) * math.log(2 * math.pi) + np.log(bins))
-    return np.asarray(normal + base.host_log(observed, mask).sum(-1))
+    normal = 0.5 * ((bins - 1) * math.log(2 * math.pi) + namespace(mask).log(bins))
+    return normal + base.masked_log(observed, mask).sum(-1)
 
 
 def sample(
@@ -110,8 +109,8 @@ def curvature(
     """Return `kernel_nll` and its derivatives."""
     weight = mask.astype(expected.dtype)
     bins, precision = weight.sum(0), 1 / sigma**2
-    ratios = lax.optimization_barrier(jnp.log(jnp.where(mask, expected, 1)) - log_y)
-    centred = lax.optimization_barrier(weight * (ratios - (ratios.sum(0) / bins)[None]))
+    ratios = stored(jnp.log(jnp.where(mask, expected, 1)) - log_y)
+    centred = stored(weight * (ratios - (ratios.sum(0) / bins)[None]))
     squares = (centred**2).sum(0) * precision
     slope = centred * precision[None]
     return base.Curvature(

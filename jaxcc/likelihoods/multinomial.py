@@ -1,5 +1,7 @@
 """The multinomial distribution of proportions from `n` fish (Schnute and Haigh's Table 3)."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcc.likelihoods import base
 from jaxcc.likelihoods.base import Dispersion, Mask, Proportions
+from jaxcc.runtime.arrays import namespace
 
 DISPERSION = "sample_size"
 CONTINUOUS = False
@@ -32,14 +35,14 @@ def log_density(
     return ways - kernel_nll(observed, expected, n, mask)
 
 
-def nll_constant(
-    observed: np.ndarray, n: np.ndarray, mask: np.ndarray
-) -> Float[np.ndarray, "*batch"]:
-    """Return what `kernel_nll` leaves out of the full negative log-likelihood, on the host."""
-    from scipy.special import gammaln
+def nll_constant(observed: Any, n: Any, mask: Any) -> Float[Any, "*batch"]:
+    """Return what `kernel_nll` leaves out of the full negative log-likelihood, in NumPy or JAX."""
+    log_gamma: Any = gammaln
+    if (xp := namespace(observed, n, mask)) is np:
+        from scipy.special import gammaln as log_gamma  # type: ignore[no-redef]
 
-    counts = np.where(mask, observed, 0) * n[..., None]
-    return np.asarray(gammaln(counts + 1).sum(-1) - gammaln(n + 1))
+    counts = xp.where(mask, observed, 0) * n[..., None]
+    return log_gamma(counts + 1).sum(-1) - log_gamma(n + 1)
 
 
 def sample(
@@ -56,9 +59,9 @@ def moments(expected: Proportions, n: Dispersion, mask: Mask = None) -> base.Mom
     return base.multinomial_moments(expected, n, mask)
 
 
-def statistic(observed: np.ndarray, mask: np.ndarray) -> Float[np.ndarray, "*batch bins"]:
+def statistic(observed: Any, mask: Any) -> Float[Any, "*batch bins"]:
     """Return the form of the data that `curvature` reads."""
-    return np.where(mask, observed, 0.0)
+    return namespace(observed, mask).where(mask, observed, 0.0)
 
 
 def curvature(

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxcc.runtime.programs import stored
+
 
 @jax.custom_jvp
 def _gamma(shapes: Float[Array, "*shape"], key: PRNGKeyArray) -> Float[Array, "*shape"]:
@@ -14,8 +16,8 @@ def _gamma(shapes: Float[Array, "*shape"], key: PRNGKeyArray) -> Float[Array, "*
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, drawn, waiting = carry
         pair = jax.random.uniform(jax.random.fold_in(key, count), (*d.shape, 2), d.dtype)
-        pair = lax.optimization_barrier(jnp.maximum(pair, float(jnp.finfo(d.dtype).eps) / 4))
-        x = lax.optimization_barrier(2**0.5 * lax.erf_inv(2 * pair[..., 0] - 1))
+        pair = stored(jnp.maximum(pair, float(jnp.finfo(d.dtype).eps) / 4))
+        x = stored(2**0.5 * lax.erf_inv(2 * pair[..., 0] - 1))
         t = jnp.maximum(x * lax.rsqrt(9 * d), -1)
         # d (1 - v + log v) with v = (1 + t)^3, in a form that holds its digits for large d.
         bound = x * x / 2 + d * (3 * (jnp.log1p(t) - t) - t * t * (3 + t))

@@ -12,11 +12,11 @@ if TYPE_CHECKING:
 
 
 def replicate_histograms(
-    samples: Sequence[tuple[str, np.ndarray, float]], parameter: str, level: float
+    samples: Sequence[tuple[str, np.ndarray, float, np.ndarray]], parameter: str, level: float
 ) -> "Figure":
-    """Draw each (label, replicates, estimate), marking the estimate and a percentile interval."""
+    """Draw each sample from its label, replicates, estimate and percentile limits."""
     figure, grid = panels(len(samples), 3, (4.4, 3.0))
-    for axes, (name, values, estimate) in zip(grid, samples, strict=True):
+    for axes, (name, values, estimate, (lower, upper)) in zip(grid, samples, strict=True):
         usable = len(values) and np.isfinite(estimate)
         axes.set(
             title=plain(name) + ("" if usable else ": not estimated"),
@@ -26,7 +26,6 @@ def replicate_histograms(
         if usable:
             axes.hist(values, bins=50, color=DATA)
             axes.axvline(estimate, color=COLOURS[0], label="estimate")
-            lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2])
             axes.axvline(lower, color=GUIDE, linestyle="--", label=f"{level * 100:g}% interval")
             axes.axvline(upper, color=GUIDE, linestyle="--")
             axes.legend(frameon=False, fontsize="small")

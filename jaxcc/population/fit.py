@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcc.errors import DataError, confidence_level
+from jaxcc.inference.fit import Fit
 from jaxcc.inference.sampling.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def yearly_frame(years: Any, yearly: Mapping[str, np.ndarray], level: float) -> 
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class PopulationFit:
+class PopulationFit(Fit):
     """The posterior of a population model. `fit["ssb"]` gives a variable's draws, pooled.
 
     Attributes:
@@ -87,7 +88,7 @@ class PopulationFit:
         return self.posterior.options
 
     @property
-    def version(self) -> str:
+    def version(self) -> str:  # type: ignore[override]
         """The version of jaxcc that sampled it."""
         return self.posterior.version
 
@@ -194,7 +195,7 @@ class PopulationFit:
         return tree
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file, which `PopulationFit.load` and ArviZ read."""
+        """Write a netCDF file, which `jaxcc.load_fit` and ArviZ read."""
         from jaxcc.inference.sampling.storage import save_tree
 
         save_tree(self.to_datatree(), path)

@@ -1,13 +1,23 @@
 """Choosing the devices to compute on."""
 
+import os
 import re
 from typing import Any
-
-import jax
 
 from jaxcc.errors import DataError, warn
 
 _PLATFORMS = {"auto": None, "cpu": "cpu", "gpu": "gpu", "cuda": "gpu", "tpu": "tpu"}
+
+
+def share_gpu_memory() -> None:
+    """Stop JAX from claiming most of a GPU's memory as it starts, unless the user has chosen.
+
+    The command line and cluster workers call this before JAX looks for devices.
+    """
+    prefix = "XLA_PYTHON_CLIENT_"
+    chosen = (f"{prefix}MEM_FRACTION", f"{prefix}ALLOCATOR", "XLA_CLIENT_MEM_FRACTION")
+    if not any(name in os.environ for name in chosen):
+        os.environ.setdefault(f"{prefix}PREALLOCATE", "false")
 
 
 def find_devices(name: str) -> tuple[Any, ...]:
@@ -16,6 +26,8 @@ def find_devices(name: str) -> tuple[Any, ...]:
     "auto" is JAX's own choice: an accelerator if it has one. A kind that the machine lacks falls
     back to the CPU, with a warning.
     """
+    import jax
+
     found = re.fullmatch(r"([a-z]+)(?::(\d+))?", str(name).lower())
     if found is None or found[1] not in _PLATFORMS:
         raise DataError(

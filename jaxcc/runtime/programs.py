@@ -8,17 +8,30 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxcc.errors import warn
 from jaxcc.runtime.settings import current
 
 # The options apply to jaxcc's own programs only, and change speed, not results.
 _CPU_OPTIONS: dict[str, Any] = {
-    # Keep optimisation barriers until fusion, which otherwise recomputes costly shared terms.
-    # And leave each operation on one core, since the chunks already fill them all.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    # Leave each operation on one core, since the chunks already fill them all.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
 }
+_barrier = jax.jit(jax.lax.optimization_barrier)
+
+
+def stored(values: Any) -> Any:
+    """Mark values as worth storing, where a CPU would otherwise compute them again for each use.
+
+    XLA drops a plain barrier before it fuses operations, but not a call that it may not inline.
+    That needs no compiler option, so it holds inside a user's own `jit` too.
+    """
+    if not current().on_cpu:
+        return values
+    with set_xla_metadata(inlineable="false"):
+        return _barrier(values)
 
 
 @functools.cache

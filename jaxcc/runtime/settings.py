@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.errors import unknown, whole_number
+from jaxcc.errors import unknown, warn, whole_number
 from jaxcc.runtime.devices import find_devices
+from jaxcc.runtime.traced import Traced
 
 PRECISIONS = ("float64", "float32")
 
@@ -113,17 +114,30 @@ def _changed(**changes: Any) -> Iterator[Settings]:
 def computing() -> Iterator[Settings]:
     """Give JAX the chosen precision and device. It keeps them per thread, for each worker."""
     settings = current()
-    with jax.enable_x64(settings.precision == "float64"), jax.default_device(settings.devices[0]):
+    double = settings.precision == "float64"
+    if double and settings.devices[0].platform == "tpu":
+        warn(
+            "A TPU only emulates float64, slowly, and lacks it in some operations. Choose "
+            "precision='float32', or the CPU."
+        )
+    with jax.enable_x64(double), jax.default_device(settings.devices[0]), full_products():
         yield settings
+
+
+def full_products() -> contextlib.AbstractContextManager[None]:
+    """Stop an accelerator from rounding the inputs of float32 matrix products to 10 bits or 7."""
+    return jax.default_matmul_precision("highest")  # type: ignore[no-any-return]
 
 
 def cast(tree: Any) -> Any:
     """Give a tree's host arrays the working precision, and its integers 32 bits."""
     dtype = current().dtype
 
-    def convert(leaf: Any) -> np.ndarray:
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, Traced):  # its constants keep the types that they were traced with
+            return leaf
         array = np.asarray(leaf)
         target = {"f": dtype, "i": np.dtype(np.int32)}.get(array.dtype.kind, array.dtype)
         return array.astype(target, copy=False)
 
-    return jax.tree.map(convert, tree)
+    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Traced))

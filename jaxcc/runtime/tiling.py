@@ -13,24 +13,12 @@ import numpy as np
 
 from jaxcc.runtime.programs import program
 from jaxcc.runtime.progress import progress_bar
-from jaxcc.runtime.settings import cast, current
+from jaxcc.runtime.settings import cast, computing, current
+from jaxcc.runtime.sizes import abreast, largest_array
+from jaxcc.runtime.sizes import bucket as bucket
 from jaxcc.runtime.workers import in_parallel
 
 Result = TypeVar("Result")
-
-
-def bucket(size: int) -> int:
-    """Round a size up: to a multiple of 8 as far as 64, then to four steps per doubling."""
-    step = max(8, 1 << max((size - 1).bit_length() - 3, 0))
-    return max(-(-size // step), 1) * step
-
-
-def tile_shape() -> tuple[int, int]:
-    """Return how many fits advance together (lanes) and how many one call holds (capacity).
-
-    A CPU wants the lanes' working arrays in its cache; an accelerator wants width.
-    """
-    return (64, 5120) if current().on_cpu else (8192, 65536)
 
 
 def take(tree: Any, rows: Any) -> Any:
@@ -61,7 +49,16 @@ def to_host(tree: Any) -> Any:
 
 def join(trees: list[Any]) -> Any:
     """Concatenate matching trees along their first axis."""
+    if len(trees) == 1:
+        return trees[0]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def across(function: Callable[..., Any], *tiles: Any) -> Any:
+    """Map over a tile of rows. A lone row skips `vmap`, which would mask its every loop."""
+    if len(jax.tree.leaves(tiles)[0]) > 1:
+        return jax.vmap(function)(*tiles)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*take(tiles, 0)))
 
 
 def map_chunks(
@@ -90,8 +87,10 @@ def _over_tiles(
     shared: Any, tiles: Any, count: jax.Array, function: Callable[[Any, Any], Any]
 ) -> Any:
     """Map over the first `count` tiles of rows, so that padding beyond them costs nothing."""
-    one = jax.jit(jax.vmap(function, in_axes=(None, 0)))
+    one = jax.jit(lambda shared, tile: across(lambda row: function(shared, row), tile))
     size = len(jax.tree.leaves(tiles)[0])
+    if size == 1:
+        return jax.tree.map(lambda leaf: leaf[None], one(shared, take(tiles, 0)))
     shapes = jax.eval_shape(one, shared, take(tiles, 0))
     empty = jax.tree.map(lambda like: jnp.zeros((size, *like.shape), like.dtype), shapes)
 
@@ -114,21 +113,27 @@ def map_rows(
 ) -> Any:
     """Apply the pure `function(shared, row)` to every row of a tree, and return NumPy arrays.
 
-    `function` must be the same object from call to call, or it is compiled again. `width` rows
-    are computed together, and one call of the program holds `tiles` such tiles.
+    `function` must be the same object from call to call, or it is compiled again. On a CPU,
+    `width` rows are computed together, and one call of the program holds `tiles` such tiles. An
+    accelerator takes as many rows at once as the job has and its memory allows.
     """
-    across = width or (256 if current().on_cpu else 16384)
+    total, shared, wide = len(jax.tree.leaves(rows)[0]), cast(shared), width or 256
+    if not current().on_cpu:
+        with computing():
+            largest = largest_array(jax.make_jaxpr(function)(shared, cast(take(rows, 0))))
+        wide, tiles = abreast(-(-total // current().workers), largest, least=8), 1
     run = program(_over_tiles, "function")
 
     def work(chunk: slice) -> Any:
         count = chunk.stop - chunk.start
-        padded = pad(take(rows, chunk), tiles * across)
-        padded = jax.tree.map(lambda leaf: leaf.reshape(tiles, across, *leaf.shape[1:]), padded)
-        result = to_host(
-            run(cast(shared), padded, np.int32(-(-count // across)), function=function)
-        )
-        return jax.tree.map(
-            lambda leaf: leaf.reshape(tiles * across, *leaf.shape[2:])[:count], result
-        )
+        padded = pad(take(rows, chunk), tiles * wide)
+        padded = jax.tree.map(lambda leaf: leaf.reshape(tiles, wide, *leaf.shape[1:]), padded)
+        result = run(shared, padded, np.int32(-(-count // wide)), function=function)
 
-    return join(map_chunks(work, len(jax.tree.leaves(rows)[0]), tiles * across, label))
+        def unpadded(leaf: Any) -> np.ndarray:
+            return np.asarray(leaf).reshape(tiles * wide, *leaf.shape[2:])[:count]
+
+        return to_host(jax.tree.map(unpadded, result))
+
+    parts = map_chunks(work, total, tiles * wide, label)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)  # a copy can be written to

@@ -1,23 +1,34 @@
-"""Computing one chunk of a study's replicates."""
+"""Computing a study's replicates, a block at a time.
+
+A block is some replicates of one scenario. A launch holds blocks of any scenarios that share a
+program: one after another on a CPU, and side by side on an accelerator. Each block is simulated,
+fitted and summarised on the device, unless an estimator is `Batched`.
+"""
 
 import dataclasses
+import functools
 import json
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcc.errors import DataError
-from jaxcc.inference.status import Status, reached_optimum
+from jaxcc.runtime import sizes
 from jaxcc.runtime.keys import replicate_ids, replicate_key
-from jaxcc.runtime.settings import current
-from jaxcc.runtime.tiling import map_rows, take
-from jaxcc.studies.study import Batched, Estimate, Study
+from jaxcc.runtime.settings import cast, computing, current
+from jaxcc.runtime.tiling import join, map_rows, take
+from jaxcc.runtime.traced import Traced, trace
+from jaxcc.studies.definition import StudyDefinition
+from jaxcc.studies.outputs import Batched, Found, keyed, name_outputs, tabulate, true_values
+from jaxcc.studies.summary import Tally, reduce_block
 
-FIELDS = ("estimate", "se", "lower", "upper", "truth", "selected")
+_WIDEST, _BLOCK_BYTES, _LAUNCH_BYTES = 128, 2**22, 2**22
+_TRACING = threading.Lock()  # so that two workers do not both trace a study
 
 
 class Span(NamedTuple):
@@ -36,193 +47,214 @@ class Chunk(NamedTuple):
     values: Float[np.ndarray, "fields outputs replicates"]
     codes: Int[np.ndarray, "outputs replicates"]
     device: str = ""
+    summed: Tally | None = None  # if the device has made it; `values` may then be empty
 
     def first(self, count: int) -> "Chunk":
         """Keep the replicates whose index is below `count`."""
-        span = self.span._replace(stop=min(self.span.stop, count))
-        size = span.stop - span.start
-        return self._replace(
-            span=span, values=self.values[..., :size], codes=self.codes[..., :size]
-        )
+        if self.span.stop <= count:
+            return self
+        size = count - self.span.start
+        cut = (self.values[..., :size], self.codes[..., :size])
+        return Chunk(self.span._replace(stop=count), self.outputs, *cut, self.device)
+
+    def tally(self) -> Tally:
+        """Return all that the summary needs."""
+        return self.summed or Tally.of(self.outputs, self.values, self.codes)
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Order:
-    """Carries a dictionary's order out of a compiled function, since JAX sorts its keys."""
+class _Replicate:
+    """The pure function of one replicate. `code` stands for its functions, which may change."""
 
-    keys: tuple[tuple[str, str], ...]
-
-
-def _by_output(name: str, returned: Any, parameter: str) -> tuple[_Order, list[Estimate]]:
-    """Put what an estimator returned in one form."""
-    items = returned if isinstance(returned, dict) else {parameter: returned}
-    keys = tuple(key if isinstance(key, tuple) else (name, str(key)) for key in items)
-    for item in items.values() or [returned]:
-        if not isinstance(item, Estimate | jax.Array | np.ndarray | np.number | float | int):
-            raise DataError(
-                f"The estimator {name!r} returned a {type(item).__name__}. Return a number, a "
-                "jaxcc.Estimate, or a dictionary of those by parameter."
-            )
-    return _Order(keys), [
-        item if isinstance(item, Estimate) else Estimate(item) for item in items.values()
-    ]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Replicate:
-    """The pure function of one replicate. Equal ones share a compiled program."""
-
-    simulate: Any
-    estimators: tuple[tuple[str, Any], ...]
+    study: StudyDefinition = dataclasses.field(compare=False)
+    code: Any
     static: tuple[tuple[str, Any], ...]
+    numeric: tuple[tuple[str, type], ...]
     parameter: str
-    return_data: bool
-    run_token: str | None
+    on_host: bool
+    settings: tuple[str, bool]
 
-    @property
-    def _identity(self) -> tuple[Any, ...]:
-        code = self.run_token or (self.simulate, self.estimators)
-        return code, self.static, self.parameter, self.return_data
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Replicate) and self._identity == other._identity
-
-    def __call__(self, numeric: dict[str, Any], identity: Any) -> tuple[Any, dict[str, Any]]:
+    def __call__(self, numeric: dict[str, Any], identity: Any) -> tuple[Any, dict[str, Found]]:
         scenario = {**numeric, **dict(self.static)}
-        data = self.simulate(replicate_key(identity), scenario)
+        data = self.study.simulate(replicate_key(identity), scenario)
         found = {
-            name: _by_output(name, f(data, scenario), self.parameter) for name, f in self.estimators
+            name: keyed(name, function(data, scenario), self.parameter)
+            for name, function in self.study.functions.items()
+            if not isinstance(function, Batched)
         }
-        return data if self.return_data else None, found
+        return data if self.on_host else None, found
 
 
-def replicate_function(study: Study, index: int) -> tuple[Replicate, dict[str, Any]]:
-    """Return a scenario's pure function, and the numeric settings that it takes as data."""
-    scenario, functions = study.scenario(index), study.functions
-    static = {k: v for k, v in scenario.items() if isinstance(v, str) or k in study.static}
-    pure = tuple(item for item in functions.items() if not isinstance(item[1], Batched))
-    function = Replicate(
-        study.simulate,
-        pure,
-        tuple(static.items()),
-        study.parameter,
-        len(pure) < len(functions),
-        study.run_token,
-    )
-    return function, {name: value for name, value in scenario.items() if name not in static}
+class _Program(NamedTuple):
+    """A traced replicate, the shapes that it returns, and the bytes of its largest array."""
+
+    function: Traced
+    shapes: tuple[Any, dict[str, Found]]
+    largest: int
 
 
-def _truth(study: Study, scenario: dict[str, Any], parameter: str) -> Any:
-    if study.truth is not None:
-        known = study.truth(scenario)
-        return known.get(parameter) if isinstance(known, Mapping) else known
-    value = scenario.get(f"true_{parameter}", scenario.get(parameter))
-    return None if isinstance(value, str) else value
+def _static(study: StudyDefinition, scenario: dict[str, Any]) -> tuple[tuple[str, Any], ...]:
+    return tuple((k, v) for k, v in scenario.items() if isinstance(v, str) or k in study.static)
 
 
-def _unroll(
-    item: Estimate, truth: Any, count: int, name: str
-) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Give each element of an estimate a row. Returns their suffixes, fields and status codes."""
-    value = np.asarray(item.value, float)
-    if value.shape[:1] != (count,):
-        raise DataError(f"The estimator {name!r} must return a row for each of {count} replicates.")
-
-    def rows(field: Any) -> np.ndarray:
-        array = np.asarray(np.nan if field is None else field)
-        array = array.reshape(array.shape + (1,) * (value.ndim - array.ndim))
-        shape: tuple[int, ...] = array.shape
-        if array.ndim > value.ndim or any(
-            a not in (1, b) for a, b in zip(shape, value.shape, strict=True)
-        ):
-            raise DataError(
-                f"A truth, limit or status of the estimator {name!r} has another shape than its "
-                "value: match them."
-            )
-        return np.broadcast_to(array, value.shape).reshape(count, -1).T
-
-    own = item.truth if item.truth is not None or truth is None else np.asarray(truth, float)[None]
-    fields = np.array(
-        [rows(f) for f in (value, item.se, item.lower, item.upper, own, item.selected)], float
-    )
-    codes = rows(True if item.status is None else item.status)
-    if codes.dtype == bool:
-        codes = np.where(codes, Status.CONVERGED, Status.NOT_CONVERGED)
-    if not ((codes >= 0) & (codes < len(Status))).all():
-        raise DataError(
-            f"The estimator {name!r} must give its status as True, False or a jaxcc.Status."
-        )
-    codes = np.where(reached_optimum(codes) & ~np.isfinite(fields[0]), Status.NON_FINITE, codes)
-    cells = [",".join(map(str, index)) for index in np.ndindex(value.shape[1:])]
-    return [f"[{cell}]" if cell else "" for cell in cells], fields, codes.astype(np.int8)
-
-
-def tile_width(study: Study) -> int:
-    """Return how many replicates are computed together."""
-    return study.width or (128 if current().on_cpu else 1024)
-
-
-def compute_chunk(study: Study, span: Span, seed: int) -> Chunk:
-    """Simulate and estimate a span of replicates."""
-    scenario, count = study.scenario(span.scenario), span.stop - span.start
-    function, numeric = replicate_function(study, span.scenario)
-    width = tile_width(study)
-    # A replicate always has the same place in the same tile, so no chunking changes its rounding.
-    skipped = span.start % width
-    indices = np.arange(span.start - skipped, -(-span.stop // width) * width)
-    stream = json.dumps(
-        {k: v if isinstance(v, str) else float(v) for k, v in scenario.items()}, sort_keys=True
-    )
-    ids = replicate_ids(seed, stream, indices)
+@functools.lru_cache(maxsize=64)
+def _traced(replicate: _Replicate) -> _Program:
+    examples = cast(({name: kind() for name, kind in replicate.numeric}, np.zeros(3, np.uint32)))
     try:
-        # Simulated data can be large, so a call that returns them holds only one tile.
-        computed = map_rows(
-            function, numeric, ids, width=width, tiles=1 if function.return_data else 40
-        )
+        function = trace(replicate, *examples)
     except TypeError as error:
         error.add_note(
             "A study traces its functions with JAX. List a setting that must be a Python number in "
             "static, and wrap an estimator that uses NumPy or pandas in jaxcc.Batched."
         )
         raise
-    data, found = take(computed, slice(skipped, skipped + count))
+    shapes = jax.tree.map(
+        lambda like: jax.ShapeDtypeStruct((1, *like.shape), like.dtype), function.code.shapes
+    )
+    return _Program(function, shapes, sizes.largest_array(function.code.jaxpr))
 
-    outputs, values, codes = [], [], []
-    quantile = NormalDist().inv_cdf((1 + study.level) / 2)
+
+def _program(study: StudyDefinition, index: int) -> _Program:
+    scenario, static = study.scenario(index), _static(study, study.scenario(index))
+    pure = tuple(item for item in study.functions.items() if not isinstance(item[1], Batched))
+    replicate = _Replicate(
+        study,
+        study.run_token or (study.simulate, pure),
+        static,
+        tuple((name, type(value)) for name, value in scenario.items() if name not in dict(static)),
+        study.parameter,
+        study.on_host,
+        (current().precision, current().on_cpu),
+    )
+    with _TRACING, computing():
+        return _traced(replicate)
+
+
+def block_width(study: StudyDefinition, index: int) -> int:
+    """Return how many replicates of a scenario a block holds: as many as stay in a CPU's cache.
+
+    It never depends on how many are asked for, so a longer run repeats a shorter one exactly.
+    """
+    most = 1 if study.chunk_size == 1 else _WIDEST
+    return study.width or sizes.fitting(_BLOCK_BYTES, _program(study, index).largest, most)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Block:
+    """The pure function of one block, given the traced replicate and the block's own row."""
+
+    width: int
+    order: tuple[str, ...] | None  # the estimators, or None to leave the tables to the host
+    quantile: float
+    fetch: bool
+
+    def __call__(self, replicate: Traced, row: dict[str, Any]) -> Any:
+        index = row["ids"][2] + jnp.arange(self.width, dtype=jnp.uint32)
+        ids = jnp.column_stack([jnp.tile(row["ids"][:2], (self.width, 1)), index])
+        data, found = jax.vmap(replicate, (None, 0))(row["numeric"], ids)
+        if self.order is None:
+            return data, found
+        every = [item for name in self.order for item in found[name]]
+        table = tabulate(every, row["truth"], self.width, self.quantile)
+        wanted = (index >= row["span"][0]) & (index < row["span"][1])
+        return reduce_block(*table, wanted), table if self.fetch else None
+
+
+def _truth(study: StudyDefinition, scenario: dict[str, Any]) -> Any:
+    """Return the function that looks up a parameter's true value."""
+    if study.truth is not None:
+        known = study.truth(scenario)
+        return known.get if isinstance(known, Mapping) else lambda parameter: known
+    numbers = {name: None if isinstance(value, str) else value for name, value in scenario.items()}
+    return lambda parameter: numbers.get(f"true_{parameter}", numbers.get(parameter))
+
+
+def _blocks(study: StudyDefinition, span: Span, seed: int, width: int, shapes: Found) -> Any:
+    """Return a row for each block of a span.
+
+    A replicate always has the same place in the same block, so no chunking changes its rounding.
+    """
+    scenario = study.scenario(span.scenario)
+    stream = json.dumps(
+        {k: v if isinstance(v, str) else float(v) for k, v in scenario.items()}, sort_keys=True
+    )
+    firsts = np.arange(span.start - span.start % width, span.stop, width)
+    static = dict(_static(study, scenario))
+    same = {
+        "numeric": {name: value for name, value in scenario.items() if name not in static},
+        "span": np.array(span[1:], np.uint32),
+        "truth": true_values(shapes, _truth(study, scenario)) if shapes else None,
+    }
+    rows = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(firsts), 0), same)
+    return {**rows, "ids": replicate_ids(seed, stream, firsts)}
+
+
+def _finish_on_host(study: StudyDefinition, span: Span, data: Any, found: Any, z: float) -> Chunk:
+    scenario, every = study.scenario(span.scenario), []
     for name, estimator in study.functions.items():
         if isinstance(estimator, Batched):
-            found[name] = _by_output(
-                name,
-                estimator.function(jax.tree.map(np.copy, data), dict(scenario)),
-                study.parameter,
-            )
-        order, estimates = found[name]
-        for (label, parameter), item in zip(order.keys, estimates, strict=True):
-            suffixes, fields, status = _unroll(
-                item, _truth(study, scenario, parameter), count, name
-            )
-            if item.lower is None and item.upper is None:
-                with np.errstate(invalid="ignore"):
-                    fields[2], fields[3] = (
-                        fields[0] - quantile * fields[1],
-                        fields[0] + quantile * fields[1],
-                    )
-            elif item.lower is None or item.upper is None:
-                fields[2 if item.lower is None else 3] = -np.inf if item.lower is None else np.inf
-            outputs += [(label, parameter + suffix) for suffix in suffixes]
-            values.append(fields)
-            codes.append(status)
-    if len(set(outputs)) < len(outputs):
-        raise DataError("Two estimators report under the same name and parameter: rename one.")
-    device = current().devices[0]
-    return Chunk(
-        span,
-        tuple(outputs),
-        np.concatenate(values, 1),
-        np.concatenate(codes),
-        f"{device.platform}:{device.id}",
+            returned = estimator.function(jax.tree.map(np.copy, data), dict(scenario))
+            found[name] = keyed(name, returned, study.parameter)
+        every += [
+            (key, type(item)(*(f if f is None else np.asarray(f) for f in item)))
+            for key, item in found[name]
+        ]
+    truth = true_values(every, _truth(study, scenario))
+    with np.errstate(invalid="ignore"):
+        table = tabulate(every, truth, span.stop - span.start, z)
+    return Chunk(span, name_outputs(every), *table)
+
+
+def compute_chunks(
+    study: StudyDefinition, spans: Sequence[Span], seed: int, fetch: bool = True
+) -> list[Chunk]:
+    """Simulate and estimate spans that share a program. Without `fetch`, tallies are enough."""
+    program, width = _program(study, spans[0].scenario), block_width(study, spans[0].scenario)
+    order = None if study.on_host else tuple(study.functions)
+    shapes = [item for name in order or () for item in program.shapes[1][name]]
+    outputs, z = name_outputs(shapes), NormalDist().inv_cdf((1 + study.level) / 2)
+    rows = [_blocks(study, span, seed, width, shapes) for span in spans]
+    each = width * (sizes.row_bytes(program.shapes) + 48 * len(outputs))
+    # A CPU fetches for nothing, so there one program serves every kind of run.
+    block = _Block(width, order, z, fetch or current().on_cpu)
+    computed = map_rows(
+        block, program.function, join(rows), width=1, tiles=sizes.fitting(_LAUNCH_BYTES, each, 64)
     )
+
+    chunks, first, device = [], 0, current().devices[0]
+    for span, own in zip(spans, rows, strict=True):
+        part, first = take(computed, slice(first, first + len(own["ids"]))), first + len(own["ids"])
+        wanted = slice(span.start % width, span.start % width + span.stop - span.start)
+        if order is None:
+            flat = jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * width, *leaf.shape[2:]), part)
+            chunk = _finish_on_host(study, span, *take(flat, wanted), z)
+        else:
+            table = [np.zeros(0)] * 2
+            if fetch:
+                table = [np.concatenate(blocks, -1)[..., wanted] for blocks in part[1]]
+            chunk = Chunk(
+                span, outputs, table[0], table[1], summed=Tally.of_blocks(outputs, *part[0])
+            )
+        chunks.append(chunk._replace(device=f"{device.platform}:{device.id}"))
+    return chunks
+
+
+def launches(
+    study: StudyDefinition, spans: Iterable[Span], total: int, size: int
+) -> Iterator[list[Span]]:
+    """Gather spans that share a program, from `total` replicates in chunks of at most `size`."""
+    waiting: dict[Any, tuple[list[Span], int]] = {}
+    for span in spans:
+        most = min(size, total // 16)  # which leaves work for every core
+        if study.on_host:  # such estimators can be slow, so each chunk is saved as it ends
+            most = 0
+        elif not current().on_cpu:
+            most = sizes.abreast(total // current().workers, _program(study, span.scenario).largest)
+        key = _static(study, study.scenario(span.scenario))
+        group, count = waiting.get(key, ([], 0))
+        if group and count + span.stop - span.start > most:
+            yield group
+            group, count = [], 0
+        group.append(span)
+        waiting[key] = (group, count + span.stop - span.start)
+    yield from (group for group, _ in waiting.values())

@@ -10,26 +10,28 @@ from typing import Any
 
 from jaxcc._version import __version__
 from jaxcc.errors import DataError
+from jaxcc.runtime.devices import share_gpu_memory
 from jaxcc.runtime.settings import computing, current, using
-from jaxcc.studies.chunks import Chunk, Span, compute_chunk
-from jaxcc.studies.study import Study
+from jaxcc.studies.chunks import Chunk, Span, compute_chunks
+from jaxcc.studies.definition import StudyDefinition
 
 
 @functools.lru_cache(maxsize=4)
-def _unpack(payload: bytes) -> Study:
+def _unpack(payload: bytes) -> StudyDefinition:
     """Unpickle a study once in each worker, so that its functions are compiled once."""
     return pickle.loads(payload)  # type: ignore[no-any-return]
 
 
 def _work(
-    payload: bytes, span: tuple[int, int, int], seed: int, precision: str, version: str
-) -> Chunk:
+    payload: bytes, spans: list[Any], seed: int, fetch: bool, precision: str, version: str
+) -> list[Chunk]:
     if version != __version__:
         raise DataError(
             f"A worker has jaxcc {__version__} and the client {version}: install the same."
         )
+    share_gpu_memory()
     with using(precision=precision, cores=1), computing():
-        return compute_chunk(_unpack(payload), Span(*span), seed)
+        return compute_chunks(_unpack(payload), [Span(*span) for span in spans], seed, fetch)
 
 
 @contextlib.contextmanager
@@ -56,8 +58,10 @@ def connected(client: Any) -> Iterator[Any]:
         yield own
 
 
-def on_cluster(client: Any, study: Study, spans: Iterable[Span], seed: int) -> Iterator[Chunk]:
-    """Yield each span's chunk in order. Dask itself repeats the work of a worker that is lost."""
+def on_cluster(
+    client: Any, study: StudyDefinition, jobs: Iterable[list[Span]], seed: int, fetch: bool
+) -> Iterator[list[Chunk]]:
+    """Yield each job's chunks in order. Dask itself repeats the work of a worker that is lost."""
     import cloudpickle
     from distributed import KilledWorker
 
@@ -65,9 +69,18 @@ def on_cluster(client: Any, study: Study, spans: Iterable[Span], seed: int) -> I
     waiting: collections.deque[Any] = collections.deque()
     try:
         window = 0
-        for span in spans:
+        for spans in jobs:
             waiting.append(
-                client.submit(_work, payload, tuple(span), seed, precision, __version__, pure=False)
+                client.submit(
+                    _work,
+                    payload,
+                    [*map(tuple, spans)],
+                    seed,
+                    fetch,
+                    precision,
+                    __version__,
+                    pure=False,
+                )
             )
             if len(waiting) >= window:
                 window = max(3 * sum(client.nthreads().values()), 6)  # workers come and go

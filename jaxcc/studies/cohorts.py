@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxcc.runtime.programs import stored
 
 FISH, AGES = 100, 50
 
@@ -23,9 +24,9 @@ def follow_cohort(key: PRNGKeyArray, alive: Float[Array, " ages"]) -> Float[Arra
     luck = jax.random.key_data(jax.random.split(key, FISH // 2)).ravel()
     # Whole vectors of ages need no remainder loop.
     needed = jnp.pad((alive * 2.0**32).astype(jnp.uint32), (0, -len(alive) % 16))
-    luck, needed = lax.optimization_barrier((luck, needed))
+    luck, needed = stored((luck, needed))
     lives = [(luck[i] < needed).astype(jnp.int32) for i in range(FISH)]
-    counts = lax.optimization_barrier(sum(lives[1:], lives[0]))
+    counts = stored(sum(lives[1:], lives[0]))
     return jnp.asarray(counts[: len(alive)], alive.dtype)
 
 

@@ -16,7 +16,8 @@ from jaxcc.data.zeros import Treated, Zeros
 from jaxcc.errors import DataError, listing, warn
 from jaxcc.plotting.style import COLOURS, GUIDE, panels, plain
 from jaxcc.runtime.settings import cast, using
-from jaxcc.studies.study import Batched, Estimate, Study
+from jaxcc.studies.outputs import Batched, Estimate
+from jaxcc.studies.study import Study
 from jaxcc.weighting.catalogue import DENSITIES, FORMS
 from jaxcc.weighting.error_model import ErrorModel
 from jaxcc.weighting.example import example_composition_sets

@@ -71,7 +71,6 @@ def study(true_z: float = 0.25, fish: int = 500, likelihood: str = "dirichlet") 
         simulate,
         estimators,
         ages=range(FIRST_AGE, OLDEST + 1),
-        width=32,
         chunk_size=250,
         name="curve-bias",
     )

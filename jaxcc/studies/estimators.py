@@ -2,18 +2,19 @@
 
 import dataclasses
 import inspect
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcc.catchcurve.fit import fit_grouped
-from jaxcc.catchcurve.options import CurveOptions
-from jaxcc.catchcurve.samples import group_samples
+from jaxcc.catchcurve.model import CatchCurve
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, unknown, whole_number
-from jaxcc.inference.problem import MAX_ITERATIONS
-from jaxcc.studies.study import Batched, Estimate, Study
+from jaxcc.inference.fit import Fit
+from jaxcc.inference.model import Model
+from jaxcc.studies.outputs import Batched, Estimate, by_parameter
 from jaxcc.survival.kernels import KERNELS, Curve, Options
 
 _RULES = {"peak": 0, "peak-plus-one": 1}
@@ -78,10 +79,8 @@ class _Survival:
         found = KERNELS[self.options.method](
             curve, Options(self.level, self.options.prior, self.options.min_count)
         )
-        suffixes = ("", "_se", "_lower", "_upper")[: 4 if self.options.limits else 2]
-        return Estimate(*(getattr(found, self.parameter + end) for end in suffixes))._replace(
-            status=found.status
-        )
+        own = by_parameter(found)[self.parameter]
+        return own if self.options.limits else own._replace(lower=None, upper=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,62 +91,83 @@ class _DataOnly:
         return self.function(data)
 
 
-def _catch_curve(model: CurveOptions, study: Study) -> Batched:
-    names = [row.name for row in model.table()]
-    if study.parameter not in names:
-        raise unknown("catch-curve parameter", study.parameter, names)
-    column, ages = names.index(study.parameter), study.ages
+@dataclasses.dataclass(frozen=True)
+class _Curves:
+    """Catch curves that differ only in their case, and so share one queue of searches."""
 
-    def fit(data: Any, scenario: dict[str, Any]) -> Estimate:
-        if np.ndim(data) != 2:
+    models: tuple[CatchCurve, ...] = dataclasses.field(compare=False)
+    described: tuple[str, ...]
+    names: tuple[str, ...]
+    ages: tuple[Any, ...] | None
+    parameter: str
+
+    def __call__(self, data: Any, scenario: dict[str, Any]) -> dict[Any, Estimate]:
+        if np.ndim(data) != 1 or (self.ages is not None and len(data) != len(self.ages)):
             raise DataError(
                 "For a CatchCurve, simulate must return one count for each of the ages."
             )
-        # A replicate with no number in it is read as empty, and so fails alone.
-        counts = np.where((np.isfinite(data) & (data >= 0)).all(-1, keepdims=True), data, 0)
-        grouped = group_samples(model, Compositions(counts, ages))
-        found = fit_grouped(model, grouped, None, max_iterations=MAX_ITERATIONS).solution
-        ok = ~found.undetermined[:, column]
-        value = np.where(ok, found.values[:, column], np.nan)
-        return Estimate(value, found.standard_errors[:, column], status=found.codes)
-
-    return Batched(fit)
+        cases = [model.case or max(model.cases) for model in self.models]
+        fits = self.models[0].estimate_cases(data, list(dict.fromkeys(cases)), ages=self.ages)
+        absent = Estimate(np.nan, np.nan)  # a smaller case may lack the parameter
+        return {
+            (name, self.parameter): by_parameter(fits[case]).get(self.parameter, absent)
+            for name, case in zip(self.names, cases, strict=True)
+        }
 
 
-def adapt(name: str, item: Any, study: Study) -> Any:
-    """Return an estimator as a `Batched`, or as a pure function of data and scenario."""
-    if isinstance(item, Batched):
-        return Batched(_with_scenario(item.function))
-    if isinstance(item, CurveOptions):
-        if study.ages is None:
-            raise DataError(
-                f"The estimator {name!r} needs the ages that are simulated: give the study ages."
-            )
-        return _catch_curve(item, study)
-    if isinstance(item, str | SurvivalEstimator):
-        if study.parameter not in ("S", "Z"):
-            raise unknown("parameter of a survival method", study.parameter, ("S", "Z"))
-        options = SurvivalEstimator(item) if isinstance(item, str) else item
-        if study.ages is None:
-            return _Survival(options, 0, None, False, study.parameter, study.level)
-        bins = Compositions(np.zeros(len(study.ages)), study.ages)
-        if (np.diff(bins.bins) != 1).any() or [*map(str, study.ages)] != [*bins.bin_labels]:
-            raise DataError(
-                f"The estimator {name!r} needs ages that rise by 1, as in range(1, 21)."
-            )
-        return _Survival(
-            options,
-            int(bins.bins[0]),
-            len(bins.bins),
-            bins.plus_group,
-            study.parameter,
-            study.level,
-        )
-    if not callable(item):
+def _curves(models: dict[str, CatchCurve], parameter: str, ages: Sequence[Any] | None) -> _Curves:
+    name, model = next(iter(models.items()))
+    if ages is None and None in (model.first_age, model.plus_age):
         raise DataError(
-            f"The estimator {name!r} must be a function, a survival method's name or a CatchCurve."
+            f"The estimator {name!r} needs the ages that are simulated: give the study ages."
         )
-    return _with_scenario(item)
+    if parameter not in (known := [row.name for row in model.table()]):
+        raise unknown("catch-curve parameter", parameter, known)
+    every, labels = tuple(models.values()), None if ages is None else tuple(ages)
+    return _Curves(every, tuple(map(repr, every)), tuple(models), labels, parameter)
+
+
+def _survival(name: str, item: Any, parameter: str, ages: Any, level: float) -> _Survival:
+    if parameter not in ("S", "Z"):
+        raise unknown("parameter of a survival method", parameter, ("S", "Z"))
+    options = SurvivalEstimator(item) if isinstance(item, str) else item
+    if ages is None:
+        return _Survival(options, 0, None, False, parameter, level)
+    bins = Compositions(np.zeros(len(ages)), ages)
+    if (np.diff(bins.bins) != 1).any() or [*map(str, ages)] != [*bins.bin_labels]:
+        raise DataError(f"The estimator {name!r} needs ages that rise by 1, as in range(1, 21).")
+    return _Survival(options, int(bins.bins[0]), len(bins.bins), bins.plus_group, parameter, level)
+
+
+def adapt_all(
+    estimators: Mapping[str, Any], parameter: str, ages: Sequence[Any] | None, level: float
+) -> dict[str, Any]:
+    """Return each estimator as a `Batched`, or as a pure function of data and scenario."""
+
+    def family(name: str) -> Any:
+        item = estimators[name]
+        return dataclasses.replace(item, case=None) if type(item) is CatchCurve else name
+
+    ready: dict[str, Any] = {}
+    for _, group in itertools.groupby(estimators, family):
+        name, *others = group
+        item = estimators[name]
+        if isinstance(item, Batched):
+            ready[name] = Batched(_with_scenario(item.function))
+        elif isinstance(item, CatchCurve):
+            ready[name] = _curves({n: estimators[n] for n in (name, *others)}, parameter, ages)
+        elif isinstance(item, str | SurvivalEstimator):
+            ready[name] = _survival(name, item, parameter, ages, level)
+        elif isinstance(item, Model | Fit) and hasattr(item, "estimate"):
+            ready[name] = _DataOnly(item.estimate)
+        elif callable(item) and not isinstance(item, type):
+            ready[name] = _with_scenario(item)
+        else:
+            raise DataError(
+                f"The estimator {name!r} must be a function, a survival method's name, or a model "
+                "such as CatchCurve(...)."
+            )
+    return ready
 
 
 def _with_scenario(item: Any) -> Any:

@@ -19,7 +19,8 @@ from jaxcc._version import __version__
 from jaxcc.errors import DataError, listing
 from jaxcc.inference.status import Status
 from jaxcc.io.write import atomic
-from jaxcc.studies.chunks import FIELDS, Chunk, Span
+from jaxcc.studies.chunks import Chunk, Span
+from jaxcc.studies.outputs import FIELDS
 
 FORMAT_VERSION = 1
 _CHUNK_NAME = re.compile(r"s(\d+)-r(\d+)-(\d+)-[0-9a-f]{12}\.parquet")

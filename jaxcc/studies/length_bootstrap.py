@@ -21,7 +21,8 @@ from jaxcc.logits.example import example_hauls
 from jaxcc.logits.lengths import LengthFit, LengthModel
 from jaxcc.logits.regression import Regression
 from jaxcc.logits.table import Names, Source, describe
-from jaxcc.studies.study import Batched, Estimate, Study
+from jaxcc.studies.outputs import Batched, Estimate
+from jaxcc.studies.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

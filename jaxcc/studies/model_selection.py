@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcc.errors import unknown
 from jaxcc.studies.cohorts import AGES, DESIGNS, shifted
-from jaxcc.studies.study import Estimate, Study
+from jaxcc.studies.outputs import Estimate
+from jaxcc.studies.study import Study
 from jaxcc.survival.random_effects import pooled, random_effects
 
 if TYPE_CHECKING:
@@ -103,7 +104,6 @@ def study(effects: str = "logit", design: str = "cohort") -> Study:
         },
         simulate,
         {"criteria": criteria},
-        width=32,
         chunk_size=500,
         name="model-selection",
         published=pd.DataFrame(printed, columns=columns),

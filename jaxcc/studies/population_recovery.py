@@ -16,7 +16,8 @@ from jaxcc.population.model import PopulationModel
 from jaxcc.population.sampling import DEFAULTS, sample_posterior
 from jaxcc.population.simulation import require_float64, simulate_one
 from jaxcc.runtime.tiling import take
-from jaxcc.studies.study import Batched, Estimate, Study
+from jaxcc.studies.outputs import Batched, Estimate
+from jaxcc.studies.study import Study
 
 _LEVEL = 0.95
 _model = functools.cache(appendix4)
@@ -84,7 +85,6 @@ def study(
         parameter="M",
         replicates=1,
         level=_LEVEL,
-        width=1,
         chunk_size=1,
         name="population-recovery",
         settings=options,

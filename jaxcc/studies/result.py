@@ -111,9 +111,9 @@ class Gathered:
         self.devices: set[str] = set()
         self.count = 0
 
-    def add(self, chunk: Chunk, tally: Tally) -> None:
+    def add(self, chunk: Chunk) -> None:
         """Take in one chunk."""
-        old = self.tallies.get(chunk.span.scenario)
+        old, tally = self.tallies.get(chunk.span.scenario), chunk.tally()
         if old is not None and old.outputs != tally.outputs:
             raise DataError(
                 "An estimator reported other parameters in one chunk than in another: make them "
@@ -132,7 +132,7 @@ class Gathered:
             if (chunk := folder.read(span)) is None:
                 damaged.append(span)
             else:
-                self.add(chunk.first(replicates), Tally.of(chunk.first(replicates)))
+                self.add(chunk.first(replicates))
         return damaged
 
     def result(

@@ -12,17 +12,17 @@ from jaxcc.errors import DataError, warn
 from jaxcc.io.write import write_table
 from jaxcc.runtime.keys import resolve_seed
 from jaxcc.runtime.progress import progress_bar
-from jaxcc.runtime.settings import computing, current
+from jaxcc.runtime.settings import current
 from jaxcc.runtime.workers import in_parallel
-from jaxcc.studies.chunks import Chunk, Span, compute_chunk, tile_width
+from jaxcc.studies.chunks import Chunk, Span, block_width, compute_chunks, launches
 from jaxcc.studies.cluster import connected, on_cluster
+from jaxcc.studies.definition import StudyDefinition
 from jaxcc.studies.folder import Folder
+from jaxcc.studies.outputs import Batched
 from jaxcc.studies.result import Gathered, StudyResult
-from jaxcc.studies.study import Batched, Study
-from jaxcc.studies.summary import Tally
 
 
-def _settings(study: Study, seed: int) -> dict[str, Any]:
+def _settings(study: StudyDefinition, seed: int) -> dict[str, Any]:
     """Return all that is known to decide a study's results, as it will read back from JSON."""
     settings = {
         "name": study.name,
@@ -55,24 +55,24 @@ def _gaps(scenarios: int, replicates: int, size: int, stored: list[Span]) -> Ite
             reached = stop
 
 
-def _check_repeatable(study: Study, folder: Folder, seed: int, client: Any) -> None:
-    """Recompute a stored tile of each scenario: settings cannot show a change of code."""
+def _check_repeatable(study: StudyDefinition, folder: Folder, seed: int, client: Any) -> None:
+    """Recompute a stored block of each scenario: settings cannot show a change of code."""
     probes: dict[int, Chunk] = {}
     for span in folder.spans():
         if span.scenario not in probes and (stored := folder.read(span)) is not None:
-            probe = stored.first(span.start + tile_width(study))
+            probe = stored.first(span.start + block_width(study, span.scenario))
             probes[span.scenario] = probe._replace(
                 values=probe.values.copy(), codes=probe.codes.copy()
             )
-    spans = [probe.span for probe in probes.values()]
     tolerance = 1e-6 if current().precision == "float64" else 1e-2
-    with computing():
-        fresh = (
-            on_cluster(client, study, spans, seed)
-            if client
-            else (compute_chunk(study, s, seed) for s in spans)
-        )
-        for old, new in zip(probes.values(), fresh, strict=True):
+    jobs = ([probe.span] for probe in probes.values())
+    fresh = (
+        on_cluster(client, study, jobs, seed, True)
+        if client
+        else in_parallel(lambda spans: compute_chunks(study, spans, seed), jobs)
+    )
+    with contextlib.closing(fresh):  # type: ignore[type-var]
+        for old, (new,) in zip(probes.values(), fresh, strict=True):
             if (
                 old.outputs != new.outputs
                 or (old.codes != new.codes).any()
@@ -86,7 +86,13 @@ def _check_repeatable(study: Study, folder: Folder, seed: int, client: Any) -> N
 
 
 def run_study(
-    study: Study, replicates: int, seed: int | None, out: Any, keep: bool, size: int, client: Any
+    study: StudyDefinition,
+    replicates: int,
+    seed: int | None,
+    out: Any,
+    keep: bool,
+    size: int,
+    client: Any,
 ) -> StudyResult:
     """Do the work of `Study.run`."""
     folder = None if out is None else Folder(out)
@@ -120,24 +126,26 @@ def run_study(
             yield from damaged
             yield from _gaps(len(study.scenarios), replicates, size, stored)
 
-        def finish(chunk: Chunk) -> tuple[Chunk, Tally]:
-            if folder is not None:
-                folder.write(chunk, study.scenario(chunk.span.scenario))
-            chunk = chunk.first(replicates)
-            return chunk, Tally.of(chunk)
+        def finish(chunks: list[Chunk]) -> list[Chunk]:
+            kept = [chunk.first(replicates) for chunk in chunks]
+            kept = [chunk._replace(summed=chunk.tally()) for chunk in kept]
+            for chunk in chunks if folder is not None else ():
+                folder.write(chunk, study.scenario(chunk.span.scenario))  # type: ignore[union-attr]
+            return kept
 
+        total, fetch = replicates * len(study.scenarios) - reused, keep or folder is not None
+        jobs = launches(study, spans(), total, size)
         source: Any = (
-            in_parallel(lambda span: finish(compute_chunk(study, span, seed)), spans())
+            in_parallel(lambda spans: finish(compute_chunks(study, spans, seed, fetch)), jobs)
             if client is None
-            else on_cluster(client, study, spans(), seed)
+            else on_cluster(client, study, jobs, seed, fetch)
         )
         stack.callback(source.close)  # the workers must stop before the folder's lock is released
-        tick = stack.enter_context(
-            progress_bar(study.name, replicates * len(study.scenarios) - reused)
-        )
-        for chunk, tally in source if client is None else map(finish, source):
-            gathered.add(chunk, tally)
-            tick(chunk.span.stop - chunk.span.start)
+        tick = stack.enter_context(progress_bar(study.name, total))
+        for chunks in source if client is None else map(finish, source):
+            for chunk in chunks:
+                gathered.add(chunk)
+                tick(chunk.span.stop - chunk.span.start)
 
         result = gathered.result(settings, replicates, folder, study.published, reused)
         if folder is not None and replicates >= (folder.record() or {})["finished"]:

@@ -1,12 +1,14 @@
 """A study's summary, built up a chunk at a time in constant memory."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
+from jaxcc.errors import DataError
 from jaxcc.inference.status import Status, reached_optimum
-from jaxcc.studies.chunks import Chunk
+from jaxcc.runtime.arrays import namespace
 
 # What is averaged over replicates, by the name of its mean in the summary.
 _SERIES = ("mean", "bias", "rmse", "mean_se", "coverage", "selection_rate", "truth")
@@ -21,29 +23,45 @@ class Moments(NamedTuple):
     m3: np.ndarray
     m4: np.ndarray
 
-    @classmethod
-    def of(cls, x: np.ndarray) -> "Moments":
-        """Take moments of the finite values along the last axis."""
-        use = np.isfinite(x)
-        n = use.sum(-1).astype(float)
-        centred = np.where(use, x, 0)
-        mean = centred.sum(-1) / np.maximum(n, 1)
-        centred -= mean[..., None]
-        centred *= use
-        square = centred * centred
-        return cls(
-            n, mean, square.sum(-1), *(np.einsum("...i,...i", square, f) for f in (centred, square))
-        )
+    def pooled(self) -> "Moments":
+        """Combine along the first axis, without the cancellation of raw sums."""
+        n = self.n.sum(0)
+        mean = (self.n / np.maximum(n, 1) * self.mean).sum(0)
+        d = np.where(self.n > 0, self.mean - mean, 0)
+        m2 = self.m2 + self.n * d**2
+        m3 = self.m3 + d * (3 * self.m2 + self.n * d**2)
+        m4 = self.m4 + d * (4 * self.m3 + d * (6 * self.m2 + self.n * d**2))
+        return Moments(n, mean, m2.sum(0), m3.sum(0), m4.sum(0))
 
-    def merge(self, b: "Moments") -> "Moments":
-        """Combine with the moments of other replicates, without the cancellation of raw sums."""
-        a, n = self, self.n + b.n
-        p, q, d = a.n / np.maximum(n, 1), b.n / np.maximum(n, 1), b.mean - a.mean
-        cross = n * p * q * d * d
-        m3 = a.m3 + b.m3 + cross * d * (p - q) + 3 * d * (p * b.m2 - q * a.m2)
-        m4 = a.m4 + b.m4 + cross * d * d * (p * p - p * q + q * q)
-        m4 += 6 * d * d * (p * p * b.m2 + q * q * a.m2) + 4 * d * (p * b.m3 - q * a.m3)
-        return Moments(n, a.mean + q * d, a.m2 + b.m2 + cross, m3, m4)
+
+def reduce_block(
+    values: Float[Any, "fields outputs replicates"],
+    codes: Int[Any, "outputs replicates"],
+    wanted: Bool[Any, " replicates"],
+) -> tuple[Float[Any, "6 series outputs"], Int[Any, "outputs statuses"]]:
+    """Reduce the wanted replicates, on the host or the device. Failures are only counted.
+
+    Returns `Moments` in units of a scale, which keeps fourth powers within float32, followed by
+    that scale; and the count of each status, followed by the count of codes that are none.
+    """
+    xp, (estimate, se, lower, upper, truth, selected) = namespace(values), values
+    error = estimate - truth
+    judged = ~(xp.isnan(lower) | xp.isnan(upper) | xp.isnan(truth))
+    covered = xp.where(judged, ((lower <= truth) & (truth <= upper)).astype(values.dtype), np.nan)
+    series = xp.stack([estimate, error, error * error, se, covered, selected])
+    series = xp.concatenate([xp.where(reached_optimum(codes)[None], series, np.nan), truth[None]])
+    use = xp.isfinite(series) & wanted[None, None]
+    n = use.sum(-1, dtype=values.dtype)
+    mean = xp.where(use, series, 0).sum(-1) / xp.maximum(n, 1)
+    centred = xp.where(use, series - mean[..., None], 0)
+    scale = xp.abs(centred).max(-1)
+    centred = centred / xp.where(scale > 0, scale, 1)[..., None]
+    square = centred * centred
+    sums = [power.sum(-1) for power in (square, square * centred, square * square)]
+    kinds = np.array([*Status, -1], np.int8)[None, :, None]
+    return xp.stack([n, mean, *sums, scale]), ((codes[:, None] == kinds) & wanted[None, None]).sum(
+        -1
+    )
 
 
 class Tally(NamedTuple):
@@ -54,24 +72,31 @@ class Tally(NamedTuple):
     statuses: np.ndarray  # outputs by status
 
     @classmethod
-    def of(cls, chunk: Chunk) -> "Tally":
-        """Reduce a chunk. Failed replicates are counted, and enter nothing else."""
-        estimate, se, lower, upper, truth, selected = chunk.values
-        with np.errstate(invalid="ignore", over="ignore"):
-            error = estimate - truth
-            judged = ~(np.isnan(lower) | np.isnan(upper) | np.isnan(truth))
-            covered = np.where(judged, (lower <= truth) & (truth <= upper), np.nan)
-            series = np.array([estimate, error, error * error, se, covered, selected, truth])
-            series[:-1, ~reached_optimum(chunk.codes)] = np.nan
-            moments = Moments.of(series)
-        statuses = np.array([np.bincount(row, minlength=len(Status)) for row in chunk.codes])
-        return cls(chunk.outputs, moments, statuses)
+    def of_blocks(cls, outputs: Any, sums: np.ndarray, statuses: np.ndarray) -> "Tally":
+        """Combine what `reduce_block` gave, with a row for each block."""
+        counts = statuses.sum(0)
+        if counts[:, -1].any():
+            raise DataError(
+                f"The estimator {outputs[counts[:, -1].argmax()][0]!r} must give its status as "
+                "True, False or a jaxcc.Status."
+            )
+        n, mean, m2, m3, m4, scale = sums.swapaxes(0, 1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            moments = Moments(n, mean, m2 * scale**2, m3 * scale**3, m4 * scale**4).pooled()
+        return cls(outputs, moments, counts[:, :-1])
+
+    @classmethod
+    def of(cls, outputs: Any, values: np.ndarray, codes: np.ndarray) -> "Tally":
+        """Reduce replicates on the host."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums, statuses = reduce_block(values, codes, np.ones(codes.shape[1], bool))
+        return cls.of_blocks(outputs, sums[None], statuses[None])
 
     def merge(self, other: "Tally") -> "Tally":
         """Combine with other replicates of the same scenario."""
-        return Tally(
-            self.outputs, self.moments.merge(other.moments), self.statuses + other.statuses
-        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            moments = Moments(*np.stack([self.moments, other.moments], 1)).pooled()
+        return Tally(self.outputs, moments, self.statuses + other.statuses)
 
 
 def summarise(scenarios: pd.DataFrame, tallies: dict[int, Tally]) -> pd.DataFrame:

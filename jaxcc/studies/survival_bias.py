@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcc.errors import unknown
+from jaxcc.runtime.programs import stored
 from jaxcc.studies.cohorts import AGES, DESIGNS, shifted
 from jaxcc.studies.estimators import SurvivalEstimator
 from jaxcc.studies.study import Study
@@ -31,8 +32,8 @@ def simulate(key: PRNGKeyArray, scenario: dict[str, Any]) -> Float[Array, " ages
     """Draw the catches at ages 1 to 50, with a fresh logit-normal survival rate for each age."""
     first, second = jax.random.split(key)
     # Single precision is ample for a random effect, and the barriers let each stage vectorise.
-    effects = jax.lax.optimization_barrier(jax.random.normal(first, (AGES,), jnp.float32))
-    alive = jax.lax.optimization_barrier(shifted(scenario["true_S"], scenario["sigma"] * effects))
+    effects = stored(jax.random.normal(first, (AGES,), jnp.float32))
+    alive = stored(shifted(scenario["true_S"], scenario["sigma"] * effects))
     for reach in (
         1,
         2,
@@ -41,9 +42,7 @@ def simulate(key: PRNGKeyArray, scenario: dict[str, Any]) -> Float[Array, " ages
         16,
         32,
     ):  # a running product by doubling, which beats cumprod on a CPU
-        alive = jax.lax.optimization_barrier(
-            alive * jnp.pad(alive[:-reach], (reach, 0), constant_values=1)
-        )
+        alive = stored(alive * jnp.pad(alive[:-reach], (reach, 0), constant_values=1))
     return DESIGNS[scenario["design"]](second, alive)
 
 

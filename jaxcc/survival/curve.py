@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.status import Status
 
 Scalar = Float[Array, ""]
@@ -65,40 +66,6 @@ class Reason(enum.IntEnum):
     RISING = 8
 
 
-class Estimate(NamedTuple):
-    """One curve's estimates, which are NaN where its status is `invalid_data`.
-
-    Under `jit`, a field that is not used costs nothing. The limits are the costly ones.
-
-    Attributes:
-        status: a `jaxcc.Status` code.
-        reason: a `Reason` code.
-        n: the fish that the method used.
-        last: the oldest recoded age that it used.
-        intercept: the log of the fitted catch at the first age.
-        dispersion: the factor that multiplied the variances, or NaN if the method has none.
-        sigma: the sd of the random intercepts, or NaN.
-        zero_weights: how many ages a weighted regression gave no weight.
-    """
-
-    S: Scalar
-    S_se: Scalar
-    S_lower: Scalar
-    S_upper: Scalar
-    Z: Scalar
-    Z_se: Scalar
-    Z_lower: Scalar
-    Z_upper: Scalar
-    status: Int[Array, ""]
-    reason: Int[Array, ""]
-    n: Scalar
-    last: Scalar
-    intercept: Scalar
-    dispersion: Scalar
-    sigma: Scalar
-    zero_weights: Scalar
-
-
 class Tally(NamedTuple):
     """A curve's counts and sums. The geometric likelihood is S**T * (1 - S)**N.
 
@@ -150,7 +117,7 @@ def conclude(
     limits: tuple[Scalar, Scalar],
     status: Any = int(Status.CONVERGED),
     **given: Any,
-) -> Estimate:
+) -> Estimates:
     """Complete an estimate from Z and its limits, and blank it at the first fault that holds."""
     sound = (sums.counts.min() >= 0) & jnp.isfinite(sums.n)
     faults = {Reason.BAD_COUNTS: ~sound, Reason.NO_FISH: sums.n == 0, **faults}
@@ -173,10 +140,12 @@ def conclude(
         **given,
     }
     status = jnp.where(jnp.isfinite(Z + Z_se), jnp.int32(status), jnp.int32(Status.NON_FINITE))
-    return Estimate(
-        status=jnp.where(reason == 0, status, jnp.int32(Status.INVALID_DATA)),
-        reason=reason,
-        n=n,
-        last=last,
-        **{name: jnp.where(reason == 0, value, jnp.nan) for name, value in values.items()},
+    known = {name: jnp.where(reason == 0, value, jnp.nan) for name, value in values.items()}
+    parts = [
+        {name: known.pop(name + end) for name in "SZ"} for end in ("", "_se", "_lower", "_upper")
+    ]
+    status = jnp.where(reason == 0, status, jnp.int32(Status.INVALID_DATA))
+    details = {"reason": reason, "n": n, "last": last, **known}
+    return Estimates(
+        parts[0], parts[1], jnp.full_like(Z, jnp.nan), status, parts[2], parts[3], details
     )

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import numbers
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,16 @@ import pandas as pd
 from jaxcc._version import __version__
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
+from jaxcc.inference.estimates import Estimates
+from jaxcc.inference.fit import Fit, printed
 from jaxcc.inference.status import Status, labels
+from jaxcc.runtime.arrays import refuse_traced
 from jaxcc.runtime.settings import current
 from jaxcc.runtime.tiling import map_rows
 from jaxcc.survival import messages
 from jaxcc.survival.curve import JEFFREYS, OVERDISPERSIONS
-from jaxcc.survival.kernels import KERNELS, Curve, Estimate, Options
-from jaxcc.survival.limbs import Limbs, cut_limbs
+from jaxcc.survival.kernels import KERNELS, Curve, Options
+from jaxcc.survival.limbs import Limbs, cut_limbs, saved_limbs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +30,7 @@ ESTIMATES = ("S", "S_se", "S_lower", "S_upper", "Z", "Z_se", "Z_lower", "Z_upper
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class SurvivalEstimates:
+class SurvivalEstimates(Fit):
     """What `estimate_survival` returns: an estimate for each sample and method.
 
     Attributes:
@@ -55,11 +58,21 @@ class SurvivalEstimates:
     def __repr__(self) -> str:
         frame = self._frame
         shown = ["sample", "method", "first_age", "n", "S", "S_se", *ESTIMATES[4:], "status"]
-        table = frame[shown].to_string(index=False, float_format="{:.4g}".format, max_rows=40)
-        noted = frame[frame["message"] != ""].drop_duplicates("message")[:5]
-        remarks = [f"{row.sample}, {row.method}: {row.message}" for row in noted.itertuples()]
         title = f"Survival estimates, with {self.options['level'] * 100:g}% limits"
-        return "\n".join([title, table, *self.notes, *remarks])
+        remarks = zip(frame["sample"] + ", " + frame["method"], frame["message"], strict=True)
+        return printed(title, frame[shown], self.notes, remarks)
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "options": self.options,
+            "data": self.data,
+            "notes": self.notes,
+            "table": self._frame,
+        }
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any], model: Any) -> Self:
+        return cls(state["options"], saved_limbs(state), state["table"])
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each sample and method: S, Z, their errors and limits, and the ages."""
@@ -74,7 +87,7 @@ class SurvivalEstimates:
 
 
 @functools.cache
-def _row_function(method: str) -> Callable[[Options, Curve], Estimate]:
+def _row_function(method: str) -> Callable[[Options, Curve], Estimates]:
     return lambda options, curve: KERNELS[method](curve, options)
 
 
@@ -88,10 +101,7 @@ def _check_methods(method: str | Sequence[str]) -> tuple[str, ...]:
 
 def _apply(limbs: Limbs, method: str, options: Options, doubts: np.ndarray) -> pd.DataFrame:
     """Run one method on every sample."""
-    width = 32 if current().on_cpu else None
-    found = map_rows(
-        _row_function(method), options, limbs.curves, width=width, tiles=64, label=method
-    )
+    found = map_rows(_row_function(method), options, limbs.curves, width=32, tiles=64, label=method)
     failed = messages.failures(limbs, method, found)
     ok = failed == ""
     # A regression's own slope has judged the ages that it used.
@@ -160,6 +170,7 @@ def estimate_survival(
     Raises:
         DataError: if the options are bad, or there is one sample and no method can use it.
     """
+    refuse_traced(data, "estimate_survival", "jaxcc.survival.kernels.KERNELS")
     methods = _check_methods(method)
     if overdispersion not in OVERDISPERSIONS:
         raise unknown("overdispersion", overdispersion, OVERDISPERSIONS)

@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 
+from jaxcc.inference.estimates import Estimates
 from jaxcc.survival.beta import beta_moments, mortality_limits
 from jaxcc.survival.curve import (
     DEFAULTS,
     Curve,
-    Estimate,
     Options,
     Reason,
     Scalar,
@@ -17,7 +17,7 @@ from jaxcc.survival.curve import (
 )
 
 
-def mle(curve: Curve, options: Options = DEFAULTS) -> Estimate:
+def mle(curve: Curve, options: Options = DEFAULTS) -> Estimates:
     """Maximum likelihood: S = T / (N + T)."""
     sums = tally(curve)
     N, T = sums.N, sums.T
@@ -37,7 +37,7 @@ def _unbiased(sums: Tally) -> tuple[Scalar, Scalar, Scalar, dict[Reason, Scalar]
     return S, se, jnp.log1p((N - 1) / T), faults
 
 
-def chapman_robson(curve: Curve, options: Options = DEFAULTS) -> Estimate:
+def chapman_robson(curve: Curve, options: Options = DEFAULTS) -> Estimates:
     """The minimum-variance unbiased estimator, S = T / (N + T - 1), with Z = -log S."""
     sums = tally(curve)
     S, se, Z, faults = _unbiased(sums)
@@ -45,7 +45,7 @@ def chapman_robson(curve: Curve, options: Options = DEFAULTS) -> Estimate:
     return conclude(sums, faults, S=S, S_se=se, Z=Z, Z_se=se / S, limits=limits)
 
 
-def chapman_robson_corrected(curve: Curve, options: Options = DEFAULTS) -> Estimate:
+def chapman_robson_corrected(curve: Curve, options: Options = DEFAULTS) -> Estimates:
     """Chapman-Robson with Z corrected for bias, and standard errors for overdispersion."""
     sums = tally(curve)
     S, S_se, raw, faults = _unbiased(sums)
@@ -73,7 +73,7 @@ def chapman_robson_corrected(curve: Curve, options: Options = DEFAULTS) -> Estim
     )
 
 
-def heincke(curve: Curve, options: Options = DEFAULTS) -> Estimate:
+def heincke(curve: Curve, options: Options = DEFAULTS) -> Estimates:
     """The share of fish older than the first age.
 
     `Z_se` is that of fishmethods, which is sqrt(1 - S) times the delta method's `S_se / S`. The
@@ -97,7 +97,7 @@ def heincke(curve: Curve, options: Options = DEFAULTS) -> Estimate:
     )
 
 
-def bayes(curve: Curve, options: Options = DEFAULTS) -> Estimate:
+def bayes(curve: Curve, options: Options = DEFAULTS) -> Estimates:
     """Posterior means, sds and equal-tailed limits: S is Beta(T + alpha, N + beta)."""
     sums = tally(curve)
     alpha, beta = (jnp.asarray(shape, sums.T.dtype) for shape in options.prior)

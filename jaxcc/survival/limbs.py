@@ -1,13 +1,15 @@
 """Cutting samples to their descending limbs and recoding their ages, on the host."""
 
 import dataclasses
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcc.data.compositions import Compositions
-from jaxcc.errors import DataError, listing, unknown, warn, whole_number
+from jaxcc.errors import DataError, JaxccWarning, listing, unknown, warn, whole_number
 from jaxcc.runtime.tiling import bucket
 from jaxcc.survival.curve import Curve
 
@@ -222,3 +224,12 @@ def cut_limbs(
         if (totals[summed] == 100).all():
             warn("Every sample sums to 100. If these are percentages, give sample_size.")
     return Limbs(data, curves, scale, counted, placed, problems, tuple(notes))
+
+
+def saved_limbs(state: Mapping[str, Any], common: bool = False) -> Limbs:
+    """Cut a saved fit's data again by its options, with the notes that it had."""
+    ages = (state["options"][name] for name in ("first_age", "last_age", "plus_age"))
+    with warnings.catch_warnings(action="ignore", category=JaxccWarning):
+        return dataclasses.replace(
+            cut_limbs(state["data"], *ages, common=common), notes=state["notes"]
+        )

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxcc.errors import DataError
+from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.status import Status
-from jaxcc.survival.curve import Estimate, Reason
+from jaxcc.survival.curve import Reason
 from jaxcc.survival.limbs import Limbs
 
 UNRELIABLE = "unreliable"
@@ -67,7 +68,7 @@ def check_pair(name: str, value: Any, least: tuple[float, float], most: float) -
     return tuple(pair.tolist())
 
 
-def failures(limbs: Limbs, method: str, found: Estimate) -> np.ndarray:
+def failures(limbs: Limbs, method: str, found: Estimates) -> np.ndarray:
     """Say why a method has no estimate for each sample, or "" where it has one."""
     words, reason = limbs.problems.copy(), np.asarray(found.reason)
     refused = ~limbs.counted & (method not in REGRESSIONS)
@@ -77,7 +78,7 @@ def failures(limbs: Limbs, method: str, found: Estimate) -> np.ndarray:
     return words
 
 
-def remarks(limbs: Limbs, method: str, found: Estimate, doubts: np.ndarray) -> np.ndarray:
+def remarks(limbs: Limbs, method: str, found: Estimates, doubts: np.ndarray) -> np.ndarray:
     """Say what the reader of each estimate should know."""
     words, status = doubts.copy(), np.asarray(found.status)
     used = np.arange(limbs.counts.shape[1]) <= np.asarray(found.last)[:, None]

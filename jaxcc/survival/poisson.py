@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.newton import NewtonState, damped_newton
 from jaxcc.inference.status import Status
 from jaxcc.survival.curve import (
     DEFAULTS,
     Curve,
-    Estimate,
     Options,
     Reason,
     Scalar,
@@ -73,7 +73,7 @@ def _faults(sums: Tally, Z: Scalar, ages: Array, least: int) -> dict[Reason, Any
     }
 
 
-def poisson(curve: Curve, options: Options = DEFAULTS) -> Estimate:
+def poisson(curve: Curve, options: Options = DEFAULTS) -> Estimates:
     """A Poisson regression, with variances inflated by any overdispersion. It censors a plus group.
 
     The dispersion is Pearson's, over the ages expected to hold at least one fish.
@@ -148,7 +148,7 @@ def _laplace(
     return total[0], total[1:4], total[jnp.array([[4, 5, 6], [5, 7, 8], [6, 8, 9]])]
 
 
-def poisson_random_intercept(curve: Curve, options: Options = DEFAULTS) -> Estimate:
+def poisson_random_intercept(curve: Curve, options: Options = DEFAULTS) -> Estimates:
     """Millar's model: a normal effect on each age's log catch, by the Laplace approximation.
 
     A plus group is left out. The status is `at_bound` where the effects' sd is estimated as 0.

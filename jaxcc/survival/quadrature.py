@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcc.likelihoods.special import log_gamma_and_derivatives
+from jaxcc.runtime.programs import stored
 from jaxcc.survival.curve import JEFFREYS
 
 Years = Float[Array, " years"]
@@ -55,7 +56,7 @@ class Nodes(NamedTuple):
 def rising(x: Array, steps: Years) -> tuple[Array, Array, Array]:
     """Sum log(gamma(x + steps) / gamma(x)) over years, with two derivatives in log x."""
     stacked = x[None] + jnp.append(steps, 0).reshape(-1, *[1] * x.ndim)
-    value, first, second = lax.optimization_barrier(log_gamma_and_derivatives(stacked))
+    value, first, second = stored(log_gamma_and_derivatives(stacked))
     share = x[None] / stacked
     parts = value, first * share, (first + second * share) * share
     value, first, second = ((part[:-1] - part[-1:]).sum(0) for part in parts)

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcc.inference.status import Status
+from jaxcc.runtime.programs import stored
 from jaxcc.survival.beta import Moments, beta_moments, polygammas
 from jaxcc.survival.curve import Scalar
 from jaxcc.survival.quadrature import PAPER, Nodes, Priors, Years, place_nodes, rising
@@ -130,7 +130,7 @@ def random_effects_on_grid(
     N, T, priors = _prepare(N, T, priors)
     grid = place_nodes(N, T, priors)
     tau, u = jnp.exp(grid.log_tau)[:, None], grid.logit_mean
-    S, dead = lax.optimization_barrier((jax.nn.sigmoid(u), jax.nn.sigmoid(-u)))
+    S, dead = stored((jax.nn.sigmoid(u), jax.nn.sigmoid(-u)))
 
     # Given the node, a year's S is Beta(a, b). An empty year is added: it has the prior's terms.
     fish, ages = (jnp.append(x, 0)[:, None, None] for x in (N, T))
@@ -138,14 +138,14 @@ def random_effects_on_grid(
     (log_a, psi_a, slope_a), (log_b, psi_b, _), (log_total, psi_total, slope_total) = (
         polygammas(x) for x in (a, b, total)
     )
-    log_beta, Z, Z_variance, log_dead = lax.optimization_barrier(
+    log_beta, Z, Z_variance, log_dead = stored(
         (log_a + log_b - log_total, psi_total - psi_a, slope_a - slope_total, psi_b - psi_total)
     )
     likelihood = (log_beta[:-1] - log_beta[-1:]).sum(0)
     log_weight = likelihood + grid.log_prior
     log_weight -= log_weight.max()
     weight = jnp.exp(log_weight)
-    weight = lax.optimization_barrier(weight / weight.sum()).ravel()
+    weight = stored(weight / weight.sum()).ravel()
 
     def mean(values: Array) -> Array:
         return jnp.dot(values.reshape(len(values), -1), weight, precision="highest")

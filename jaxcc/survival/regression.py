@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcc.inference.estimates import Estimates
 from jaxcc.survival.beta import t_quantile
-from jaxcc.survival.curve import DEFAULTS, Curve, Estimate, Options, Reason, Scalar, conclude, tally
+from jaxcc.survival.curve import DEFAULTS, Curve, Options, Reason, Scalar, conclude, tally
 
 Vector = Float[Array, " ages"]
 
@@ -19,7 +20,7 @@ def _line(age: Vector, y: Vector, weight: Vector) -> tuple[Scalar, Scalar, Scala
     return mean_y + Z * mean_age, Z, jnp.sqrt((weight * (y + Z * x) ** 2).sum() / df / spread), df
 
 
-def _regress(curve: Curve, options: Options, weighted: bool) -> Estimate:
+def _regress(curve: Curve, options: Options, weighted: bool) -> Estimates:
     sums = tally(curve)
     stop = jnp.where(sums.counts < options.min_count, sums.age, jnp.inf).min()
     used = (sums.counts > 0) & ~sums.plus & (sums.age < stop)
@@ -45,11 +46,11 @@ def _regress(curve: Curve, options: Options, weighted: bool) -> Estimate:
     )
 
 
-def regression(curve: Curve, options: Options = DEFAULTS) -> Estimate:
+def regression(curve: Curve, options: Options = DEFAULTS) -> Estimates:
     """Least squares, with Student limits. It takes catch rates and proportions too."""
     return _regress(curve, options, weighted=False)
 
 
-def weighted_regression(curve: Curve, options: Options = DEFAULTS) -> Estimate:
+def weighted_regression(curve: Curve, options: Options = DEFAULTS) -> Estimates:
     """Least squares weighted by the unweighted line's log catches. Negative weights become 0."""
     return _regress(curve, options, weighted=True)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from scipy import special
 from jaxcc._version import __version__
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, confidence_level, listing, warn
+from jaxcc.inference.fit import Fit, printed
 from jaxcc.inference.status import Status
 from jaxcc.runtime.settings import using
 from jaxcc.runtime.tiling import map_rows, take
@@ -19,7 +20,7 @@ from jaxcc.survival import messages
 from jaxcc.survival import random_effects as kernels
 from jaxcc.survival.beta import Moments
 from jaxcc.survival.estimates import ESTIMATES
-from jaxcc.survival.limbs import Limbs, cut_limbs
+from jaxcc.survival.limbs import Limbs, cut_limbs, saved_limbs
 from jaxcc.survival.limits import mixture_mortality_limits, node_quantiles, refine
 from jaxcc.survival.quadrature import PAPER, Nodes, Priors
 from jaxcc.survival.years_batch import MAX_TOTAL, MODELS, check_priors, model_columns, pad_years
@@ -35,7 +36,7 @@ _COLUMNS = ("model", "sample", "n", *ESTIMATES, *PROCESS, *CRITERIA, "status")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class MultiyearFit:
+class MultiyearFit(Fit):
     """What `multiyear` returns: the posteriors of the three models.
 
     Attributes:
@@ -65,11 +66,19 @@ class MultiyearFit:
 
     def __repr__(self) -> str:
         shown = ["model", "S", "S_se", "Z", "Z_se", "process_sd", *CRITERIA, "status"]
-        table = self.models()[shown].to_string(index=False, float_format="{:.5g}".format)
         title = f"Survival from age {self.limbs.first_age[0]} in {listing(self.years, 6)}"
-        noted = self._frame[self._frame["message"] != ""].drop_duplicates("message")[:5]
-        remarks = noted["sample"].fillna(noted["model"]) + ": " + noted["message"]
-        return "\n".join([title, table, *self.notes, *remarks])
+        frame = self._frame
+        remarks = zip(frame["sample"].fillna(frame["model"]), frame["message"], strict=True)
+        return printed(title, self.models()[shown], self.notes, remarks, digits=5)
+
+    def _state(self) -> dict[str, Any]:
+        names = ("options", "data", "notes", "years", "N", "T")
+        return {**{name: getattr(self, name) for name in names}, "table": self._frame}
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any], model: Any) -> Self:
+        own = (state[name] for name in ("years", "N", "T", "table"))
+        return cls(state["options"], saved_limbs(state, common=True), *own)
 
     def to_frame(self) -> pd.DataFrame:
         """Return each model's overall row, whose `sample` is missing, and then its years."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxcc.errors import DataError, warn
 from jaxcc.inference.status import Status, labels
-from jaxcc.runtime.settings import current, using
+from jaxcc.runtime.settings import using
 from jaxcc.runtime.tiling import bucket, map_rows
 from jaxcc.survival.messages import SKEWED, check_pair
 from jaxcc.survival.quadrature import PAPER, Priors
@@ -94,8 +94,8 @@ def multiyear_batch(
             _fit_row,
             priors,
             (pad_years(fish), pad_years(ages)),
-            width=1 if current().on_cpu else 256,
-            tiles=256 if current().on_cpu else 16,
+            width=1,
+            tiles=256,
             label="Fitting",
         )
     advice = np.array([status.advice for status in Status], object)

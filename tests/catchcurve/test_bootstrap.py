@@ -47,7 +47,8 @@ def test_summary_gives_bias_and_percentiles(fit):
     result = fit.bootstrap(2000, seed=1)
     Z, row = result.to_frame().Z, result.summary(0.9).iloc[0]
     assert row.bias == pytest.approx(Z.mean() - fit.parameters()["Z"])
-    assert (row.lower, row.upper) == pytest.approx(tuple(Z.quantile([0.05, 0.95])))
+    ranks = np.array([0.05, 0.95]) * 2001
+    assert [row.lower, row.upper] == pytest.approx(np.interp(ranks, np.arange(1, 2001), sorted(Z)))
     assert (row.used, row.failed) == (2000, 0)
     assert row.sd == pytest.approx(Z.std())
 

@@ -71,7 +71,7 @@ def test_written_out_derivatives_equal_automatic_ones(simulated, x64, options):
     problem = set_up(model, group_samples(model, simulated)).problem
     values = np.random.default_rng(1).uniform(problem.lower, problem.upper)
     values[:, 0] = [1e-3, 0.02, 0.1, 0.3, 1.5]
-    x = convert(problem.table, "to_working", values).T
+    x = convert(problem.objective.transforms, "to_working", values).T
     inputs = (
         problem.objective,
         x,

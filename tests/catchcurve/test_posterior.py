@@ -11,7 +11,6 @@ import pytest
 from scipy import stats
 
 import jaxcc
-from jaxcc.catchcurve.posterior import _quick_nll
 from jaxcc.catchcurve.problem import set_up
 from jaxcc.catchcurve.samples import group_samples
 from tests.catchcurve import oracle
@@ -42,7 +41,7 @@ def test_the_samplers_density_is_the_likelihood(simulated, x64, likelihood):
     inputs = (problem.objective, values, jax.tree.map(lambda leaf: leaf[0], problem.data))
     got, want = (
         jax.jit(jax.value_and_grad(f, 1))(*inputs)
-        for f in (_quick_nll, type(problem.objective).nll)
+        for f in (type(problem.objective).sampler_nll, type(problem.objective).nll)
     )
     free = np.r_[True, problem.lower[0] < problem.upper[0]]
     np.testing.assert_allclose(np.r_[got][free], np.r_[want][free], rtol=1e-9)

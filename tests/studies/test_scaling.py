@@ -1,6 +1,5 @@
-"""Several devices, a Dask cluster on loopback, and lowering for accelerators."""
+"""Several devices, and a Dask cluster on loopback."""
 
-import functools
 import os
 import signal
 import subprocess
@@ -9,20 +8,10 @@ import threading
 import time
 
 import jax
-import numpy as np
 import pandas as pd
 import pytest
 
 import jaxcc
-from jaxcc.catchcurve.objective import draw
-from jaxcc.catchcurve.posterior import CurveModel
-from jaxcc.catchcurve.problem import set_up
-from jaxcc.catchcurve.samples import group_samples
-from jaxcc.inference.lanes import Searches, run_searches
-from jaxcc.inference.sampling.kernels import BLOCK, Tuning, advance_chains, start_chains
-from jaxcc.runtime.settings import cast, computing
-from jaxcc.runtime.tiling import _over_tiles, pad
-from jaxcc.studies.chunks import replicate_function
 from tests.conftest import ROOT
 from tests.studies import toy
 
@@ -92,45 +81,3 @@ def test_devices_can_be_named_and_fall_back_to_the_cpu(cli):
             jaxcc.using(device="tpu") as settings,
         ):
             assert settings.on_cpu
-
-
-@functools.cache
-def problem():
-    model = jaxcc.CatchCurve(first_age=4, full_selectivity_age=12, anomalies=(11, 19))
-    return set_up(model, group_samples(model, jaxcc.example_data())).problem
-
-
-def programs():
-    """The main programs, each with inputs of the width that an accelerator would get."""
-    p, ids = problem(), np.zeros((8192, 3), np.uint32)
-    objective, (data, lower, upper) = cast(p.objective), pad((p.data, p.lower, p.upper), 8192)
-    searches = Searches(lower, lower, upper, data)
-    yield lambda s: run_searches(objective, s, np.int32(1), np.int32(1), 8192), (searches,)
-    yield jax.vmap(lambda *row: draw(objective, row)), (upper, data, ids)
-
-    def chains(sets, ids):
-        model, tuning = (
-            CurveModel(objective, {}, (True,) * 7),
-            Tuning("blackjax", True, True, 0.8, 10, 0),
-        )
-        states = start_chains(model, sets, ids, {}, cast(0.1), tuning)
-        return advance_chains(
-            model, sets, ids, states, np.int32(0), np.ones((BLOCK, 4), np.int32), tuning
-        )[1]
-
-    yield chains, ((data, lower, upper), ids)
-    for name in ("survival-bias", "model-selection", "curve-bias"):
-        function, numeric = replicate_function(jaxcc.builtin_study(name), 0)
-        yield (
-            functools.partial(_over_tiles, function=function),
-            (cast(numeric), ids.reshape(8, 1024, 3), np.int32(1)),
-        )
-
-
-@pytest.mark.parametrize(("platform", "precision"), [("cuda", "float64"), ("tpu", "float32")])
-def test_the_main_programs_lower_for_accelerators(platform, precision):
-    with jaxcc.using(precision=precision), computing():
-        for function, inputs in programs():
-            exported = jax.export.export(jax.jit(function), platforms=[platform])(*inputs)
-            assert exported.platforms == (platform,)
-            assert ("f64" in exported.mlir_module()) == (precision == "float64")

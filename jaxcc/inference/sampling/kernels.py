@@ -14,6 +14,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxcc.inference.sampling.target import Vector, build_target, find_start
 from jaxcc.runtime.keys import replicate_key
+from jaxcc.runtime.tiling import across
 
 BLOCK = 50
 PHASES = 64
@@ -122,14 +123,6 @@ def _numpyro(log_density: Callable[[Vector], Array], tuning: Tuning) -> Kernel:
 SAMPLERS = {"blackjax": _blackjax, "blackjax-hmc": _blackjax, "numpyro": _numpyro}
 
 
-def _across(function: Callable[..., Any], *tiles: Any) -> Any:
-    """Map over a tile of chains. A lone chain skips `vmap`, which would mask its every loop."""
-    if len(jax.tree.leaves(tiles)[0]) > 1:
-        return jax.vmap(function)(*tiles)
-    result = function(*jax.tree.map(lambda leaf: leaf[0], tiles))
-    return jax.tree.map(lambda leaf: leaf[None], result)
-
-
 def start_chains(
     model: Any, data: Any, ids: Array, given: Any, jitter: Array, tuning: Tuning
 ) -> Any:
@@ -142,7 +135,7 @@ def start_chains(
         # Weakly typed scalars would make the second block a different program from the first.
         return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.asarray(leaf).dtype), state)
 
-    return _across(one, data, ids, given)
+    return across(one, data, ids, given)
 
 
 def advance_chains(
@@ -163,4 +156,4 @@ def advance_chains(
         state, (positions, statistics) = lax.scan(step, state, (keys, stages))
         return state, jax.vmap(target.variables)(positions), statistics
 
-    return _across(one, data, ids, states)  # type: ignore[no-any-return]
+    return across(one, data, ids, states)  # type: ignore[no-any-return]

@@ -1,0 +1,187 @@
+"""The model contract: a parameter table, a pure likelihood and a pure simulator."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxcc.errors import DataError, whole_number
+from jaxcc.inference import datasets
+from jaxcc.inference.estimates import Estimates
+from jaxcc.inference.model_fit import ModelFit, warn_of_failures
+from jaxcc.inference.optimum import as_estimates, find_optimum
+from jaxcc.inference.parameters import Parameter
+from jaxcc.inference.prepared import Binding, Setup
+from jaxcc.inference.problem import MAX_ITERATIONS
+from jaxcc.runtime.arrays import refuse_traced
+from jaxcc.runtime.settings import current
+
+if TYPE_CHECKING:
+    from jaxcc.inference.sampling.posterior import Posterior
+
+
+class Model:
+    """The base of a model. Write `table` and `nll`, and `draw` if you want a bootstrap.
+
+    In return you get `fit`, with standard errors, profiles, AIC and a file to save it in;
+    `sample`, for a posterior; and `estimate`, the same fit as a pure JAX function. A model can
+    also stand as an estimator in a `Study`.
+
+    Example:
+        class Growth(jaxcc.Model):
+            def table(self):
+                return [Parameter("Linf", 1, 500), Parameter("K", 0, 3), Parameter("sd", 0.1, 50)]
+
+            def nll(self, p, data):
+                mean = p["Linf"] * (1 - jnp.exp(-p["K"] * data["age"]))
+                return -jax.scipy.stats.norm.logpdf(data["length"], mean, p["sd"])
+
+        print(Growth().fit(frame))
+    """
+
+    _fit_type: type[ModelFit] = ModelFit
+
+    def __repr__(self) -> str:
+        plain = numbers.Number | str | tuple
+        shown = (
+            f"{k}={v!r}" for k, v in vars(self).items() if isinstance(v, plain) and k[0] != "_"
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def table(self) -> Sequence[Parameter]:
+        """Return the parameters, as a list of `jaxcc.Parameter`."""
+        raise DataError(f"{type(self).__name__} needs a table method, which lists its parameters.")
+
+    def nll(self, p: Mapping[str, Any], data: Any) -> Array:
+        """Return the negative log-likelihood: one term for each row of the data, or their sum.
+
+        `p` holds the parameters by name, and `data` one data set's columns. Use `jax.numpy`, and
+        keep every constant if AIC is to compare different distributions.
+        """
+        raise DataError(f"{type(self).__name__} needs an nll method, which is its likelihood.")
+
+    def draw(self, key: PRNGKeyArray, p: Mapping[str, Any], data: Any) -> Any:
+        """Return a new data set like this one. Columns that it leaves out stay as they are."""
+        raise DataError(
+            f"{type(self).__name__} cannot be simulated or bootstrapped: give it a method "
+            "draw(self, key, p, data), which returns a new data set."
+        )
+
+    def start(self, data: Any) -> Mapping[str, Any]:
+        """Return rough values of any parameters, from one data set, for the first search."""
+        return {}
+
+    def set_up(self, data: Any, samples: Sequence[Any] | None = None) -> Setup:
+        """Check and label data on the host. A model with a solver of its own overrides this."""
+        return datasets.set_up(self, data, samples)
+
+    def bind(self, data: Any) -> Binding:
+        """Join one data set to the objective, as a pure function. It is `set_up` for the device."""
+        return datasets.bind(self, data)
+
+    def _default_starts(self) -> int:
+        return 8
+
+    def _start_count(self, starts: int | None, start: Any) -> int:
+        if starts is None:
+            return self._default_starts() if start is None else 1
+        return whole_number("starts", starts, 1, 100_000)
+
+    def estimate(
+        self,
+        data: Any,
+        *,
+        starts: int | None = None,
+        start: Mapping[str, Any] | None = None,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> Estimates:
+        """Fit one data set as a pure function, which works under `jit`, `vmap`, `scan` and `grad`.
+
+        It computes in JAX's current precision, which is float32 unless you have run
+        `jax.config.update("jax_enable_x64", True)`. Bad data give a status, never an error.
+
+        Args:
+            data: one data set's arrays. Use `jax.vmap` for a batch.
+            starts: how many starts to search from, as in `fit`.
+            start: values by name for the first start, such as an earlier fit's `values`.
+            max_iterations: the most steps from each start.
+
+        Returns:
+            The `values` and `se` by name, the `nll` and the `status`. Derivatives of the first
+            three come from the optimum's own equations, and are 0 for a fit that failed.
+        """
+        return self._estimate(self.bind(data), starts, start, max_iterations)
+
+    def _estimate(self, bound: Binding, starts: int | None, start: Any, limit: Any) -> Estimates:
+        task = bound.task(self._start_count(starts, start), start)
+        return as_estimates(find_optimum(bound.objective, task, bound.valid, limit), bound.names)
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        samples: Sequence[Any] | None = None,
+        starts: int | None = None,
+        start: Mapping[str, float] | None = None,
+        max_iterations: int = MAX_ITERATIONS,
+        optimizer: Any = None,
+    ) -> Any:
+        """Fit every sample by maximum likelihood, in one batch.
+
+        A lone sample that cannot be fitted raises `DataError`. Among several it gets a status and
+        a message, and the others are not affected.
+
+        Args:
+            data: one DataFrame or dictionary of arrays is one sample. A list of them, or a pandas
+                `groupby`, is a batch, and may be of unequal sizes. A `CatchCurve` takes
+                `Compositions`.
+            samples: labels for a list. The default counts from 0.
+            starts: how many deterministic starts to search from. The default is the model's own,
+                or 1 if `start` is given.
+            start: values by name for the first start, such as an earlier fit's `parameters()`.
+            max_iterations: the most steps from each start.
+            optimizer: an optax optimiser to use in place of the damped Newton step.
+
+        Returns:
+            The fits, with `to_frame()`, `profile_interval()`, `bootstrap()`, `plot()` and `save()`.
+        """
+        refuse_traced(data, "fit", "model.estimate")
+        search = {"max_iterations": max_iterations, "optimizer": optimizer}
+        fit = self._fit(self.set_up(data, samples), starts, start, **search)
+        if len(fit) == 1 and not fit.solution.ok[0] and fit.setup.problems[0]:
+            raise DataError(fit.setup.problems[0])
+        warn_of_failures([fit])
+        return fit
+
+    def _fit(self, setup: Setup, starts: int | None, start: Any, **search: Any) -> Any:
+        count = self._start_count(starts, start)
+        solution = setup.solve(count, start, **search)
+        options = {"starts": count, **search, "precision": current().precision}
+        return self._fit_type(self, options, solution, setup)
+
+    def sample(
+        self,
+        data: Any,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        seed: int | None = None,
+        **options: Any,
+    ) -> "Posterior":
+        """Sample every sample's posterior by MCMC. Bad samples are treated as in `fit`.
+
+        Args:
+            data: as in `fit`.
+            priors: NumPyro distributions by parameter name, which are truncated to the bounds.
+                The other parameters are uniform within their bounds.
+            seed: the random seed. A chain depends only on it, its index and its sample's label.
+            **options: `chains`, `draws`, `warmup`, `sampler` and the rest of `SamplerOptions`; and
+                `samples`, as in `fit`.
+
+        Returns:
+            The draws, with their diagnostics.
+        """
+        from jaxcc.inference.sampling.bounded import sample_setup
+
+        setup = self.set_up(data, options.pop("samples", None))
+        return sample_setup(setup, repr(self), priors, seed=seed, **options)

@@ -1,0 +1,180 @@
+"""The pure fit of one data set, which works under `jit`, `vmap`, `scan` and `grad`.
+
+`vmap` hands the whole batch to the solver's queue, in place of masking one loop for each member.
+A derivative comes from the implicit function theorem at the optimum, never from the iterations.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float
+
+from jaxcc.inference.estimates import Estimates
+from jaxcc.inference.objective import Objective
+from jaxcc.inference.parameters import convert
+from jaxcc.inference.searches import best_ends, conclude, line_up
+from jaxcc.inference.solution import Solution
+from jaxcc.inference.status import Status
+from jaxcc.inference.uncertainty import invert_information
+from jaxcc.runtime import sizes
+from jaxcc.runtime.settings import current, full_products
+from jaxcc.runtime.tiling import take
+
+
+class Task(NamedTuple):
+    """One data set with its bounds, and its starts as rows. Starts of NaN are not searched."""
+
+    member: Any
+    lower: Any
+    upper: Any
+    starts: Any
+
+
+def _solve_rows(objective: Objective, limit: Array, tasks: Task) -> Solution:
+    """Fit tasks that have a leading axis, a queue at a time."""
+    total, each, size = tasks.starts.shape
+    queue = sizes.queue(total * each, sizes.row_bytes(tasks.member), size)
+    pieces = -(-total // max(queue.capacity // each, 1))
+    count = -(-total // pieces)
+    lanes = min(queue.lanes, count * each)
+    if current().on_cpu:  # a short queue would leave most of 64 lanes idle
+        lanes = min(lanes, sizes.fitting(max(count * each, 16), 4, lanes))
+
+    def solve(part: Task) -> Solution:
+        searches = line_up(objective.transforms, *part)
+        ends = objective.search(searches, jnp.int32(count * each), limit, lanes)
+        ends = best_ends(ends, count, part.starts.dtype == jnp.float64)
+        return conclude((), objective.transforms, ends, part.lower, part.upper)
+
+    if pieces == 1:
+        return solve(tasks)
+    rows = jnp.minimum(jnp.arange(pieces * count), total - 1).reshape(pieces, count)
+    found = lax.map(lambda some: solve(take(tasks, some)), rows)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:total], found)  # type: ignore[no-any-return]
+
+
+_solve = custom_vmap(_solve_rows)
+
+
+@_solve.def_vmap
+def _lengthen_queue(size: int, batched: list[Any], *inputs: Any) -> tuple[Solution, Any]:
+    if any(jax.tree.leaves(batched[:2])):  # members of one queue must share their objective
+        axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
+        found = jax.vmap(_solve_rows, axes)(*inputs)
+    else:
+
+        def merged(leaf: Array, mapped: bool) -> Array:
+            full = leaf if mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
+            return full.reshape(size * full.shape[1], *full.shape[2:])
+
+        found = _solve(*inputs[:2], jax.tree.map(merged, inputs[2], batched[2]))
+        found = jax.tree.map(
+            lambda leaf: leaf.reshape(size, len(leaf) // size, *leaf.shape[1:]), found
+        )
+    return found, jax.tree.map(lambda _: True, found)
+
+
+@jax.custom_jvp
+def _optimum(objective: Objective, limit: Array, task: Task) -> Solution:
+    return take(_solve(objective, limit, jax.tree.map(lambda leaf: leaf[None], task)), 0)  # type: ignore[no-any-return]
+
+
+def _inverse_curvature(
+    objective: Objective, hessian: Float[Array, "p p"], found: Solution
+) -> Float[Array, "p p"]:
+    """Invert the Hessian over the parameters that the data move, with zeros for the others."""
+    moving = found.free & ~found.at_bound
+    x = convert(objective.transforms, "to_working", lax.stop_gradient(found.values))
+    slope = jnp.where(moving, convert(objective.transforms, "slope", x), 1)
+    units, both = jnp.outer(slope, slope), moving[:, None] & moving[None]
+    working = jnp.where(both, hessian * units, 0)
+    return invert_information(working[..., None], moving[:, None])[0][..., 0] * units
+
+
+@_optimum.defjvp
+def _move_optimum(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
+    objective, _, task = primals
+    found = _optimum(*primals)
+
+    def masked(where: Any, change: Any) -> Any:
+        return change if change.dtype == jax.dtypes.float0 else jnp.where(where, change, 0)
+
+    # A failed fit has no derivative, and its NaNs must not reach what a batch shares.
+    d_objective, _, d_task = jax.tree.map(functools.partial(masked, found.ok), tangents)
+
+    def nll(values: Array, objective: Objective, member: Any) -> Array:
+        return objective.nll(values, member)
+
+    at = (found.values, objective, task.member)
+    moving = found.free & ~found.at_bound
+    held = masked(~moving, jnp.where(found.values >= task.upper, d_task.upper, d_task.lower))
+    inverse = _inverse_curvature(objective, jax.hessian(nll)(*at), found)
+    changes = (held, d_objective, d_task.member)
+    (_, _), (d_nll, pull) = jax.jvp(jax.value_and_grad(nll), at, changes)
+    d_values = held - inverse @ masked(moving, pull)
+    d_hessian = jax.jvp(jax.hessian(nll), at, (d_values, *changes[1:]))[1]
+    d_covariance = -inverse @ masked(moving[:, None] & moving[None], d_hessian) @ inverse
+    return found, dataclasses.replace(
+        jax.tree.map(jax.custom_derivatives.zero_from_primal, found),
+        values=masked(found.ok, d_values),
+        nll=masked(found.ok, d_nll),
+        covariance=masked(jnp.isfinite(found.covariance), d_covariance),
+    )
+
+
+@functools.partial(jax.jit, static_argnames="on_cpu")
+def _find(objective: Objective, limit: Array, task: Task, valid: Array, on_cpu: bool) -> Solution:
+    starts = lax.stop_gradient(jnp.where(valid, task.starts, jnp.nan))
+    found = _optimum(objective, limit, task._replace(starts=starts))
+    return dataclasses.replace(
+        found,
+        nll=found.nll + objective.constant(task.member, task.lower),
+        codes=jnp.where(valid, found.codes, int(Status.INVALID_DATA)),
+    )
+
+
+def as_working(tree: Any) -> Any:
+    """Make a tree's numbers JAX arrays, with its floats in JAX's current precision."""
+
+    def convert_leaf(leaf: Any) -> Array:
+        array = jnp.asarray(leaf)
+        floating = jnp.issubdtype(array.dtype, jnp.floating)
+        return array.astype(jnp.result_type(float) if floating else array.dtype)
+
+    return jax.tree.map(convert_leaf, tree)
+
+
+def find_optimum(
+    objective: Objective, task: Task, valid: Bool[Any, ""], max_iterations: Any
+) -> Solution:
+    """Search from each start and return the best end, with the full likelihood as its `nll`."""
+    objective, task = as_working((objective, task))
+    with full_products():
+        return _find(objective, jnp.int32(max_iterations), task, valid, on_cpu=current().on_cpu)  # type: ignore[no-any-return]
+
+
+def as_estimates(found: Solution, names: Sequence[str | None]) -> Estimates:
+    """Name the estimates of `find_optimum`. A parameter whose name is None is left out."""
+    kept = {name: j for j, name in enumerate(names) if name is not None}
+    variance = jnp.diagonal(found.covariance, axis1=-2, axis2=-1)
+    known = jnp.isfinite(variance)
+    se = jnp.where(known, jnp.sqrt(jnp.where(known, variance, 1)), jnp.nan)
+    index = jnp.array(list(kept.values()), int)
+    return Estimates(
+        values={name: found.values[..., j] for name, j in kept.items()},
+        se={name: se[..., j] for name, j in kept.items()},
+        nll=found.nll,  # type: ignore[arg-type]
+        status=found.codes,  # type: ignore[arg-type]
+        details={
+            "covariance": found.covariance[..., index, :][..., index],
+            "at_bound": found.at_bound[..., index],
+            "undetermined": found.undetermined[..., index],
+            "iterations": found.iterations,
+        },
+    )
