@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jaxcc.data.sets import CompositionSet
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
 from jaxcc.io.write import PLOT_SUFFIXES, atomic, check_destination, write_figure
-from jaxcc.weighting import fit_plots, francis, plots
+from jaxcc.weighting import francis
 from jaxcc.weighting.error_model import ErrorModel
 
 if TYPE_CHECKING:
@@ -45,6 +45,8 @@ def pages(
     rows: int = ROWS,
 ) -> Iterator["Figure"]:
     """Yield each page in turn. `laws` is called only for the plots that show residuals."""
+    from jaxcc.weighting import fit_plots, plots  # slow to import, and most runs draw nothing
+
     names, level = resolve_plots(kinds), confidence_level(level)
     francis.check_seasons(seasons)
     usable = [item for item in sets if not item.problem]

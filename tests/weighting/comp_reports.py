@@ -14,6 +14,28 @@ DEFAULTS = {
     "Cum_obs": 0, "Cum_exp": 0, "SuprPer": "_", "Used?": "_",
 }  # fmt: skip
 AGES = {"Kind": "AGE", "Ageerr": 1, "Lbin_lo": 10, "Lbin_hi": 65}
+REPORT = """StartTime: Mon Jan 1 00:00:00 2024
+X DERIVED_QUANTITIES
+DEFINITIONS
+{fleets}
+
+Fleet:  ALL 1 2
+Length_lambda: _  1 0.5
+
+Input_Variance_Adjustment
+Fleet  1 2
+effN_mult_Lencomp  1 0.25
+effN_mult_generalized_sizecomp  1 0.125
+PARAMETERS
+1 {parameter} 0.1 _
+DERIVED_QUANTITIES
+"""
+FLEET_TABLE = """Fleet partition mintailcomp addtocomp
+1 0 -1 0.0001 #_ Trawl
+#
+Fleet fleet_type timing area catch_units catch_mult survey_units survey_error Fleet_name
+1  1 -1 1 1 0 1 0 Trawl
+2  3 1 1 2 0 1 0 Survey"""
 
 
 def sample(rng, year, n=40.0, given=None, concentration=None, bins=range(1, 7), **columns):

@@ -1,6 +1,5 @@
 """Reading Stock Synthesis's CompReport.sso, with the faults that peers have had."""
 
-import contextlib
 import gzip
 import re
 
@@ -16,9 +15,8 @@ from jaxcc import (
     example_composition_sets,
     read_composition_sets,
 )
-from jaxcc.weighting.tuning import control_rows, tuning
 from tests.weighting import comp_reports as made
-from tests.weighting.comp_reports import AGES, sample
+from tests.weighting.comp_reports import AGES, FLEET_TABLE, REPORT, sample
 
 
 def report(reference, stem):
@@ -277,30 +275,6 @@ def test_ages_at_length_and_sizes_are_fitted_and_diagnosed(tmp_path):
     np.testing.assert_allclose(fit.residuals("assessment")["pearson"], theirs, atol=1e-4)
 
 
-REPORT = """StartTime: Mon Jan 1 00:00:00 2024
-X DERIVED_QUANTITIES
-DEFINITIONS
-{fleets}
-
-Fleet:  ALL 1 2
-Length_lambda: _  1 0.5
-
-Input_Variance_Adjustment
-Fleet  1 2
-effN_mult_Lencomp  1 0.25
-effN_mult_generalized_sizecomp  1 0.125
-PARAMETERS
-1 {parameter} 0.1 _
-DERIVED_QUANTITIES
-"""
-FLEET_TABLE = """Fleet partition mintailcomp addtocomp
-1 0 -1 0.0001 #_ Trawl
-#
-Fleet fleet_type timing area catch_units catch_mult survey_units survey_error Fleet_name
-1  1 -1 1 1 0 1 0 Trawl
-2  3 1 1 2 0 1 0 Survey"""
-
-
 @pytest.fixture
 def model(tmp_path):
     def write(fleets=FLEET_TABLE, parameter="NatM", given="NA", start="Mon"):
@@ -365,50 +339,3 @@ def test_a_constant_that_decides_the_ranking_is_named(cli, reference):
     without = cli(*command, "--remove-added")
     assert without.rows[0]["alpha0"] == pytest.approx(33.3, abs=0.05)
     assert "decides" not in without.stderr
-
-
-def damaged(rng, text):
-    """Return a text with a few cells, lines or characters changed."""
-    words = "NA _ skip -1 0 1 2 3 1e308 -1e308 1e-320 inf nan AGE LEN SIZE 2.5 1e18 \u0663 -0 $^{"
-    words = [*words.split(), "", "End_comp_data", "9" * 400]
-    lines = text.splitlines()
-    for _ in range(rng.integers(1, 5)):
-        i, j = rng.integers(len(lines), size=2)
-        cells, way, word = lines[i].split() or [""], rng.integers(8), str(rng.choice(words))
-        column = rng.integers(len(cells))
-        if way < 2:
-            lines[i] = " ".join([*cells[:column], word, *cells[column + way :]])
-        elif way < 5:  # the same cell in a run of lines
-            for k in range(i, min(i + rng.choice([6, 12, 1000]), len(lines))):
-                if len(row := lines[k].split()) > column:
-                    lines[k] = " ".join([*row[:column], word, *row[column + 1 :]])
-        elif way == 5:
-            lines[i:i] = lines[j : j + rng.integers(1, 14)]
-        elif way == 6 and len(lines) > 20:
-            del lines[i : i + rng.integers(1, 14)]
-        else:
-            lines[i] = lines[i][: rng.integers(len(lines[i]) + 1)] + chr(rng.integers(300))
-    return "\n".join(lines)
-
-
-@pytest.mark.filterwarnings("ignore::jaxcc.errors.JaxccWarning")
-@pytest.mark.parametrize("count", [25, pytest.param(1500, marks=pytest.mark.slow)])
-def test_any_damage_is_read_or_refused(tmp_path, count):
-    rng = np.random.default_rng(count)
-    kinds = [
-        {"Sexes": 3},
-        {**AGES, "concentration": 9},
-        {"Kind": "AGE", "Lbin_lo": 20, "Lbin_hi": 20},
-    ]
-    text = made.text([sample(rng, y, **kind) for kind in kinds for y in (2001, 2002, 2003)])
-    report, read = REPORT.format(fleets=FLEET_TABLE, parameter="NatM"), 0
-    for _ in range(count):
-        (tmp_path / "CompReport.sso").write_text(damaged(rng, text), "utf-8")
-        (tmp_path / "Report.sso").write_text(damaged(rng, report), "utf-8")
-        with contextlib.suppress(DataError):
-            sets = read_composition_sets(tmp_path)
-            for item in sets:
-                assert item.problem or np.allclose([item.observed.sum(1), item.expected.sum(1)], 1)
-            effective_sample_sizes(sets, replicates=2)
-            read += bool(control_rows(tuning(sets, replicates=2)))
-    assert 0 < read < count
