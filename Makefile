@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+CUDA ?= $(VENV)/cuda
 READY := $(VENV)/.installed
 
-.PHONY: demo test test-slow lint format benchmarks setup clean
+.PHONY: demo test test-slow test-gpu-compile lint format benchmarks setup clean
 
 demo: $(READY)
 	$(BIN)/jaxcc fit jaxcc/io/simulated_ages.csv --sample 2024 --first-age 4 \
@@ -14,6 +15,14 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(BIN)/python -m pytest -m slow -n auto --maxprocesses 4
+
+# JAX's CUDA plugin goes in a folder of its own, where nothing else loads it. It needs Linux.
+test-gpu-compile: $(READY)
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)"); \
+	test -d $(CUDA)/jax_cuda12_pjrt-$$version.dist-info || $(BIN)/python -m pip install --quiet \
+		--upgrade --no-deps --target $(CUDA) jax-cuda12-plugin==$$version \
+		jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
+	JAX_PLATFORMS=cpu PYTHONPATH=$(abspath $(CUDA)) $(BIN)/python -m pytest -m gpu_compile -s
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ from pathlib import Path
 
 failed = []
 for script in sorted(Path(__file__).parent.glob("[a-z]*.py")):
-    if script.stem != "harness":
+    if script.stem not in ("harness", "launches"):
         print(f"\n## {script.stem}\n", flush=True)
         if subprocess.run(
             [sys.executable, "-m", f"benchmarks.{script.stem}"], check=False

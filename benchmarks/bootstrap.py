@@ -52,9 +52,9 @@ def export(replicates: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def time_tmb(
-    data: np.ndarray, start: np.ndarray, group: np.ndarray
+    data: np.ndarray, start: np.ndarray, group: np.ndarray, errors: bool = False
 ) -> tuple[float, float, np.ndarray]:
-    """Return TMB's compile time, its time for the refits, and their optima."""
+    """Return TMB's compile time, its time for the refits, and their optima. It may add `errors`."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         shutil.copy(harness.PEERS / "catch_curve.cpp", folder)
@@ -71,7 +71,9 @@ def time_tmb(
         }
         for stem, table in tables.items():
             np.savetxt(folder / f"{stem}.csv", table, delimiter=",", fmt="%.17g")
-        harness.run_r("catch_curve.R", folder, needs="r-base-dev r-cran-tmb r-cran-rcppeigen")
+        harness.run_r(
+            "catch_curve.R", folder, int(errors), needs="r-base-dev r-cran-tmb r-cran-rcppeigen"
+        )
         compiling, fitting, version = (folder / "timing.txt").read_text().split()
         print(f"TMB {version}\n")
         return (

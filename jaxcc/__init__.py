@@ -78,9 +78,12 @@ if TYPE_CHECKING:
     from jaxcc.weighting.inputs import CompositionSet as CompositionSet
     from jaxcc.weighting.inputs import CompositionSets as CompositionSets
     from jaxcc.weighting.inputs import read_composition_sets as read_composition_sets
+    from jaxcc.weighting.matrices import read_composition_matrices as read_composition_matrices
     from jaxcc.weighting.model import Weighting as Weighting
     from jaxcc.weighting.model import Zeros as Zeros
     from jaxcc.weighting.sample_sizes import effective_sample_sizes as effective_sample_sizes
+    from jaxcc.weighting.tuning import control_rows as control_rows
+    from jaxcc.weighting.tuning import tuning as tuning
 
 _NAMES: dict[str, tuple[str, ...]] = {
     "catchcurve.fit": ("CatchCurveFit",),
@@ -131,8 +134,10 @@ _NAMES: dict[str, tuple[str, ...]] = {
     "weighting.fit": ("WeightingFit",),
     "weighting.inputs": ("CompositionSet", "CompositionSets", "read_composition_sets"),
     "weighting.error_model": ("ErrorModel",),
+    "weighting.matrices": ("read_composition_matrices",),
     "weighting.model": ("Weighting", "Zeros"),
     "weighting.sample_sizes": ("effective_sample_sizes",),
+    "weighting.tuning": ("control_rows", "tuning"),
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names}
 __all__ = sorted(_HOMES)

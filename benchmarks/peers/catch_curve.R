@@ -1,7 +1,9 @@
-# Refit every replicate with TMB and nlminb. Usage: Rscript catch_curve.R FOLDER
+# Refit every replicate with TMB and nlminb. Usage: Rscript catch_curve.R FOLDER ERRORS
 # The folder holds catch_curve.cpp and the CSV files that benchmarks/bootstrap.py writes.
+# With ERRORS = 1, each refit also inverts its Hessian, for standard errors.
 suppressMessages(library(TMB))
 setwd(commandArgs(trailingOnly = TRUE)[1])
+errors <- commandArgs(trailingOnly = TRUE)[2] == "1"
 clock <- function() proc.time()[["elapsed"]]
 numbers <- function(name) unname(as.matrix(read.csv(name, header = FALSE)))
 
@@ -30,6 +32,7 @@ for (i in seq_len(nrow(log_y))) {
   model$env$data$log_y <- log_y[i, ]
   fit <- suppressWarnings(nlminb(start, model$fn, model$gr, model$he,
                                  lower = box[2, ], upper = box[3, ]))
+  if (errors) covariance <- try(solve(model$he(fit$par)), silent = TRUE)
   fits[i, ] <- c(fit$objective, fit$par)
 }
 fitting <- clock() - began

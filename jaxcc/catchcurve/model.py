@@ -95,11 +95,7 @@ class CatchCurve(CurveOptions, Model):
 
     def nll(self, p: Mapping[str, Any], data: Counts) -> Array:
         """Return the full negative log-likelihood of counts at age, grouped as in `estimate`."""
-        bound = self.bind(data)
-        objective, member, values = as_working((bound.objective, bound.member, bound.vector(p)))
-        return jnp.where(
-            bound.valid, objective.nll(values, member) + objective.constant(member, values), jnp.nan
-        )
+        return self.bind(data).nll(p)
 
     def draw(self, key: PRNGKeyArray, p: Mapping[str, Any], data: Counts) -> Float[Array, " ages"]:
         """Return new counts at each age, with the same total."""

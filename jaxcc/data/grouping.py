@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcc.errors import DataError, listing
-from jaxcc.runtime.arrays import namespace, scan
+from jaxcc.runtime.arrays import namespace, running_maximum, scan
 
 
 def check_min_proportion(value: float) -> float:
@@ -67,12 +67,7 @@ def by_cuts(ends: Float[np.ndarray, " bins"], cuts: Sequence[float]) -> Bool[np.
 def leaders(begins: Bool[Any, "*samples bins"]) -> Int[Any, "*samples bins"]:
     """Return, for each bin, the index of the bin that begins its group."""
     xp, index = namespace(begins), np.arange(begins.shape[-1], dtype=np.int32)
-    marks = xp.where(begins, np.broadcast_to(index, begins.shape), 0)
-    if xp is np:
-        return np.maximum.accumulate(marks, axis=-1)
-    from jax import lax
-
-    return lax.cummax(marks, marks.ndim - 1)
+    return running_maximum(xp.where(begins, np.broadcast_to(index, begins.shape), 0))
 
 
 def sum_in_place(

@@ -19,14 +19,23 @@ import numpy as np
 import pandas as pd
 
 from jaxcc.data.compositions import Compositions
+from jaxcc.data.origin import Origin, Sample
+from jaxcc.data.sets import CompositionSet
+from jaxcc.data.table import Reading
+from jaxcc.data.zeros import Zeros
 from jaxcc.errors import DataError
 from jaxcc.inference.solution import Solution
 from jaxcc.io.write import atomic
 
 FORMAT_VERSION = 1
+# These classes' fields are part of the format: a new one needs a default, and none may go.
+_RECORDS: dict[str, Any] = {
+    "solution": Solution, "reading": Reading, "set": CompositionSet, "origin": Origin,
+    "zeros": Zeros,
+}  # fmt: skip
 _COMPOSITIONS = (
     "values", "bins", "bin_ends", "sample_size", "size_from_total", "samples", "problems", "notes",
-    "covariates", "plus_group", "open_ended", "truncated", "kind", "source",
+    "covariates", "plus_group", "open_ended", "truncated", "kind", "source", "reading",
 )  # fmt: skip
 
 
@@ -47,6 +56,8 @@ def _encode(item: Any, arrays: dict[str, np.ndarray]) -> Any:
         return item
     if isinstance(item, list):
         return each(item)
+    if isinstance(item, Sample):
+        return {"sample": each(item)}
     if isinstance(item, tuple | range):
         return {"tuple": each(item)}
     if isinstance(item, Mapping):
@@ -54,8 +65,9 @@ def _encode(item: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(item, pd.DataFrame):
         table = np.frombuffer(item.to_parquet(), np.uint8)
         return {"table": [_encode(table, arrays), len(item)]}
-    if isinstance(item, Solution):
-        return {"solution": _encode(fields_of(item), arrays)}
+    for kind, record in _RECORDS.items():
+        if isinstance(item, record):
+            return {kind: _encode(fields_of(item), arrays)}
     if isinstance(item, Compositions):
         return {"compositions": _encode({k: getattr(item, k) for k in _COMPOSITIONS}, arrays)}
     if not hasattr(item, "__array__"):
@@ -82,13 +94,12 @@ def _decode(item: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         data = Compositions.__new__(Compositions)
         vars(data).update({name: content[name] for name in _COMPOSITIONS})
         return data
-    if kind == "solution":
-        return Solution(**content)
-    return (
-        np.array(content, object)
-        if kind == "objects"
-        else {"tuple": tuple, "dict": dict}[kind](content)
-    )
+    if kind in _RECORDS:
+        return _RECORDS[kind](**content)
+    if kind == "objects":
+        return np.array(content, object)
+    builders: dict[str, Any] = {"tuple": tuple, "dict": dict, "sample": Sample._make}
+    return builders[kind](content)
 
 
 def write_archive(path: str | os.PathLike[str], kind: str, version: str, state: Any) -> None:

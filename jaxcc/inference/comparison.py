@@ -73,7 +73,7 @@ class Comparison:
         for name in ("aic", "aicc"):
             scores[name] = np.where(ok, np.stack([frame[name] for frame in frames], axis=1), np.nan)
             added[f"delta_{name}"], added[f"{name}_weight"] = akaike_weights(scores[name])
-        chosen = (np.isfinite(scores[self.criterion]).any(1) | ~ok.any(1))[:, None]
+        chosen = np.c_[np.isfinite(scores[self.criterion]).any(1) | ~ok.any(1)]
         order = np.lexsort((scores["aic"], np.where(chosen, scores[self.criterion], scores["aic"])))
         added["weight"] = np.where(chosen, added[f"{self.criterion}_weight"], added["aic_weight"])
         added["rank"] = np.where(ok, order.argsort(1) + 1, np.nan)

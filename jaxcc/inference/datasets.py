@@ -226,7 +226,8 @@ class _UserSetup(_TableSetup):
         return found
 
     def simulator(self, values: Float[np.ndarray, "samples p"]) -> tuple[Problem, np.ndarray, Any]:
-        calls, identity = self.calls, np.zeros(3, np.uint32)
+        calls = self.calls
+        identity: Any = np.zeros(3, np.uint32)
 
         def drawn(identity: Array, values: Array, data: Columns) -> Columns:
             return calls.draw(replicate_key(identity), values, data)

@@ -70,7 +70,8 @@ def labelled_sets(
             f"There are {len(items)} data sets, and the labels {listing(labels) or 'are missing'}. "
             "Give at least one data set, and each a label of its own."
         )
-    read, absent = [numeric_columns(item) for item in items], {}
+    read = [numeric_columns(item) for item in items]
+    absent: dict[str, str] = {}
     every = dict.fromkeys(name for columns, text in read for name in (*columns, *text))
     for sample, (columns, text) in zip(labels, read, strict=True):
         for name in every.keys() - columns.keys() - absent.keys():

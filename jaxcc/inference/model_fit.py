@@ -69,7 +69,7 @@ class ModelFit(Fit):
     @property
     def _names(self) -> list[str]:
         """The parameters that some sample's model has."""
-        used = self.setup.active.any(0)
+        used = np.asarray(self.setup.active.any(0))
         return [name for name, on in zip(self.solution.names, used, strict=True) if on]
 
     def _shown(self) -> list[str]:
@@ -217,7 +217,7 @@ class ModelFit(Fit):
             low, high = problem.lower[row, j], problem.upper[row, j]
             rough = min(max(abs(best), 1), high - low) / 8
             reach = 3.5 * np.nan_to_num(self.solution.standard_errors[row, j], nan=rough)
-            points = np.linspace(max(best - reach, low), min(best + reach, high), 41)
+            points = np.linspace(max(best - reach, low), min(best + reach, high), 41).tolist()
             curves[name] = (self.profile(name, points, sample), best)
         return plot_profiles(curves)
 

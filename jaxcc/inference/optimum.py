@@ -18,10 +18,10 @@ from jaxtyping import Array, Bool, Float
 from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.objective import Objective
 from jaxcc.inference.parameters import convert
-from jaxcc.inference.searches import best_ends, conclude, line_up
+from jaxcc.inference.searches import Searches, best_ends, conclude, line_up
 from jaxcc.inference.solution import Solution
 from jaxcc.inference.status import Status
-from jaxcc.inference.uncertainty import invert_information
+from jaxcc.inference.uncertainty import Ends, invert_information
 from jaxcc.runtime import sizes
 from jaxcc.runtime.settings import current, full_products
 from jaxcc.runtime.tiling import take
@@ -36,6 +36,20 @@ class Task(NamedTuple):
     starts: Any
 
 
+def _search_live(objective: Objective, searches: Searches, limit: Array, lanes: int) -> Ends:
+    """Move the searches that start at NaN behind the end of the queue, where they cost nothing."""
+    live = ~jnp.isnan(searches.start).any(1)
+    ahead, count = jnp.cumsum(live, dtype=jnp.int32), live.sum(dtype=jnp.int32)
+    index = jnp.arange(len(live), dtype=jnp.int32)
+    place = jnp.where(live, ahead - 1, count + index - ahead)
+    order = jnp.zeros_like(index).at[place].set(index, unique_indices=True)
+    ends = take(objective.search(take(searches, order), jnp.maximum(count, 1), limit, lanes), place)
+    return ends._replace(  # type: ignore[no-any-return]
+        value=jnp.where(live, ends.value, jnp.inf),
+        status=jnp.where(live, ends.status, int(Status.NON_FINITE)),
+    )
+
+
 def _solve_rows(objective: Objective, limit: Array, tasks: Task) -> Solution:
     """Fit tasks that have a leading axis, a queue at a time."""
     total, each, size = tasks.starts.shape
@@ -48,7 +62,10 @@ def _solve_rows(objective: Objective, limit: Array, tasks: Task) -> Solution:
 
     def solve(part: Task) -> Solution:
         searches = line_up(objective.transforms, *part)
-        ends = objective.search(searches, jnp.int32(count * each), limit, lanes)
+        if each == 1:
+            ends = objective.search(searches, jnp.int32(count), limit, lanes)
+        else:
+            ends = _search_live(objective, searches, limit, lanes)
         ends = best_ends(ends, count, part.starts.dtype == jnp.float64)
         return conclude((), objective.transforms, ends, part.lower, part.upper)
 
@@ -169,8 +186,8 @@ def as_estimates(found: Solution, names: Sequence[str | None]) -> Estimates:
     return Estimates(
         values={name: found.values[..., j] for name, j in kept.items()},
         se={name: se[..., j] for name, j in kept.items()},
-        nll=found.nll,  # type: ignore[arg-type]
-        status=found.codes,  # type: ignore[arg-type]
+        nll=found.nll,
+        status=found.codes,
         details={
             "covariance": found.covariance[..., index, :][..., index],
             "at_bound": found.at_bound[..., index],

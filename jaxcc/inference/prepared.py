@@ -4,14 +4,14 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError, listing, unknown
 from jaxcc.inference.objective import Objective
-from jaxcc.inference.optimum import Task
+from jaxcc.inference.optimum import Task, as_working
 from jaxcc.inference.parameters import Parameter
 from jaxcc.inference.problem import Problem
 from jaxcc.inference.replicates import Refit
@@ -20,7 +20,7 @@ from jaxcc.inference.starts import spread
 from jaxcc.runtime.arrays import namespace
 from jaxcc.runtime.keys import replicate_key
 from jaxcc.runtime.sizes import Queue
-from jaxcc.runtime.tiling import map_rows
+from jaxcc.runtime.tiling import map_rows, take
 
 
 class Binding(NamedTuple):
@@ -51,16 +51,24 @@ class Binding(NamedTuple):
 
     def task(self, starts: int, start: Mapping[str, Any] | None) -> Task:
         """Add the starts."""
-        alone = jax.tree.map(lambda leaf: leaf[None], (self.member, self.lower, self.upper))
-        points = starting_at(self.objective.starts(self.table, *alone, starts), self.names, start)
+        member, lower, upper = take((self.member, self.lower, self.upper), None)
+        points = starting_at(
+            self.objective.starts(self.table, member, lower, upper, starts), self.names, start
+        )
         return Task(self.member, self.lower, self.upper, points[0])
+
+    def nll(self, p: Mapping[str, Any]) -> Float[Array, ""]:
+        """Return the full negative log-likelihood, or NaN if the data cannot be fitted."""
+        objective, member, values = as_working((self.objective, self.member, self.vector(p)))
+        full = objective.nll(values, member) + objective.constant(member, values)
+        return jnp.where(self.valid, full, jnp.nan)
 
     def vector(self, p: Mapping[str, Any]) -> Float[Any, " p"]:
         """Return parameters, given by name, in the table's order. Fixed ones may be left out."""
         free = (row.name for row in self.table if not row.fixed and row.name not in self.hidden)
         if lacking := [name for name in free if name not in p]:
             raise DataError(f"The parameters lack {listing(lacking)}: give a value for each.")
-        return starting_at(self.lower[None, None], self.names, p)[0, 0]
+        return starting_at(self.lower[None, None], self.names, p or None)[0, 0]
 
 
 def starting_at(
@@ -78,7 +86,7 @@ def starting_at(
             raise unknown("parameter in start", name, filter(None, names))
     xp, first = namespace(starts, *start.values()), starts[:, 0]
     columns = [
-        xp.broadcast_to(start[name], len(first)) if name in start else first[:, j]
+        xp.broadcast_to(start[str(name)], len(first)) if name in start else first[:, j]
         for j, name in enumerate(names)
     ]
     return xp.concatenate([xp.stack(columns, 1)[:, None], starts[:, 1:]], 1)

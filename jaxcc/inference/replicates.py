@@ -36,7 +36,8 @@ def run_replicates(
     its stream and its random identity. All of one stream's rows come before the next's.
     """
     ids = np.concatenate([replicate_ids(seed, name, np.arange(replicates)) for name in streams])
-    whole, lock = [], threading.Lock()
+    whole: list[Any] = []
+    lock = threading.Lock()
 
     def work(chunk: slice) -> None:
         part = refit(np.arange(chunk.start, chunk.stop) // replicates, ids[chunk])

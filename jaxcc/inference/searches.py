@@ -66,11 +66,11 @@ def conclude(
     return Solution(
         names=names,
         values=xp.where(finite[:, None], values, xp.nan),
-        covariance=ends.covariance,
+        covariance=xp.where(finite[:, None, None], ends.covariance, xp.nan),
         nll=xp.where(finite, ends.value, xp.nan),
         codes=ends.status,
         iterations=ends.iterations,
         free=free,
         at_bound=free & (ends.at_lower | ends.at_upper) & finite[:, None],
-        undetermined=ends.undetermined,
+        undetermined=ends.undetermined & finite[:, None],
     )

@@ -16,6 +16,8 @@ from jaxcc.inference.status import Status, labels, reached_optimum, tally
 class Solution:
     """Estimates for each member of a batch. A NaN in them is always explained by `status`.
 
+    Users get NumPy arrays. Inside the pure fit they are JAX's.
+
     Attributes:
         names: the parameters, in the order of the arrays' last axes.
         values: the estimates.
@@ -30,14 +32,14 @@ class Solution:
     """
 
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    values: Float[np.ndarray, "fits p"]
-    covariance: Float[np.ndarray, "fits p p"]
-    nll: Float[np.ndarray, " fits"]
-    codes: Int[np.ndarray, " fits"]
-    iterations: Int[np.ndarray, " fits"]
-    free: Bool[np.ndarray, "fits p"]
-    at_bound: Bool[np.ndarray, "fits p"]
-    undetermined: Bool[np.ndarray, "fits p"]
+    values: Float[Any, "fits p"]
+    covariance: Float[Any, "fits p p"]
+    nll: Float[Any, " fits"]
+    codes: Int[Any, " fits"]
+    iterations: Int[Any, " fits"]
+    free: Bool[Any, "fits p"]
+    at_bound: Bool[Any, "fits p"]
+    undetermined: Bool[Any, "fits p"]
 
     @classmethod
     def unfitted(cls, names: tuple[str, ...], fits: int) -> "Solution":

@@ -4,13 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcc.likelihoods import base
 from jaxcc.likelihoods.base import Dispersion, Mask, Proportions
-from jaxcc.runtime.arrays import namespace
+from jaxcc.runtime.arrays import namespace, special_functions
 
 DISPERSION = "sample_size"
 CONTINUOUS = False
@@ -37,10 +36,7 @@ def log_density(
 
 def nll_constant(observed: Any, n: Any, mask: Any) -> Float[Any, "*batch"]:
     """Return what `kernel_nll` leaves out of the full negative log-likelihood, in NumPy or JAX."""
-    log_gamma: Any = gammaln
-    if (xp := namespace(observed, n, mask)) is np:
-        from scipy.special import gammaln as log_gamma  # type: ignore[no-redef]
-
+    xp, log_gamma = namespace(observed, n), special_functions(observed, n).gammaln
     counts = xp.where(mask, observed, 0) * n[..., None]
     return log_gamma(counts + 1).sum(-1) - log_gamma(n + 1)
 

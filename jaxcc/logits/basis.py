@@ -1,10 +1,13 @@
 """What a design matrix can determine: aliased columns, precision and separation."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import linalg, special
+from scipy import linalg
+
+from jaxcc.runtime.arrays import namespace, special_functions
 
 _ALIASED = 1e-9
 
@@ -54,14 +57,13 @@ def orthonormalise(matrix: Float[np.ndarray, "rows columns"]) -> Basis:
 
 
 def whitening(
-    design: Float[np.ndarray, "rows p"],
-    trials: Float[np.ndarray, " rows"],
-    logits: Float[np.ndarray, " rows"],
-) -> Float[np.ndarray, "p p"]:
+    design: Float[Any, "rows p"], trials: Float[Any, " rows"], logits: Float[Any, " rows"]
+) -> Float[Any, "p p"]:
     """Return a square root of the inverse information. It is large but finite under separation."""
-    weights = trials * special.expit(logits) * special.expit(-logits)
-    _, values, vectors = np.linalg.svd(np.sqrt(weights)[:, None] * design, full_matrices=False)
-    return np.asarray(vectors.T / np.maximum(values, 1e-8))
+    xp, expit = namespace(logits), special_functions(logits).expit
+    weights = trials * expit(logits) * expit(-logits)
+    _, values, vectors = xp.linalg.svd(xp.sqrt(weights)[:, None] * design, full_matrices=False)
+    return vectors.T / xp.maximum(values, 1e-8)[None]
 
 
 def open_directions(design: Float[np.ndarray, "rows p"]) -> Float[np.ndarray, "p open"]:

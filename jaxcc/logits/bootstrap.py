@@ -8,37 +8,29 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxcc._version import __version__
-from jaxcc.errors import DataError, confidence_level, warn, whole_number
+from jaxcc.errors import DataError
+from jaxcc.inference.replicates import (
+    check_replicates,
+    run_replicates,
+    summarise_replicates,
+    warn_of_failed_refits,
+)
 from jaxcc.inference.status import Status, labels, reached_optimum, tally
 from jaxcc.logits.continuation import log_proportions
 from jaxcc.logits.ordinal import OrdinalFit, Surface
 from jaxcc.logits.simulation import simulate
-from jaxcc.runtime.keys import replicate_ids, resolve_seed
-from jaxcc.runtime.tiling import join, map_chunks
+from jaxcc.runtime.keys import resolve_seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MAX_VALUES = 100_000_000
-
-
-def check_size(replicates: int, each: int) -> None:
-    """Refuse a bootstrap whose results would not fit in memory."""
-    if replicates * each > MAX_VALUES:
-        raise DataError(
-            f"{replicates:,} replicates of {each:,} values need too much memory: use at most "
-            f"{MAX_VALUES // each:,}."
-        )
-
 
 def percentiles(draws: Float[np.ndarray, "replicates *shape"], level: float) -> dict[str, Any]:
     """Return the standard deviation and percentile interval of replicates."""
-    tail = (1 - confidence_level(level)) / 2
+    found = summarise_replicates(draws, 0, level)
     if len(draws) < 2:
         raise DataError("Fewer than two replicates converged: raise max_iterations.")
-    # The rank (replicates + 1) x tail keeps the level when there are few replicates.
-    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
-    return {"se": draws.std(0, ddof=1), "lower": lower, "upper": upper}
+    return {"se": found["sd"], "lower": found["lower"], "upper": found["upper"]}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -86,15 +78,14 @@ class LogitBootstrap:
     ) -> Float[np.ndarray, "replicates cells classes"]:
         """Return every replicate's proportions, in the order of the fit's `to_frame`."""
         surface = surface or self.fit.surface(self.fit.cells())
-        check_size(self.replicates, surface.estimable.size)
+        check_replicates(self.replicates, each=5 * surface.estimable.size)
         with np.errstate(invalid="ignore"):  # a replicate with no fish has no coefficients
-            return self.fit.widen(np.exp(log_proportions(surface.logits(self.coefficients))), 0)
+            return self.fit._widen(np.exp(log_proportions(surface.logits(self.coefficients))), 0)
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row per replicate, with its coefficients and status, failures included."""
         columns: dict[str, Any] = {"replicate": np.arange(self.replicates)}
-        for i, part in enumerate(self.fit.regressions):
-            prefix = f"age {self.fit.ages[i]}: " if hasattr(self.fit, "ages") else ""
+        for i, (prefix, part) in enumerate(self.fit._parts.items()):
             values = part.basis.to_columns @ self.coefficients[i].T
             for j in np.flatnonzero(part.basis.kept):
                 columns[prefix + part.design.columns[j]] = values[j]
@@ -155,19 +146,17 @@ class LogitBootstrap:
 
 def run(fit: OrdinalFit, replicates: int, seed: int | None, overdispersion: bool) -> LogitBootstrap:
     """Simulate and refit. A cell's hauls are simulated as their sum, which is all a refit sees."""
-    replicates, seed = whole_number("replicates", replicates, 2, 10_000_000), resolve_seed(seed)
+    parts, seed = fit.regressions, resolve_seed(seed)
+    replicates = check_replicates(replicates, each=sum(part.parameters for part in parts), least=2)
     if not fit.ok:
         raise DataError(f"A fit that did not converge cannot be bootstrapped. {fit.message}")
-    parts = fit.regressions
-    check_size(replicates, sum(part.parameters for part in parts))
     fish = fit.samples.summed.sum(1)
     logits = np.hstack([part.logits.reshape(len(fish), -1) for part in parts])
     steps = logits.shape[1] // len(parts)
     scales = np.repeat([part.scale if overdispersion else 1.0 for part in parts], steps)
-    identities = replicate_ids(seed, fit.kind, np.arange(replicates))
 
-    def work(chunk: slice) -> list[Any]:
-        successes, trials = simulate(identities[chunk], fish, logits, scales)
+    def refit(owner: np.ndarray, identities: np.ndarray) -> list[Any]:
+        successes, trials = simulate(identities, fish, logits, scales)
         refits = []
         for i, part in enumerate(parts):
             y, n = (
@@ -182,7 +171,7 @@ def run(fit: OrdinalFit, replicates: int, seed: int | None, overdispersion: bool
         return refits
 
     most = int(np.clip(2**21 // logits.size, 1, 512))
-    refits = join(map_chunks(work, replicates, most, "Bootstrap"))
+    refits = run_replicates(refit, [fit.kind], replicates, seed, most)
     result = LogitBootstrap(
         fit,
         [part.coefficients for part in refits],
@@ -191,9 +180,5 @@ def run(fit: OrdinalFit, replicates: int, seed: int | None, overdispersion: bool
         {"overdispersion": bool(overdispersion), **fit.options},
         seed,
     )
-    if (failed := int((~result.ok).sum())) > replicates / 100:
-        warn(
-            f"{failed:,} of {replicates:,} replicates did not converge, and are left out of the "
-            "intervals. Use penalty='firth', a simpler model or more max_iterations."
-        )
+    warn_of_failed_refits(result.ok, "Use penalty='firth', a simpler model or more max_iterations.")
     return result

@@ -76,14 +76,14 @@ def _shares(values: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _proportions(fit: OrdinalFit, surface: Surface) -> Float[np.ndarray, "cells classes"]:
-    return fit.widen(np.exp(log_proportions(surface.logits(fit.estimates))), 0)
+    return fit._widen(np.exp(log_proportions(surface.logits(fit.estimates))), 0)
 
 
 def _loadings(fit: OrdinalFit, surface: Surface, variance: str) -> tuple[np.ndarray, float | None]:
     """Return the loadings of a fit's proportions, and their degrees of freedom."""
     loadings, df = fit.loadings(surface, variance)
     relative = variances.log_loadings(surface.logits(fit.estimates), loadings)
-    return _proportions(fit, surface)[..., None] * fit.widen(relative, 0, axis=1), df
+    return _proportions(fit, surface)[..., None] * fit._widen(relative, 0, axis=1), df
 
 
 def _delta(values: np.ndarray, loadings: np.ndarray, df: float | None, level: float) -> Estimates:

@@ -5,17 +5,17 @@ Each function takes NumPy or JAX arrays, with the classes on the last axis, and 
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import ArrayLike, Float
+
+from jaxcc.runtime.arrays import namespace
 
 Classes = Float[ArrayLike, "*batch classes"]
 Steps = Float[ArrayLike, "*batch classes-1"]
 
 
 def _library(values: Any) -> tuple[Any, Any]:
-    return (jnp, values) if isinstance(values, jax.Array) else (np, np.asarray(values))
+    xp = namespace(values)
+    return xp, xp.asarray(values)
 
 
 def _edge(xp: Any, values: Any, before: int, fill: float) -> Any:

@@ -20,7 +20,8 @@ from jaxcc.logits.formula import SPLINES, Factor, Formula, Term, from_terms, ter
 from jaxcc.logits.regression import Regression
 
 
-def _unpenalised(fit: Regression) -> Regression:
+def unpenalised(fit: Regression) -> Regression:
+    """Return the maximum-likelihood fit of a regression, or say why there is none."""
     if fit.options.penalty is not None:
         options = dataclasses.replace(fit.options, penalty=None)
         fit = Regression(fit.data, fit.design.formula, options)
@@ -41,7 +42,7 @@ def _f_test(deviance: float, df: int, larger: Regression) -> dict[str, float]:
 
 def anova(fit: Regression) -> pd.DataFrame:
     """Add the terms one at a time, all in one batch (the paper's Tables 2 and 3)."""
-    fit = _unpenalised(fit)
+    fit = unpenalised(fit)
     terms = fit.design.formula.terms
     first = int(terms[0] == ())
     free = fit.design.term_of[fit.basis.kept] < np.arange(first, len(terms) + 1)[:, None]
@@ -81,8 +82,8 @@ def _difference(larger: Regression, smaller: Regression) -> dict[str, Any]:
 
 def compare(fit: Regression, other: Formula) -> pd.DataFrame:
     """Test a fit against another formula for its data. One must be a special case of the other."""
-    fit = _unpenalised(fit)
-    pair = [fit, _unpenalised(Regression(fit.data, other, fit.options))]
+    fit = unpenalised(fit)
+    pair = [fit, unpenalised(Regression(fit.data, other, fit.options))]
     smaller, larger = sorted(pair, key=lambda one: one.parameters)
     if not _contains(larger, smaller.design):
         raise DataError(
@@ -139,9 +140,9 @@ def eliminate(fit: Regression, significance: float) -> tuple[Formula, pd.DataFra
     """Take the least significant step until all are significant. Returns the formula and steps."""
     if not (isinstance(significance, float) and 0 < significance < 1):
         raise DataError(f"significance must lie between 0 and 1, not {significance!r}.")
-    fit, taken = _unpenalised(fit), []
+    fit, taken = unpenalised(fit), []
     while steps := simplifications(fit.design.formula):
-        fits = [_unpenalised(Regression(fit.data, formula, fit.options)) for _, formula in steps]
+        fits = [unpenalised(Regression(fit.data, formula, fit.options)) for _, formula in steps]
         tests = [_difference(fit, smaller) for smaller in fits]
         # A term that is wholly aliased has no test, and goes first.
         p_values = np.nan_to_num([test["p_value"] for test in tests], nan=2)

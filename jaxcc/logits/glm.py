@@ -1,20 +1,35 @@
 """The binomial GLM by itself, for any table of successes and trials."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from scipy import special
 
 from jaxcc.data.cleaning import blank_codes
-from jaxcc.errors import DataError, warn
+from jaxcc.errors import DataError, listing, warn
+from jaxcc.inference.archive import fields_of
+from jaxcc.inference.bootstrap import Bootstrap
+from jaxcc.inference.estimates import Estimates
+from jaxcc.inference.model import Model
+from jaxcc.inference.optimum import as_estimates
+from jaxcc.inference.parameters import Parameter
+from jaxcc.inference.replicates import Refit
+from jaxcc.inference.solution import Solution
 from jaxcc.inference.status import Status, labels
 from jaxcc.logits import deviance
+from jaxcc.logits.arrays import Columns, columns_of
+from jaxcc.logits.fit import LogitFit, LogitSetup
 from jaxcc.logits.formula import parse
-from jaxcc.logits.regression import Binomials, Options, Regression
+from jaxcc.logits.likelihood import fit_counts
+from jaxcc.logits.regression import Binomials, Options, Regression, log_ways
+from jaxcc.logits.simulation import draw_successes
 from jaxcc.logits.table import (
     Source,
     drop_incomplete,
@@ -25,15 +40,81 @@ from jaxcc.logits.table import (
     rows_to_predict,
 )
 from jaxcc.logits.variance import multiplier
+from jaxcc.runtime.arrays import refuse_traced
+from jaxcc.runtime.keys import replicate_key
+from jaxcc.runtime.sizes import Queue
+from jaxcc.runtime.tiling import map_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxcc.inference.sampling.posterior import Posterior
 
-class BinomialFit(Regression):
+
+def _refit(options: Options, shared: tuple[Any, ...], identity: Array) -> Solution:
+    design, to_columns, trials, estimate, scale = shared
+    counts = draw_successes(replicate_key(identity), trials, design @ estimate, scale)
+    found = fit_counts(design, to_columns, counts, options, estimate)[0]
+    return dataclasses.replace(found, covariance=scale * found.covariance)
+
+
+_refitter = functools.cache(lambda options: functools.partial(_refit, options))
+
+
+class _GLMSetup(LogitSetup):
+    def refitter(self, fit: Solution, starts: int, queue: Queue, **search: Any) -> Refit:
+        (part,) = self.data
+        to_columns = part.basis.to_columns[part.basis.kept]
+        shared = (part.matrix, to_columns, part.trials, part.estimate, part.scale)
+        function = _refitter(dataclasses.replace(part.options, dispersion=1.0))
+        return lambda owner, ids: dataclasses.replace(
+            map_rows(function, shared, ids, width=1, tiles=64), names=fit.names
+        )
+
+
+class BinomialFit(Regression, LogitFit):
     """A fitted `BinomialGLM`, with the attributes of `Regression`."""
 
     read_notes: tuple[str, ...] = ()
+    _setup_type = _GLMSetup
+
+    @property
+    def model(self) -> "BinomialGLM":  # type: ignore[override]
+        """The model that was fitted."""
+        return BinomialGLM(self.formula, self.options.penalty, self.options.dispersion)
+
+    @property
+    def _parts(self) -> dict[str, Regression]:
+        return {"": self}
+
+    @property
+    def _fish(self) -> np.ndarray:
+        return np.array([self.data.successes, self.data.trials])
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "data": fields_of(self.data), "formula": self.formula, "notes": self.read_notes,
+            "options": fields_of(self.options), "regression": self._ended,
+        }  # fmt: skip
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any], model: Any) -> Self:
+        data, options = Binomials(**state["data"]), Options(**state["options"])
+        fit = cls(data, parse(state["formula"]), options, state["regression"])
+        fit.read_notes = state["notes"]
+        return fit
+
+    def bootstrap(self, replicates: int = 1000, *, seed: int | None = None) -> Bootstrap:
+        """Simulate the successes, with the dispersion in use, and refit them.
+
+        Args:
+            replicates: how many data sets to simulate.
+            seed: the random seed. The default is drawn, and kept in the result.
+
+        Returns:
+            The refits. Their `summary()` has each coefficient's bias, sd and percentile interval.
+        """
+        return self._engine.bootstrap(replicates, seed=seed)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -104,7 +185,7 @@ class BinomialFit(Regression):
 
 
 @dataclasses.dataclass(frozen=True)
-class BinomialGLM:
+class BinomialGLM(Model):
     """A logistic regression with Pearson's dispersion. The options are those of `LengthModel`."""
 
     formula: str
@@ -115,7 +196,70 @@ class BinomialGLM:
         parse(self.formula)
         Options(self.penalty, self.dispersion)
 
-    def fit(
+    def _arrays(self, data: Any) -> tuple[Columns, Any, Any]:
+        if not isinstance(data, Mapping | pd.DataFrame) or "successes" not in data:
+            raise DataError("Give a dictionary of successes, trials and the formula's columns.")
+        table: Any = data
+        y, n = (
+            jnp.asarray(np.asarray(c) if isinstance(c, pd.Series) else c) * 1.0
+            for c in (table["successes"], table.get("trials", 1))
+        )
+        if y.ndim != 1 or n.shape not in (y.shape, ()):
+            raise DataError(
+                "successes and trials must be vectors of one length. For a batch, use jax.vmap."
+            )
+        return columns_of(parse(self.formula), table, len(y)), y, jnp.broadcast_to(n, y.shape)
+
+    def table(self, data: Any = None) -> list[Parameter]:
+        """Return the coefficients that the formula has for a dictionary of arrays."""
+        return [Parameter(name) for name in self._arrays(data)[0].names]
+
+    def _logits(self, p: Mapping[str, Any], columns: Columns) -> Array:
+        if lacking := [name for name in columns.names if name not in p]:
+            raise DataError(f"The parameters lack {listing(lacking)}: give a value for each.")
+        return jnp.asarray(columns.matrix) @ jnp.stack([p[name] * 1.0 for name in columns.names])
+
+    def nll(self, p: Mapping[str, Any], data: Any) -> Array:
+        """Return the binomial negative log-likelihood, with no penalty or dispersion."""
+        columns, y, n = self._arrays(data)
+        eta = self._logits(p, columns)
+        return (y * jax.nn.softplus(-eta) + (n - y) * jax.nn.softplus(eta)).sum() - log_ways(y, n)
+
+    def draw(self, key: PRNGKeyArray, p: Mapping[str, Any], data: Any) -> dict[str, Any]:
+        """Return the data with new binomial successes."""
+        columns, _, n = self._arrays(data)
+        return {**data, "successes": draw_successes(key, n, self._logits(p, columns), 1.0)[0]}
+
+    def estimate(self, data: Any, *, max_iterations: int = 200) -> Estimates:  # type: ignore[override]
+        """Fit one table as a pure function, which works under `jit`, `vmap`, `scan` and `grad`.
+
+        Args:
+            data: a dictionary of `successes`, `trials` and the formula's columns. A factor,
+                polynomial or spline needs its column as a NumPy array that JAX is not tracing.
+            max_iterations: the most Newton steps.
+
+        Returns:
+            The coefficients' `values` and `se`, the `nll` and the `status`. The `dispersion` that
+            the errors use is among the `details`.
+
+        Example:
+            jax.vmap(lambda y: model.estimate({"length": length, "successes": y, "trials": n}))
+        """
+        columns, y, n = self._arrays(data)
+        options = Options(self.penalty, self.dispersion, max_iterations)
+        solution, scale = fit_counts(columns.basis, columns.to_columns, (y, n), options)
+        found = as_estimates(solution, columns.names)
+        return dataclasses.replace(
+            found,
+            details={**found.details, "dispersion": scale},
+            names=(*found.names, "dispersion"),
+        )
+
+    def sample(self, data: Source, **options: Any) -> "Posterior":  # type: ignore[override]
+        """Return `fit(data).sample(**options)`, for a table with the default columns."""
+        return self.fit(data).sample(**options)
+
+    def fit(  # type: ignore[override]
         self,
         data: Source,
         successes: str = "successes",
@@ -130,6 +274,7 @@ class BinomialGLM:
 
         The options for files, such as `sheet` and `decimal`, are as in `jaxcc.read`.
         """
+        refuse_traced(data, "fit", "model.estimate")
         table, formula = open_table(data, **text), parse(self.formula)
         table.select({} if where is None else where)
         blank_codes(table, missing_codes, [], used := [*map(table.column, formula.variables)])

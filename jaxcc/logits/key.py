@@ -79,7 +79,9 @@ class KeyFit(OrdinalFit):
 
     kind = "age"
 
-    def __init__(self, model: AgeLengthKey, samples: Samples, max_iterations: int) -> None:
+    def __init__(
+        self, model: AgeLengthKey, samples: Samples, max_iterations: int, saved: Sequence[Any] = ()
+    ) -> None:
         super().__init__(model, samples, max_iterations)
         self.modelled = samples.counts.sum(0) > 0
         self.ages = [int(age) for age in samples.classes[self.modelled][:-1]]
@@ -93,11 +95,12 @@ class KeyFit(OrdinalFit):
         options = Options(model.penalty, model.dispersion, max_iterations, usual="fletcher")
         successes, trials = conditional_binomials(samples.counts[:, self.modelled])
         self.regressions = []
-        for age, y, n in zip(self.ages, successes.T, trials.T, strict=True):
+        for i, (age, y, n) in enumerate(zip(self.ages, successes.T, trials.T, strict=True)):
             live = n > 0
             haul = None if samples.haul is None else samples.haul[live]
             data = Binomials(samples.cells, samples.cell[live], y[live], n[live], haul)
-            self.regressions.append(Regression(data, parse(samples.restate(texts[age])), options))
+            formula = parse(samples.restate(texts[age]))
+            self.regressions.append(Regression(data, formula, options, *saved[i : i + 1]))
         if self.message:
             warn(self.message)
 
@@ -236,7 +239,7 @@ class KeyFit(OrdinalFit):
         )
         texts = {age: formula.text for age, formula in zip(self.ages, formulas, strict=True)}
         model = dataclasses.replace(self.model, formula=texts, strata=tuple(self.strata))
-        fit = KeyFit(model, self.samples, **self.options)
+        fit = KeyFit(model, self.samples, self.options["max_iterations"])
         fit.eliminated = _by_age(self.ages, steps)
         return fit
 

@@ -83,7 +83,9 @@ class LengthFit(OrdinalFit):
 
     kind = "length"
 
-    def __init__(self, model: LengthModel, samples: Samples, max_iterations: int) -> None:
+    def __init__(
+        self, model: LengthModel, samples: Samples, max_iterations: int, saved: Sequence[Any] = ()
+    ) -> None:
         super().__init__(model, samples, max_iterations)
         self.modelled = np.ones(len(samples.classes), bool)
         successes, trials = conditional_binomials(samples.counts)
@@ -96,7 +98,8 @@ class LengthFit(OrdinalFit):
             None if samples.haul is None else samples.haul[owner],
         )
         formula = parse(samples.restate(model.formula))
-        fit = Regression(data, formula, Options(model.penalty, model.dispersion, max_iterations))
+        options = Options(model.penalty, model.dispersion, max_iterations)
+        fit = Regression(data, formula, options, *saved)
         self.regressions = [fit]
         self.deviance, self.dispersion, self.aliased = fit.deviance, fit.dispersion, fit.aliased
         self.residual_df = fit.residual_df
@@ -209,7 +212,7 @@ class LengthFit(OrdinalFit):
         """Drop insignificant terms and degrees, highest first. `eliminated` lists the steps."""
         formula, steps = deviance.eliminate(self.regression, significance)
         model = dataclasses.replace(self.model, formula=formula.text, strata=tuple(self.cells()))
-        fit = LengthFit(model, self.samples, **self.options)
+        fit = LengthFit(model, self.samples, self.options["max_iterations"])
         fit.eliminated = steps
         return fit
 

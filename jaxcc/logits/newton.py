@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcc.inference.newton import default_tolerance
 from jaxcc.inference.status import Status
-from jaxcc.runtime.settings import current
+from jaxcc.runtime.arrays import namespace
 from jaxcc.runtime.tiling import bucket, map_rows
 
 _SHORTEST_STEP = 1e-12
@@ -31,7 +31,7 @@ class Refits(NamedTuple):
     iterations: Int[np.ndarray, " batch"]
 
 
-def _regress(shared: tuple[Array, Array], member: tuple[Array, ...], firth: bool) -> Any:
+def regress(shared: tuple[Array, Any], member: tuple[Array, ...], firth: bool) -> Any:
     """Fit one member. The design's columns are orthonormal, and only the `free` ones are used."""
     design, max_iterations = shared
     y, n, start, free = member
@@ -107,19 +107,16 @@ def _regress(shared: tuple[Array, Array], member: tuple[Array, ...], firth: bool
     return beta, 2 * value, jnp.where(flat, Status.SINGULAR.value, code), count
 
 
-_KERNELS = {firth: functools.partial(_regress, firth=firth) for firth in (False, True)}
+_KERNELS = {firth: functools.partial(regress, firth=firth) for firth in (False, True)}
 
 
-def _empirical_start(
-    design: np.ndarray, y: np.ndarray, n: np.ndarray, free: np.ndarray
-) -> Float[np.ndarray, " p"]:
-    """Regress the empirical logits, by weighted least squares."""
-    weights = n * (y + 0.5) * (n - y + 0.5) / (n + 1) ** 2
-    weighted = design[:, free].T * weights
-    matrix = weighted @ design[:, free] + 1e-9 * (1 + weights.max()) * np.eye(free.sum())
-    start = np.zeros(len(free))
-    start[free] = np.linalg.solve(matrix, weighted @ np.log((y + 0.5) / (n - y + 0.5)))
-    return start
+def empirical_start(design: Any, y: Any, n: Any, free: Any) -> Float[Any, " p"]:
+    """Regress the empirical logits on the `free` columns, by weighted least squares."""
+    xp, weights = namespace(y), n * (y + 0.5) * (n - y + 0.5) / (n + 1) ** 2
+    used = design * free[None]
+    weighted = used.T * weights[None]
+    matrix = weighted @ used + 1e-9 * (1 + weights.max()) * xp.eye(len(free))
+    return xp.linalg.solve(matrix, weighted @ xp.log((y + 0.5) / (n - y + 0.5)))
 
 
 def fit_batch(
@@ -144,7 +141,7 @@ def fit_batch(
     valid = (np.isfinite(n) & (y >= 0) & (y <= n)).all(1) & (n > 0).any(1)
     y, n = np.where(valid[:, None], y, 1.0), np.where(valid[:, None], n, 2.0)
     if start is None:
-        starts = np.array([_empirical_start(design, *one) for one in zip(y, n, free, strict=True)])
+        starts = np.array([empirical_start(design, *one) for one in zip(y, n, free, strict=True)])
     else:
         starts = np.broadcast_to(start, (batch, p))
 
@@ -156,13 +153,12 @@ def fit_batch(
         return np.pad(part, ((0, 0), (0, size - part.shape[1])))
 
     # A CPU gains nothing from fitting members abreast, where each waits for the slowest.
-    abreast = 1 if current().on_cpu else int(np.clip(2**26 // (height * width), 1, 1024))
     beta, deviance, codes, iterations = map_rows(
         _KERNELS[firth],
         (np.pad(design, ((0, height - rows), (0, width - p))), max_iterations),
         (widen(y, height), widen(n, height), widen(starts, width), widen(free, width)),
-        width=abreast,
-        tiles=int(np.clip(2**17 // (height * abreast), 1, 128)),
+        width=1,
+        tiles=int(np.clip(2**17 // height, 1, 128)),
     )
     return Refits(
         np.where(valid[:, None], beta[:, :p], np.nan),

@@ -6,18 +6,24 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import special
 
-from jaxcc._version import __version__
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError, listing, unknown, warn
+from jaxcc.inference.archive import fields_of
+from jaxcc.inference.estimates import Estimates
+from jaxcc.inference.fit import public_class
+from jaxcc.inference.optimum import as_estimates
 from jaxcc.inference.status import Status
 from jaxcc.logits import variance as variances
 from jaxcc.logits.continuation import conditional_binomials, log_proportions
+from jaxcc.logits.fit import LogitFit
 from jaxcc.logits.formula import Formula, parse
+from jaxcc.logits.likelihood import fit_counts
 from jaxcc.logits.regression import Regression
 from jaxcc.logits.samples import Samples
 from jaxcc.logits.table import describe
@@ -61,7 +67,7 @@ def long_table(
     return keys.assign(**{key: np.broadcast_to(v, shape).ravel() for key, v in columns.items()})
 
 
-class OrdinalFit(abc.ABC):
+class OrdinalFit(LogitFit):
     """Continuation-ratio logits fitted to ordered classes.
 
     Attributes:
@@ -75,7 +81,6 @@ class OrdinalFit(abc.ABC):
     regressions: list[Regression]
     modelled: Bool[np.ndarray, " classes"]  # the other classes have no fish and no logit
     eliminated: pd.DataFrame | None = None
-    version = __version__
 
     def __init__(self, model: Any, samples: Samples, max_iterations: int) -> None:
         self.model, self.samples, self.reading = model, samples, samples.reading
@@ -140,7 +145,8 @@ class OrdinalFit(abc.ABC):
     def with_dispersion(self, dispersion: str | float) -> Self:
         """Return this fit with another dispersion for its variances and tests."""
         other = copy.copy(self)
-        vars(other).pop("notes", None)
+        for cached in ("notes", "_engine"):
+            vars(other).pop(cached, None)
         other.model = dataclasses.replace(self.model, dispersion=dispersion)
         other.regressions = [copy.copy(part) for part in self.regressions]
         for part in other.regressions:
@@ -148,7 +154,7 @@ class OrdinalFit(abc.ABC):
             part.options = dataclasses.replace(part.options, dispersion=dispersion)
         return other
 
-    def widen(self, values: np.ndarray, fill: float, axis: int = -1) -> np.ndarray:
+    def _widen(self, values: np.ndarray, fill: float, axis: int = -1) -> np.ndarray:
         """Put back the classes that have no logit."""
         if self.modelled.all():
             return values
@@ -187,7 +193,7 @@ class OrdinalFit(abc.ABC):
         log_p = log_proportions(surface.logits(self.estimates))
         reached = conditional_binomials(np.exp(log_p))[1] > 1e-6
         doubtful = np.cumsum(~surface.estimable & reached, axis=1) > 0
-        return self.widen(~np.c_[doubtful, doubtful[:, -1]], True)
+        return self._widen(~np.c_[doubtful, doubtful[:, -1]], True)
 
     def counts_at(self, cells: pd.DataFrame) -> Float[np.ndarray, "cells classes"]:
         """Return the fish that were sampled in some cells, pooled over any columns they lack."""
@@ -206,7 +212,7 @@ class OrdinalFit(abc.ABC):
         logits = surface.logits(self.estimates)
         loadings, df = self.loadings(surface, variance)
         found = variances.from_logits(logits, loadings, df, level, variance == "independent")
-        found = {name: self.widen(values, 0) for name, values in found.items()}
+        found = {name: self._widen(values, 0) for name, values in found.items()}
         known = self.known(surface)
         if not known.all():
             warn(
@@ -271,6 +277,78 @@ class OrdinalFit(abc.ABC):
         from jaxcc.logits.bootstrap import run
 
         return run(self, replicates, seed, overdispersion)
+
+    def estimate(self, counts: Float[Any, "cells classes"]) -> Estimates:
+        """Fit this model to other counts as a pure function, for `jit`, `vmap`, `scan` and `grad`.
+
+        Args:
+            counts: the fish in each class, with a row for each of `samples.cells`, as in
+                `samples.summed`. Hauls are not told apart, so this fit's dispersion is used.
+
+        Returns:
+            The coefficients' `values` and `se`, with the fitted `proportions` among the `details`.
+        """
+        if np.shape(counts) != (shape := (len(self.samples.cells), len(self.modelled))):
+            raise DataError(
+                f"Give counts of shape {shape}, cells by classes, not {np.shape(counts)}."
+            )
+        pair = conditional_binomials(jnp.asarray(counts)[:, self.modelled])
+        fits, logits = [], []
+        split = zip(*(jnp.split(side, len(self.regressions), 1) for side in pair), strict=True)
+        for (prefix, part), (y, n) in zip(self._parts.items(), split, strict=True):
+            kept, options = (
+                part.basis.kept,
+                dataclasses.replace(part.options, dispersion=part.scale),
+            )
+            found = fit_counts(
+                part.matrix, part.basis.to_columns[kept], (y.ravel(), n.ravel()), options
+            )[0]
+            fits.append(
+                as_estimates(found, [prefix + c for c in np.array(part.design.columns)[kept]])
+            )
+            logits.append((part.design.matrix[:, kept] @ found.values).reshape(y.shape))
+        fitted = jnp.exp(log_proportions(jnp.concatenate(logits, 1)))
+        return Estimates(
+            values={name: fit.values[name] for fit in fits for name in fit.parameters},
+            se={name: fit.se[name] for fit in fits for name in fit.parameters},
+            nll=jnp.stack([fit.nll for fit in fits]).sum(),
+            status=jnp.stack([fit.status for fit in fits]).max(),
+            details={
+                "undetermined": jnp.concatenate([fit.details["undetermined"] for fit in fits]),
+                "proportions": jnp.zeros(shape, fitted.dtype).at[:, self.modelled].set(fitted),
+            },
+        )
+
+    @property
+    def _parts(self) -> dict[str, Regression]:
+        prefixes = [f"age {age}: " for age in getattr(self, "ages", ())] or [""]
+        return dict(zip(prefixes, self.regressions, strict=True))
+
+    @property
+    def _fish(self) -> np.ndarray:
+        return np.asarray(self.samples.counts.sum(0))
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "model": fields_of(self.model),
+            "samples": fields_of(self.samples),
+            "options": self.options,
+            "eliminated": self.eliminated,
+            "regressions": [part._ended for part in self.regressions],
+        }
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any], model: Any) -> Self:
+        own = public_class("LengthModel" if cls.kind == "length" else "AgeLengthKey")
+        build: Any = cls
+        fit: Self = build(
+            own(**state["model"]),
+            Samples(**state["samples"]),
+            **state["options"],
+            saved=state["regressions"],
+        )
+        fit.eliminated = state["eliminated"]
+        return fit
 
     @property
     def class_labels(self) -> list[str]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxcc.logits.basis import open_directions, orthonormalise, separated_rows, 
 from jaxcc.logits.design_matrix import DesignMatrix
 from jaxcc.logits.formula import Formula
 from jaxcc.logits.newton import Refits, fit_batch
+from jaxcc.runtime.arrays import namespace, special_functions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +41,47 @@ class Options:
             )
         steps = whole_number("max_iterations", self.max_iterations, 1, 100_000)
         object.__setattr__(self, "max_iterations", steps)
+
+    def estimated(self, pearson: Any, fletcher: Any) -> Any:
+        """Return the estimate of dispersion that these options choose."""
+        choice = self.usual if self.dispersion == "auto" else self.dispersion
+        return fletcher if choice == "fletcher" else pearson
+
+    def uses_estimate(self, pearson: Any, fletcher: Any, df: Any) -> Any:
+        """Tell whether variances use an estimated dispersion."""
+        if self.dispersion == "auto":
+            return (df > 0) & (self.estimated(pearson, fletcher) > 1)
+        return (df > 0) & isinstance(self.dispersion, str)
+
+    def scale(self, pearson: Any, fletcher: Any, df: Any) -> Any:
+        """Return the dispersion that variances and tests use."""
+        known = 1.0 if isinstance(self.dispersion, str) else float(self.dispersion)
+        used = self.uses_estimate(pearson, fletcher, df)
+        return namespace(pearson).where(used, self.estimated(pearson, fletcher), known)
+
+
+def _residuals(y: Any, n: Any, eta: Any) -> tuple[Any, Any]:
+    """Return each observation's Pearson residual and binomial standard deviation."""
+    xp, expit = namespace(eta), special_functions(eta).expit
+    far = 300 if eta.dtype == np.float64 else 30
+    p, q = expit(xp.clip(eta, -far, far)), expit(xp.clip(-eta, -far, far))
+    sd = xp.sqrt(xp.where(n > 0, n, 1) * p * q)
+    return (y * q - (n - y) * p) / sd, sd
+
+
+def dispersions(y: Any, n: Any, eta: Any, df: Any) -> tuple[Any, Any]:
+    """Return Pearson's dispersion and Fletcher's, or NaN if no degrees of freedom remain."""
+    xp, (residual, sd) = namespace(eta), _residuals(y, n, eta)
+    pearson = xp.where(df > 0, (residual**2).sum() / xp.maximum(df, 1), np.nan)
+    # One improbable fish adds as much to this skew as to Pearson's statistic, and so cancels.
+    skew = (-xp.tanh(eta / 2) * residual / sd).sum() / (n > 0).sum()
+    return pearson, pearson / xp.maximum(1 + skew, 0.1)
+
+
+def log_ways(y: Any, n: Any) -> Any:
+    """Return the sum of the log binomial coefficients, which is the likelihood's constant."""
+    log_gamma = special_functions(y, n).gammaln
+    return (log_gamma(n + 1) - log_gamma(y + 1) - log_gamma(n - y + 1)).sum()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,7 +117,13 @@ class Regression:
 
     version = __version__
 
-    def __init__(self, data: Binomials, formula: Formula, options: Options) -> None:
+    def __init__(
+        self,
+        data: Binomials,
+        formula: Formula,
+        options: Options,
+        saved: Sequence[Any] | None = None,
+    ) -> None:
         self.data, self.options = data, options
         self.design = DesignMatrix(formula, data.frame)
         self.successes, self.trials = data.total(data.successes), data.total(data.trials)
@@ -87,7 +136,8 @@ class Regression:
         names = np.array(self.design.columns)
         self.aliased: tuple[str, ...] = tuple(names[~self.basis.kept].tolist())
 
-        result = self.refit(self.successes[None], self.trials[None])
+        result = Refits(*saved) if saved else self.refit(self.successes[None], self.trials[None])
+        self._ended = tuple(result)  # what a file keeps, so that loading it fits nothing
         self.estimate, self.iterations = result.coefficients[0], int(result.iterations[0])
         self.logits = self.matrix @ self.estimate
         self.code = Status(int(result.codes[0]))
@@ -110,12 +160,7 @@ class Regression:
         saturated = special.xlogy(y, y / n) + special.xlogy(n - y, 1 - y / n)
         fitted = y * special.log_expit(eta) + (n - y) * special.log_expit(-eta)
         self.deviance = float(max(2 * (saturated - fitted).sum(), 0))
-        residual, sd = self._residuals()
-        pearson = float((residual**2).sum())
-        self.dispersion = pearson / self.residual_df if self.residual_df else np.nan
-        # One improbable fish adds as much to this skew as to Pearson's statistic, and so cancels.
-        skew = float((-np.tanh(eta / 2) * residual / sd).mean())
-        self.fletcher = self.dispersion / max(1 + skew, 0.1)
+        self.dispersion, self.fletcher = map(float, dispersions(y, n, eta, self.residual_df))
 
     def refit(self, successes: np.ndarray, trials: np.ndarray, **changes: Any) -> Refits:
         """Fit a batch of summed responses on the orthonormal design, as `fit_batch` does."""
@@ -139,13 +184,6 @@ class Regression:
             known &= ~(midway & (moved > 1e-6 * np.linalg.norm(matrix, axis=1)))
         return known
 
-    def _residuals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return each observation's Pearson residual and binomial standard deviation."""
-        y, n, eta = self.data.successes, self.data.trials, self.logits[self.data.row]
-        p, q = special.expit(np.clip(eta, -300, 300)), special.expit(np.clip(-eta, -300, 300))
-        sd = np.sqrt(n * p * q)
-        return (y * q - (n - y) * p) / sd, sd
-
     @property
     def formula(self) -> str:
         """The formula's text."""
@@ -157,25 +195,15 @@ class Regression:
         return self.code.label
 
     @property
-    def _estimated(self) -> float:
-        choice = (
-            self.options.usual if self.options.dispersion == "auto" else self.options.dispersion
-        )
-        return self.fletcher if choice == "fletcher" else self.dispersion
-
-    @property
     def scale_df(self) -> float:
         """The degrees of freedom behind `scale`, which are infinite if it was not estimated."""
-        choice = self.options.dispersion
-        estimated = self._estimated > 1 if choice == "auto" else isinstance(choice, str)
-        return self.residual_df if estimated and self.residual_df else np.inf
+        estimated = self.options.uses_estimate(self.dispersion, self.fletcher, self.residual_df)
+        return self.residual_df if estimated else np.inf
 
     @property
     def scale(self) -> float:
         """The dispersion that variances and tests use."""
-        if not isinstance(self.options.dispersion, str):
-            return float(self.options.dispersion)
-        return self._estimated if np.isfinite(self.scale_df) else 1.0
+        return float(self.options.scale(self.dispersion, self.fletcher, self.residual_df))
 
     @property
     def message(self) -> str:
@@ -196,7 +224,10 @@ class Regression:
             notes.append(f"These aliased columns were dropped: {listing(self.aliased, 8)}.")
         if isinstance(self.options.dispersion, str) and not self.residual_df:
             notes.append("No degrees of freedom remain for the dispersion, so 1 is used.")
-        elif self.options.dispersion == "auto" and self._estimated < 1:
+        elif (
+            self.options.dispersion == "auto"
+            and self.options.estimated(self.dispersion, self.fletcher) < 1
+        ):
             notes.append("The dispersion is estimated below 1, so variances and tests use 1.")
         if self.dispersion > 3 * max(self.fletcher, 1):
             used = self.scale == self.dispersion
@@ -226,7 +257,7 @@ class Regression:
         haul = self.data.haul
         if haul is None:
             raise DataError("The sandwich variance compares hauls: name their column as unit.")
-        residual, sd = self._residuals()
+        residual, sd = _residuals(self.data.successes, self.data.trials, self.logits[self.data.row])
         whitened = self.matrix @ self._whitening
         pulls = np.zeros((self.parameters, haul.max() + 1))
         flat = np.linalg.norm(self._whitening, axis=0) > 1e2

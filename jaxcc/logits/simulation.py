@@ -1,10 +1,14 @@
 """Simulating ordered counts as conditional binomials.
 
-NumPy draws the counts. Its binomial sampler needs no compilation, and on a CPU it is the quicker.
+NumPy draws ordered counts: its binomial sampler needs no compilation, and is quicker on a CPU.
 """
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from scipy import special
 
 from jaxcc.logits.continuation import conditional_binomials, log_proportions
@@ -49,3 +53,15 @@ def simulate(
             successes[i, :, j], trials[i, :, j] = size * stopped, size * at_risk
             left = size * (at_risk - stopped)
     return successes, trials
+
+
+def draw_successes(
+    key: PRNGKeyArray, trials: Float[Any, " rows"], logits: Float[Any, " rows"], dispersion: Any
+) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
+    """Draw one response's successes and trials on the device, in clusters as `simulate` does."""
+    rounding, counting = jax.random.split(key)
+    clusters = jnp.floor(
+        trials / dispersion + jax.random.uniform(rounding, logits.shape, logits.dtype)
+    )
+    drawn = jax.random.binomial(counting, clusters, jax.nn.sigmoid(logits), dtype=logits.dtype)
+    return dispersion * drawn, dispersion * clusters

@@ -60,6 +60,10 @@ def _check(model: "PopulationModel", options: Mapping[str, Any]) -> SamplerOptio
     return settings
 
 
+def _potential_and_slope(model: "PopulationModel", _: None, data: Any, x: Any) -> Any:
+    return coordinates.potential_and_slope(model, data, x)
+
+
 def whiten(model: "PopulationModel", data: Mapping[str, np.ndarray], rng: Any) -> Gaussian:
     """Find the Gaussian in whose coordinates the posterior is sampled."""
     shapes, held = coordinates.layout(model), set(spreads(model))
@@ -68,19 +72,18 @@ def whiten(model: "PopulationModel", data: Mapping[str, np.ndarray], rng: Any) -
     order = np.lexsort(np.array([[_is_latent(name) for name in names], ~is_spread]))
     with computing():
         start = np.asarray(program(coordinates.starting_point, "model")(model))
-        both, placed = program(coordinates.potential_and_slope, "model"), jax.device_put(dict(data))
 
-        def potential(x: np.ndarray) -> tuple[float, np.ndarray]:
-            found = np.asarray(both(model, placed, x))
-            return found[0], found[1:]
+    def potential(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = map_draws(_potential_and_slope, model, None, dict(data), points)
+        return found[:, 0], found[:, 1:]
 
-        if not np.isfinite(np.append(*potential(start))).all():
-            raise DataError(
-                "The data are impossible with every parameter in the middle of its prior. Look for "
-                "fish observed where the model has none, and for priors in the wrong units."
-            )
-        with np.errstate(all="ignore"):
-            return approximate(potential, start, is_spread, order, rng)
+    if not np.isfinite(np.append(*potential(start[None]))).all():
+        raise DataError(
+            "The data are impossible with every parameter in the middle of its prior. Look for "
+            "fish observed where the model has none, and for priors in the wrong units."
+        )
+    with np.errstate(all="ignore"):
+        return approximate(potential, start, is_spread, order, rng)
 
 
 def _result(

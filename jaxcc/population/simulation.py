@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 from numpyro import handlers
 
 from jaxcc._version import __version__
 from jaxcc.errors import DataError, unknown, whole_number
+from jaxcc.inference.sampling.target import TRACING
 from jaxcc.population.density import follow_curve
 from jaxcc.population.dynamics import start, summary
 from jaxcc.population.observations import World
@@ -21,9 +21,8 @@ from jaxcc.population.parameters import REAL, checked, is_fixed, realise
 from jaxcc.population.random_steps import Counts, Expected, Reparameterised
 from jaxcc.population.rates import rates_of
 from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
-from jaxcc.runtime.programs import program
-from jaxcc.runtime.settings import cast, computing, current
-from jaxcc.runtime.tiling import pad, take, to_host
+from jaxcc.runtime.settings import current
+from jaxcc.runtime.tiling import map_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +32,6 @@ if TYPE_CHECKING:
 METHODS = ("dirichlet", "floored", "counts", "expected")
 STATES = ("numbers", "grown", "survivors", "caught", "died", "recruits", "eggs")
 MAX_NUMBERS = 100_000_000
-_BLOCK = 16
 
 
 def require_float64() -> None:
@@ -42,24 +40,23 @@ def require_float64() -> None:
         raise DataError("Population models need float64: rare classes underflow in float32.")
 
 
-def _block(function: Callable[..., Any], model: Any, choice: Any, shared: Any, rows: Any) -> Any:
-    return lax.map(lambda row: function(model, choice, shared, row), rows)
+@dataclasses.dataclass(frozen=True)
+class _ForModel:
+    """A function with its first two arguments, which choose the compiled program."""
+
+    function: Callable[..., Any]
+    model: Any
+    choice: Any
+
+    def __call__(self, shared: Any, row: Any) -> Any:
+        with TRACING:
+            return self.function(self.model, self.choice, shared, row)
 
 
 def map_draws(function: Callable[..., Any], model: Any, choice: Any, shared: Any, rows: Any) -> Any:
     """Apply `function(model, choice, shared, row)` to rows, in one program for any number."""
     require_float64()
-    run = program(_block, "function", "model", "choice")
-    count = len(jax.tree.leaves(rows)[0])
-    with computing():
-        shared, rows = jax.device_put(cast(shared)), cast(rows)
-        blocks = [
-            to_host(
-                run(function, model, choice, shared, pad(take(rows, np.s_[i : i + _BLOCK]), _BLOCK))
-            )
-            for i in range(0, count, _BLOCK)
-        ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
+    return map_rows(_ForModel(function, model, choice), shared, rows, width=1, tiles=16)
 
 
 def chance_of(model: "PopulationModel", method: str) -> Expected:

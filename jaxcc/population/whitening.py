@@ -15,8 +15,8 @@ from scipy.optimize import minimize
 
 Vector = Float[np.ndarray, " size"]
 Matrix = Float[np.ndarray, "size size"]
-# Returns the negative log density and its gradient.
-Potential = Callable[[Vector], tuple[float, Vector]]
+# Returns the negative log density and its gradient at each of a batch of points.
+Potential = Callable[[Float[np.ndarray, "points size"]], tuple[np.ndarray, np.ndarray]]
 
 _RATES = (0.5, 0.5, 0.5, 0.5, 0.5, 0.5, 0.4, 0.33, 0.25, 0.2)
 
@@ -32,7 +32,7 @@ def _descend(potential: Potential, x: Vector, basis: np.ndarray, steps: int) -> 
     """Minimise along the columns of `basis`."""
 
     def objective(z: Vector) -> tuple[float, Vector]:
-        value, slope = potential(x + basis @ z)
+        (value,), (slope,) = potential((x + basis @ z)[None])
         if np.isfinite(value) and np.isfinite(slope).all():
             return value, slope @ basis
         return 1e30, np.zeros_like(z)
@@ -46,8 +46,8 @@ def _descend(potential: Potential, x: Vector, basis: np.ndarray, steps: int) -> 
 
 def _laplace(potential: Potential, x: Vector, basis: np.ndarray) -> np.ndarray:
     """Rescale a basis to unit curvature, from differences of the gradient."""
-    here = potential(x)[1]
-    curvature = np.array([potential(x + 1e-4 * b)[1] - here for b in basis.T]) @ basis / 1e-4
+    slopes = potential(np.vstack([x, x + 1e-4 * basis.T]))[1]
+    curvature = (slopes[1:] - slopes[0]) @ basis / 1e-4
     values, vectors = np.linalg.eigh(np.nan_to_num(curvature + curvature.T) / 2)
     return np.asarray(basis @ vectors / np.sqrt(np.maximum(abs(values), 0.25)))
 
@@ -59,10 +59,7 @@ def _improve(
     size = len(now.centre)
     z = rng.standard_normal((2 * size + 50, size))
     moves = z @ now.factor.T
-    up, down = (
-        np.array([potential(now.centre + sign * move)[1] for move in moves]) @ now.factor
-        for sign in (1, -1)
-    )
+    up, down = np.split(potential(now.centre + np.vstack([moves, -moves]))[1] @ now.factor, 2)
     # A draw that meets a cliff would swamp the rest, so its gradient is shortened.
     for slopes in (up, down):
         slopes[~np.isfinite(slopes).all(1)] = 0
@@ -86,7 +83,7 @@ def approximate(
     """Fit the Gaussian.
 
     Args:
-        potential: the negative log density and its gradient.
+        potential: the negative log density and its gradient, for a batch of points.
         start: a point where they are finite.
         spreads: which coordinates to hold while finding the mode.
         order: the factor is triangular in this order, so each early coordinate keeps an axis of

@@ -1,5 +1,6 @@
 """What lets one function serve NumPy on the host and JAX on the device."""
 
+import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,22 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: tuple[An
         carry, result = step(carry, row)
         results.append(result)
     return np.array(results)
+
+
+def special_functions(*arrays: Any) -> Any:
+    """Return the `scipy.special` that suits these arrays: JAX's or SciPy's own."""
+    return importlib.import_module(
+        "scipy.special" if namespace(*arrays) is np else "jax.scipy.special"
+    )
+
+
+def running_maximum(values: Any) -> Any:
+    """Return the largest value so far along the last axis."""
+    if namespace(values) is np:
+        return np.maximum.accumulate(values, axis=-1)
+    from jax import lax
+
+    return lax.cummax(values, values.ndim - 1)
 
 
 def is_traced(tree: Any) -> bool:

@@ -67,7 +67,7 @@ def largest_array(jaxpr: Any) -> int:
 
 def abreast(rows: int, largest: int, least: int = _LEAST_WIDE) -> int:
     """Return how many rows an accelerator takes at once, given each one's largest array."""
-    whole = max(bucket(rows), least) if rows > 1 else 1
+    whole = max(bucket(rows) if rows > 4 else rows, least)
     return fitting(device_memory(), _COPIES * largest, whole)
 
 

@@ -118,10 +118,12 @@ def map_rows(
     accelerator takes as many rows at once as the job has and its memory allows.
     """
     total, shared, wide = len(jax.tree.leaves(rows)[0]), cast(shared), width or 256
-    if not current().on_cpu:
+    if not current().on_cpu and total == 1:
+        wide = tiles = 1
+    elif not current().on_cpu:
         with computing():
             largest = largest_array(jax.make_jaxpr(function)(shared, cast(take(rows, 0))))
-        wide, tiles = abreast(-(-total // current().workers), largest, least=8), 1
+        wide, tiles = abreast(-(-total // current().workers), largest, least=1), 1
     run = program(_over_tiles, "function")
 
     def work(chunk: slice) -> Any:

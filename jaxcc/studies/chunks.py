@@ -189,7 +189,8 @@ def _blocks(study: StudyDefinition, span: Span, seed: int, width: int, shapes: F
     return {**rows, "ids": replicate_ids(seed, stream, firsts)}
 
 
-def _finish_on_host(study: StudyDefinition, span: Span, data: Any, found: Any, z: float) -> Chunk:
+def _finish_on_host(study: StudyDefinition, span: Span, computed: Any, z: float) -> Chunk:
+    data, found = computed
     scenario, every = study.scenario(span.scenario), []
     for name, estimator in study.functions.items():
         if isinstance(estimator, Batched):
@@ -227,7 +228,7 @@ def compute_chunks(
         wanted = slice(span.start % width, span.start % width + span.stop - span.start)
         if order is None:
             flat = jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * width, *leaf.shape[2:]), part)
-            chunk = _finish_on_host(study, span, *take(flat, wanted), z)
+            chunk = _finish_on_host(study, span, take(flat, wanted), z)
         else:
             table = [np.zeros(0)] * 2
             if fetch:

@@ -3,7 +3,6 @@
 Each likelihood is fitted to one data set, and the fit is then the truth.
 """
 
-import dataclasses
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +13,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxcc.data.sets import CompositionSet
 from jaxcc.data.zeros import Treated, Zeros
 from jaxcc.errors import DataError, listing, warn
+from jaxcc.inference.estimates import Estimates
 from jaxcc.plotting.style import COLOURS, GUIDE, panels, plain
+from jaxcc.runtime.arrays import namespace
 from jaxcc.runtime.settings import cast, using
-from jaxcc.studies.outputs import Batched, Estimate
 from jaxcc.studies.study import Study
 from jaxcc.weighting.catalogue import DENSITIES, FORMS
 from jaxcc.weighting.error_model import ErrorModel
@@ -24,21 +24,22 @@ from jaxcc.weighting.example import example_composition_sets
 from jaxcc.weighting.fit import WeightingFit
 from jaxcc.weighting.inputs import Data, as_sets
 from jaxcc.weighting.model import Weighting
+from jaxcc.weighting.one_set import ARRAYS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxcc.studies.result import StudyResult
 
-Replicates = Float[np.ndarray, "replicates years bins"]
+Observed = Float[Array, "years bins"]
 _OPTIONS = ("sexes", "weight_years", "sigma_by_bin", "process_error")
 _UNBIASED = {"ratio_rare": 1.0, "ratio_common": 1.0, "log_ratio_slope": 0.0}
 _MOST_POINTS = 20_000
 
 
-def _centred_logs(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    logs = np.log(np.where(mask, values, 1))
-    return np.asarray((logs - (logs.sum(-1) / mask.sum(-1))[..., None]) * mask)
+def _centred_logs(values: Any, mask: np.ndarray) -> Any:
+    logs = namespace(values).log(namespace(values).where(mask, values, 1))
+    return (logs - (logs.sum(-1) / mask.sum(-1))[:, None]) * mask
 
 
 class _Experiment:
@@ -64,45 +65,35 @@ class _Experiment:
     def truth(self, scenario: dict[str, Any]) -> dict[str, float]:
         return {**self.parameters[scenario["likelihood"]], **_UNBIASED}
 
-    def refit(self, observed: Replicates, scenario: dict[str, Any]) -> dict[str, Estimate]:
-        name = scenario["likelihood"]
-        sets = [
-            dataclasses.replace(self.data, observed=y, name=str(i)) for i, y in enumerate(observed)
-        ]
-        solution = self.laws[name][0].fit(sets).solutions[name]
-        columns = solution.columns()
-        return {
-            key: Estimate(columns[key], columns[f"{key}_se"], status=solution.codes)
-            for key in self.parameters[name]
-        }
+    def refit(self, observed: Observed, scenario: dict[str, Any]) -> Estimates:
+        name, known = scenario["likelihood"], {key: getattr(self.data, key) for key in ARRAYS}
+        return self.laws[name][0].estimate({**known, "observed": observed}, name)
 
-    def cells(self, observed: Replicates, scenario: dict[str, Any]) -> dict[str, np.ndarray]:
+    def cells(self, observed: Observed, scenario: dict[str, Any]) -> dict[str, Array]:
         """Return each cell's S / E, and its centred log ratio, whose differences are figure 10."""
         mask = self.data.mask
         ratios = observed / np.where(mask, self.data.expected, 1)
-        return {"ratio": ratios[:, mask], "centred": _centred_logs(ratios, mask)[:, mask]}
+        return {"ratio": ratios[mask], "centred": _centred_logs(ratios, mask)[mask]}
 
-    def biases(self, observed: Replicates, scenario: dict[str, Any]) -> dict[str, np.ndarray]:
+    def biases(self, observed: Observed, scenario: dict[str, Any]) -> dict[str, Array]:
         mask, found = self.data.mask, self.cells(observed, scenario)
         order = np.argsort(self.data.expected[mask], stable=True)
         fifth, x = max(len(order) // 5, 1), _centred_logs(self.data.expected, mask)
         # A regression over every pair of bins is one over centred logs, weighted by the bins.
         weights = (x * mask.sum(1, keepdims=True))[mask]
         return {
-            "ratio_rare": found["ratio"][:, order[:fifth]].mean(1),
-            "ratio_common": found["ratio"][:, order[-fifth:]].mean(1),
-            "log_ratio_slope": (found["centred"] * weights).sum(1) / max(weights @ x[mask], 1e-12),
+            "ratio_rare": found["ratio"][order[:fifth]].mean(),
+            "ratio_common": found["ratio"][order[-fifth:]].mean(),
+            "log_ratio_slope": (found["centred"] * weights).sum() / max(weights @ x[mask], 1e-12),
         }
 
     def study(self, record: dict[str, Any], **estimators: Any) -> Study:
-        cells = self.data.mask.size
         return Study(
             {"likelihood": list(self.laws)},
             self.simulate,
-            {name: Batched(function) for name, function in estimators.items()},
+            estimators,
             truth=self.truth,
-            width=int(np.clip(2**14 // cells, 1, 32)),
-            chunk_size=int(np.clip(2**19 // cells, 1, 512)),
+            chunk_size=int(np.clip(2**19 // self.data.mask.size, 1, 512)),
             name="composition-bias",
             settings=record,
         )

@@ -152,14 +152,15 @@ def adapt_all(
     for _, group in itertools.groupby(estimators, family):
         name, *others = group
         item = estimators[name]
+        pure = getattr(item, "estimate", None) if isinstance(item, Model | Fit) else None
         if isinstance(item, Batched):
             ready[name] = Batched(_with_scenario(item.function))
         elif isinstance(item, CatchCurve):
             ready[name] = _curves({n: estimators[n] for n in (name, *others)}, parameter, ages)
         elif isinstance(item, str | SurvivalEstimator):
             ready[name] = _survival(name, item, parameter, ages, level)
-        elif isinstance(item, Model | Fit) and hasattr(item, "estimate"):
-            ready[name] = _DataOnly(item.estimate)
+        elif callable(pure):
+            ready[name] = _DataOnly(pure)
         elif callable(item) and not isinstance(item, type):
             ready[name] = _with_scenario(item)
         else:

@@ -13,15 +13,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError
-from jaxcc.inference.status import reached_optimum
+from jaxcc.inference.status import Status, reached_optimum
 from jaxcc.logits import variance
 from jaxcc.logits.basis import whitening
 from jaxcc.logits.continuation import conditional_binomials, log_proportions
 from jaxcc.logits.example import example_hauls
 from jaxcc.logits.lengths import LengthFit, LengthModel
+from jaxcc.logits.newton import regress
 from jaxcc.logits.regression import Regression
 from jaxcc.logits.table import Names, Source, describe
-from jaxcc.studies.outputs import Batched, Estimate
+from jaxcc.studies.outputs import Estimate
 from jaxcc.studies.study import Study
 
 if TYPE_CHECKING:
@@ -57,26 +58,24 @@ class Refit:
     names: tuple[str, ...]
     regression: Regression = dataclasses.field(repr=False)
 
-    def __call__(self, counts: np.ndarray, scenario: dict[str, Any]) -> dict[Any, Estimate]:
-        model, (count, strata, _) = self.regression, counts.shape
-        y, n = (part.reshape(count, -1) for part in conditional_binomials(counts))
-        refits = model.refit(y, n, start=model.estimate)
-        found = np.full((len(METHODS), len(self.names), len(_FIELDS), count), np.nan)
-        for i in np.flatnonzero(reached_optimum(refits.codes)):
-            flat = model.matrix @ refits.coefficients[i]
-            root = whitening(model.matrix, n[i] / scenario["dispersion"], flat)
-            logits = flat.reshape(strata, -1)
-            loadings = (model.matrix @ root).reshape(*logits.shape, -1)
-            smooth = [
-                variance.from_logits(logits, loadings, np.inf, LEVEL, kind)
-                for kind in (False, True)
-            ]
-            for j, table in enumerate([*smooth, variance.multinomial(counts[i], LEVEL)]):
-                found[j, :, :, i] = np.column_stack([table[field].ravel() for field in _FIELDS])
+    def __call__(self, counts: Array, scenario: dict[str, Any]) -> dict[Any, Estimate]:
+        model, options = self.regression, self.regression.options
+        design, start = (jnp.asarray(part, counts.dtype) for part in (model.matrix, model.estimate))
+        y, n = (part.ravel() for part in conditional_binomials(counts))
+        member = (y, n, start, jnp.ones(len(start), bool))
+        beta, _, code, _ = regress((design, options.max_iterations), member, bool(options.penalty))
+        code = jnp.where(n.any(), code, int(Status.INVALID_DATA))
+        logits = (design @ beta).reshape(len(counts), -1)
+        root = whitening(design, n / scenario["dispersion"], logits.ravel())
+        loadings = (design @ root).reshape(*logits.shape, -1)
+        tables = [variance.from_logits(logits, loadings, np.inf, LEVEL, k) for k in (False, True)]
         return {
-            (method, name): Estimate(value, se, lower, upper, refits.codes)
-            for method, rows in zip(METHODS, found, strict=True)
-            for name, (value, se, lower, upper) in zip(self.names, rows, strict=True)
+            (method, self.names): Estimate(
+                *(jnp.where(reached_optimum(code), table[f].ravel(), jnp.nan) for f in _FIELDS)
+            )._replace(status=code)
+            for method, table in zip(
+                METHODS, [*tables, variance.multinomial(counts, LEVEL)], strict=True
+            )
         }
 
 
@@ -128,7 +127,7 @@ def study(
     return Study(
         {"dispersion": [round(fit.regression.scale, 3) if overdispersion else 1.0]},
         Simulator(tuple(summed.sum(1).tolist()), tuple(map(tuple, truth.tolist()))),
-        {"refit": Batched(Refit(names, fit.regression))},
+        {"refit": Refit(names, fit.regression)},
         truth=lambda scenario: by_name,
         level=LEVEL,
         chunk_size=512,

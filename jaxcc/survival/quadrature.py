@@ -44,7 +44,7 @@ class Priors(NamedTuple):
 PAPER = Priors()
 
 
-class Nodes(NamedTuple):
+class Quadrature(NamedTuple):
     """Nodes, the log of the prior mass that each stands for, and whether their search ended."""
 
     log_tau: Rows
@@ -93,7 +93,7 @@ def _row_modes(log_tau: Rows, N: Years, T: Years, priors: Priors) -> tuple[Rows,
     return u, sd, height + jnp.log(sd) - rising(tau, N + T)[0], ~moving
 
 
-def place_nodes(N: Years, T: Years, priors: Priors) -> Nodes:
+def place_nodes(N: Years, T: Years, priors: Priors) -> Quadrature:
     """Narrow the range of log tau until most rows have mass, then lay out each row."""
     index = jnp.arange(ROWS, dtype=N.dtype)
     shape, rate = priors.tau
@@ -121,4 +121,4 @@ def place_nodes(N: Years, T: Years, priors: Priors) -> Nodes:
     z = (np.arange(COLUMNS) - (COLUMNS - 1) / 2)[None] * _STEP / _STRETCH
     u = centre[:, None] + sd[:, None] * (_STRETCH * np.sinh(z)).astype(N.dtype)
     width = jnp.log(sd)[:, None] + np.log(np.cosh(z)).astype(N.dtype)
-    return Nodes(log_tau, u, _log_prior(log_tau[:, None], u, priors) + width, found & ~loose)
+    return Quadrature(log_tau, u, _log_prior(log_tau[:, None], u, priors) + width, found & ~loose)

@@ -20,7 +20,7 @@ from jaxcc.inference.status import Status
 from jaxcc.runtime.programs import stored
 from jaxcc.survival.beta import Moments, beta_moments, polygammas
 from jaxcc.survival.curve import Scalar
-from jaxcc.survival.quadrature import PAPER, Nodes, Priors, Years, place_nodes, rising
+from jaxcc.survival.quadrature import PAPER, Nodes, Priors, Quadrature, Years, place_nodes, rising
 
 Given = Float[ArrayLike, " years"]
 
@@ -125,7 +125,7 @@ def log_marginal(N: Years, T: Years, S: Scalar, tau: Scalar) -> Scalar:
 
 def random_effects_on_grid(
     N: Given, T: Given, priors: Priors = PAPER
-) -> tuple[YearsFit, Nodes, Nodes]:
+) -> tuple[YearsFit, Quadrature, Nodes]:
     """Fit the random-effects model, and also return its nodes and their log posterior weights."""
     N, T, priors = _prepare(N, T, priors)
     grid = place_nodes(N, T, priors)

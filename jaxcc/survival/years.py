@@ -22,7 +22,7 @@ from jaxcc.survival.beta import Moments
 from jaxcc.survival.estimates import ESTIMATES
 from jaxcc.survival.limbs import Limbs, cut_limbs, saved_limbs
 from jaxcc.survival.limits import mixture_mortality_limits, node_quantiles, refine
-from jaxcc.survival.quadrature import PAPER, Nodes, Priors
+from jaxcc.survival.quadrature import PAPER, Priors, Quadrature
 from jaxcc.survival.years_batch import MAX_TOTAL, MODELS, check_priors, model_columns, pad_years
 
 if TYPE_CHECKING:
@@ -136,7 +136,7 @@ def _conjugate_limits(N: np.ndarray, T: np.ndarray, priors: Priors, level: float
 
 
 def _random_limits(
-    N: np.ndarray, T: np.ndarray, grid: Nodes, log_weight: np.ndarray, level: float
+    N: np.ndarray, T: np.ndarray, grid: Quadrature, log_weight: np.ndarray, level: float
 ) -> tuple[dict[str, Any], np.ndarray]:
     """Return the limits on the overall row, and those of each year's Z."""
     tails = np.array([1 - level, 1 + level]) / 2

@@ -50,7 +50,7 @@ def _changes(fit: WeightingFit, rows: list[int]) -> list[str]:
     zeros = dataclasses.replace(fit.model.zeros, remove_added=True)
     model: Any = dataclasses.replace(fit.model, likelihoods=names, zeros=zeros)
     sets = CompositionSets([fit.data[row] for row in rows])
-    again = model._fit(sets, fit.options["starts"], fit.options["max_iterations"])
+    again = model._fit_sets(sets, fit.options["starts"], fit.options["max_iterations"])
     keys = ["dataset", "likelihood"]
     both = fit.to_frame().merge(again.to_frame(), on=keys, suffixes=("", "_without"))
     both = both[(both["ranked_with"] != "") & (both["ranked_with_without"] != "")]

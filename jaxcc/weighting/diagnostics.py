@@ -11,6 +11,7 @@ from jaxcc.data.sets import POOLED, CompositionSet
 from jaxcc.data.zeros import Treated
 from jaxcc.errors import DataError, confidence_level, unknown, warn, whole_number
 from jaxcc.inference import residuals
+from jaxcc.inference.replicates import percentile_limits
 from jaxcc.runtime.keys import replicate_ids
 from jaxcc.weighting.catalogue import COUNTS, FORMS
 from jaxcc.weighting.error_model import ErrorModel, has_whole_counts
@@ -192,10 +193,7 @@ def correlation_table(
     """Return actual and predicted correlations, for the pairs of bins that share three years."""
     if by not in ("lag", "pair"):
         raise unknown("grouping of correlations", by, ("lag", "pair"))
-    count, tail = (
-        whole_number("replicates", replicates, 2, 100_000),
-        (1 - confidence_level(level)) / 2,
-    )
+    count, level = whole_number("replicates", replicates, 2, 100_000), confidence_level(level)
     data = law.data
     if len(data.bins) > 500:
         raise DataError(
@@ -229,7 +227,7 @@ def correlation_table(
         }  # fmt: skip
     else:
         simulated = np.concatenate(means)
-        lower, upper = np.quantile(simulated, [tail, 1 - tail], 0) if len(i) else np.zeros((2, 0))
+        lower, upper = percentile_limits(simulated, level) if len(i) else np.zeros((2, 0))
         columns = {
             "between_sexes": groups >= len(rank), "lag": groups % len(rank), "pairs": sizes,
             "actual": by_lag(actual)[0], "predicted": simulated.mean(0),

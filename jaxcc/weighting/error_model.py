@@ -16,7 +16,7 @@ from jaxcc.data.sets import MAX_BINS, CompositionSet
 from jaxcc.data.zeros import Treated
 from jaxcc.errors import DataError, listing, whole_number
 from jaxcc.likelihoods import correlated_normal
-from jaxcc.likelihoods.correlations import Process, autocorrelations
+from jaxcc.likelihoods.correlations import autocorrelations
 from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
 from jaxcc.runtime.programs import program
 from jaxcc.runtime.settings import cast, computing
@@ -169,9 +169,7 @@ class ErrorModel:
             return float(next(iter(given.values()), 0.0))
         if data.mask.size * len(data.bins) > MAX_MATRIX_CELLS:
             raise DataError(f"{data.name} is too large for a covariance matrix a year: pool bins.")
-        first = given.get("phi", given.get("phi1", 0.0) / (1 - given.get("phi2", 0.0)))
-        rest = [float(given.get(name, 0)) for name in ("phi2", "psi", *Terms._fields[1:])]
-        terms = Terms(Process(float(first), *rest[:2]), *rest[2:])
+        terms = Terms.from_paper({name: float(value) for name, value in given.items()})
         grid = layouts.alone(layouts.dense(self.model, self.likelihood, data))
         matrix = _bin_covariance(terms, grid, self.model.structure(self.likelihood, data))
         share = given.get("process_share", 0.0)
@@ -220,7 +218,11 @@ class ErrorModel:
         self, replicates: np.ndarray, seed: int
     ) -> Iterator[Float[np.ndarray, "some years bins"]]:
         """Yield the replicates with these indices, in blocks that fit in memory."""
-        ids = replicate_ids(seed, f"{self.data.name}:{self.likelihood}", replicates)
+        return self._draw(replicate_ids(seed, f"{self.data.name}:{self.likelihood}", replicates))
+
+    def _draw(
+        self, ids: UInt32[np.ndarray, "rows 3"]
+    ) -> Iterator[Float[np.ndarray, "some years bins"]]:
         (years, bins), cells = self.data.mask.shape, self._cells.mask.size
         width, block = int(np.clip(2**17 // cells, 1, 64)), max(2**22 // cells, 1)
         for first in range(0, len(ids), block):

@@ -5,7 +5,7 @@ import functools
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,11 @@ import pandas as pd
 from jaxcc._version import __version__
 from jaxcc.data.sets import CompositionSet, CompositionSets, with_fleet_names
 from jaxcc.data.zeros import Treated
-from jaxcc.errors import DataError, unknown, warn
+from jaxcc.errors import DataError, listing, unknown, warn
 from jaxcc.inference import criteria
+from jaxcc.inference.archive import fields_of
+from jaxcc.inference.bootstrap import Bootstrap
+from jaxcc.inference.fit import Fit, printed, public_class
 from jaxcc.inference.solution import Solution
 from jaxcc.inference.status import Status
 from jaxcc.runtime.keys import resolve_seed
@@ -22,6 +25,7 @@ from jaxcc.weighting import pages, selection
 from jaxcc.weighting.catalogue import COUNTS, FORMS
 from jaxcc.weighting.error_model import ErrorModel, has_whole_counts
 from jaxcc.weighting.inputs import notes_of
+from jaxcc.weighting.likelihood_fit import LikelihoodFit, likelihood_fit
 from jaxcc.weighting.options import WeightingOptions
 from jaxcc.weighting.sample_sizes import effective_sample_sizes
 from jaxcc.weighting.tuning import tuning
@@ -43,7 +47,7 @@ _AS_MULTINOMIAL = (
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class WeightingFit:
+class WeightingFit(Fit):
     """The fits of some likelihoods to some data sets.
 
     Methods that take `dataset` need its name only where there are several. A `likelihood` is one
@@ -77,10 +81,8 @@ class WeightingFit:
         frame = self._frame
         estimates = [column for column in frame if f"{column}_se" in frame]
         shown = frame[["dataset", "likelihood", *estimates, "nll", "aic", "delta_aic", "status"]]
-        table = shown.to_string(index=False, float_format="{:.5g}".format, max_rows=60, na_rep="-")
-        noted = frame[frame["message"] != ""][:5]
-        remarks = [f"{row.dataset}, {row.likelihood}: {row.message}" for row in noted.itertuples()]
-        return "\n".join([f"Fit of {self.model!r}", table, *self.notes[:20], *remarks])
+        remarks = zip(frame["dataset"] + ", " + frame["likelihood"], frame["message"], strict=True)
+        return printed(f"Fit of {self.model!r}", shown, self.notes, remarks, digits=5)
 
     def _messages(self, name: str, unranked: np.ndarray) -> np.ndarray:
         solution, form = self.solutions[name], FORMS[name]
@@ -175,6 +177,62 @@ class WeightingFit:
                 f"{self.data.names[row]}, {names[column]}: {rows['message'].iloc[column]}"
             )
         return self._law(row, names[column])
+
+    def of(self, likelihood: str | None = None) -> LikelihoodFit:
+        """Return one likelihood's fits as a `ModelFit`, with a sample for each data set.
+
+        The default is the only likelihood, or the best where there is only one data set.
+        """
+        names = self.model.likelihoods
+        if likelihood is None and len(names) > 1 and len(self.data) > 1:
+            raise DataError(f"Several likelihoods were fitted: name one of {listing(names)}.")
+        name = likelihood or (names[0] if len(names) == 1 else self.select().likelihood)
+        if (name := {n.lower(): n for n in names}.get(str(name).lower(), name)) not in names:
+            raise unknown("fitted likelihood", name, names)
+        sets = [treated.data for treated in self.prepared[FORMS[name].takes_zeros]]
+        return likelihood_fit(
+            self.model, name, sets, self.solutions[name], self.problems[name], self.options
+        )
+
+    def profile_interval(
+        self,
+        parameters: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        *,
+        likelihood: str | None = None,
+    ) -> pd.DataFrame:
+        """Return `of(likelihood).profile_interval`: likelihood-ratio limits for every data set."""
+        fit = self.of(likelihood)
+        table = fit.profile_interval(parameters, level).rename(columns={"sample": "dataset"})
+        table.insert(1, "likelihood", fit.setup.name)
+        return table
+
+    def bootstrap(
+        self, replicates: int = 1000, *, seed: int | None = None, likelihood: str | None = None
+    ) -> Bootstrap:
+        """Return `of(likelihood).bootstrap`: refits to data simulated from every set's fit."""
+        return self.of(likelihood).bootstrap(replicates, seed=seed)
+
+    def _candidates(self) -> list[LikelihoodFit]:
+        return [self.of(name) for name in self.model.likelihoods]
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "model": fields_of(self.model),
+            "data": [list(self.data), self.data.notes, self.data.reading],
+            "prepared": {key: [t._asdict() for t in group] for key, group in self.prepared.items()},
+            **{name: getattr(self, name) for name in ("solutions", "problems", "options")},
+        }
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any], model: Any) -> Self:
+        data = CompositionSets(*state["data"][:2])
+        data.reading = state["data"][2]
+        prepared: Any = {
+            key: [Treated(**t) for t in group] for key, group in state["prepared"].items()
+        }
+        own = (state[name] for name in ("solutions", "problems", "options"))
+        return cls(public_class("Weighting")(**state["model"]), data, prepared, *own)
 
     def _each(self, likelihood: str | None) -> list[ErrorModel]:
         return selection.laws_to_diagnose(self.model, self.data, likelihood, self.select)

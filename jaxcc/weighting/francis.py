@@ -12,6 +12,7 @@ from jaxcc.data.origin import AGE_AT_LENGTH
 from jaxcc.data.sets import CompositionSet
 from jaxcc.data.sex_split import SEX_RATIO
 from jaxcc.errors import unknown
+from jaxcc.inference.replicates import percentile_limits
 from jaxcc.runtime.keys import replicate_ids
 
 SEASONS = ("combined", "apart")
@@ -119,7 +120,7 @@ def estimate(
     variances = np.concatenate(
         [rng.choice(scores, (k, len(scores))).var(1, ddof=1) for k in blocks]
     )
-    limits = np.quantile(variances, [(1 + level) / 2, (1 - level) / 2])
+    limits = percentile_limits(variances, level)[::-1]
     for end, limit in zip(("lower", "upper"), limits, strict=True):
         found[f"francis_{end}"] = 1 / limit if limit * value > 1e-12 else np.inf
     endless = "There are too few years for the interval to have an upper limit."

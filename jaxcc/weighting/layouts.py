@@ -1,4 +1,7 @@
-"""One data set as the plain arrays that the compiled programs read, and their padding."""
+"""One data set as the plain arrays that the compiled programs read, and their padding.
+
+A set whose numbers JAX is tracing can be laid out too, but not stacked.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcc.data.sets import CompositionSet
+from jaxcc.runtime.arrays import namespace
 from jaxcc.runtime.tiling import bucket
+from jaxcc.weighting.catalogue import FORMS
 from jaxcc.weighting.options import WeightingOptions
 
 BLOCK = 16  # years that are computed together
@@ -47,14 +52,18 @@ class Cells(NamedTuple):
     relative: Any
 
 
-def _log_ratios(data: CompositionSet) -> np.ndarray:
-    if data.mask.all():
-        ratios = np.log(data.observed) - np.log(data.expected)
-        return np.asarray(ratios - ratios.sum(1, keepdims=True) / ratios.shape[1])
-    ratios = np.log(np.where(data.mask, data.observed, 1)) - np.log(
-        np.where(data.mask, data.expected, 1)
-    )
-    return np.asarray((ratios - (ratios.sum(1) / data.mask.sum(1))[:, None]) * data.mask)
+def _is_full(mask: Any) -> bool:
+    return isinstance(mask, np.ndarray) and bool(mask.all())
+
+
+def _log_ratios(data: CompositionSet) -> Any:
+    xp = namespace(data.observed)
+    if _is_full(data.mask):
+        ratios = xp.log(data.observed) - xp.log(data.expected)
+        return ratios - ratios.sum(1, keepdims=True) / ratios.shape[1]
+    observed, expected = (xp.where(data.mask, part, 1) for part in (data.observed, data.expected))
+    ratios = xp.log(observed) - xp.log(expected)
+    return (ratios - (ratios.sum(1) / xp.maximum(data.mask.sum(1), 1))[:, None]) * data.mask
 
 
 def _ranks(data: CompositionSet) -> tuple[np.ndarray, np.ndarray]:
@@ -67,26 +76,31 @@ def series(design: WeightingOptions, name: str, data: CompositionSet) -> Series:
     """Lay out a set whose sexes are independent, or form one sequence."""
     ratios, variance = _log_ratios(data), 1 / design.relative_sizes(data)
     apart = design.structure(name, data) == "independent"
-    if not (apart or design.sigma_by_bin) and data.mask.all():
+    if not (apart or design.sigma_by_bin) and _is_full(data.mask):
         lengths = np.full((1, len(ratios)), ratios.shape[1])
         return Series(ratios.T[:, None], np.zeros((1, 1, 1)), lengths, variance)
     sex = data.sex_index if apart else np.zeros(len(data.bins), int)
-    counts = (data.mask[None] & (sex == np.arange(sex.max() + 1)[:, None, None])).cumsum(-1)
-    rows, columns = np.nonzero(data.mask)
-    cells = (counts[sex[columns], rows, columns] - 1, sex[columns], rows)
-    moved = np.zeros((2, counts.max(), *counts.shape[:2]))
-    moved[0][cells], moved[1][cells] = ratios[data.mask], _ranks(data)[1][columns]
-    place = moved[1] if design.sigma_by_bin else np.zeros((1, 1, 1))
-    return Series(moved[0], place, counts[..., -1], variance)
+    xp, known = namespace(ratios), namespace(data.mask)
+    own = data.mask[None] & (sex == np.arange(sex.max() + 1)[:, None, None])
+    lengths = own.sum(-1)
+    longest = lengths.max() if known is np else np.bincount(sex).max()
+    order = known.argsort(~own, axis=-1, stable=True)[..., :longest]
+    kept = np.arange(longest)[None, None] < lengths[..., None]
+    moved = xp.take_along_axis(ratios[None], order, -1) * kept
+    place = (
+        known.asarray(_ranks(data)[1])[order] * kept if design.sigma_by_bin else np.zeros((1, 1, 1))
+    )
+    return Series(moved.transpose(2, 0, 1), place.transpose(2, 0, 1), lengths, variance)
 
 
 def dense(design: WeightingOptions, name: str, data: CompositionSet) -> Dense:
     """Lay out a set for a full covariance matrix."""
     structure, (rank, place) = design.structure(name, data), _ranks(data)
-    mask = data.mask[:1] if (data.mask == data.mask[:1]).all() else data.mask
+    xp = namespace(data.mask)
+    mask = data.mask[:1] if xp is np and (data.mask == data.mask[:1]).all() else data.mask
     # Between the sexes a lag is a difference in age, so pooling cannot close the gaps.
     in_sequence = structure in ("bin-order", "independent")
-    position = np.maximum(mask.cumsum(1) - 1, 0) if in_sequence else np.tile(rank, (len(mask), 1))
+    position = xp.maximum(mask.cumsum(1) - 1, 0) if in_sequence else np.tile(rank, (len(mask), 1))
     matrix = design.matrix(data) if structure == "user" else np.zeros((1, 1))
     variance = 1 / design.relative_sizes(data)
     return Dense(_log_ratios(data), mask, position, data.sex_index, place, variance, matrix)
@@ -201,8 +215,28 @@ def capacity(layouts: Sequence[Any]) -> int:
     return max(_CELLS // (rows * BLOCK * -(-years // BLOCK)), 1)
 
 
+def for_route(route: str) -> tuple[Any, Any]:
+    """Return the functions that lay out a set for a kind of program, and that stack layouts."""
+    if route == "series":
+        return series, stack_series
+    return (cells, stack_cells) if route in FORMS else (dense, stack_dense)
+
+
+def padded_alike(layouts: Sequence[Any]) -> Any:
+    """Pad layouts to one of a few shapes, with a row for each."""
+    if isinstance(layouts[0], Dense):
+        return stack_dense(layouts, len(layouts))
+    if isinstance(layouts[0], Cells):
+        return _padded_cells(layouts, *map(bucket, _largest(layouts)))
+    bins, sexes, years = _largest(layouts)
+    full = (bucket(bins), sexes, bucket(years))
+    shapes = [full, full if layouts[0].place.size > 1 else (1, 1, 1), full[1:], full[2:]]
+    fields = zip(*layouts, strict=True)
+    return Series(
+        *(_stack(f, shape, len(layouts)) for f, shape in zip(fields, shapes, strict=True))
+    )
+
+
 def alone(layout: Any) -> Any:
-    """Pad one set's `Cells` or `Dense` to one of a few shapes."""
-    if isinstance(layout, Dense):
-        return Dense(*(field[0] for field in stack_dense([layout], 1)))
-    return Cells(*(field[0] for field in _padded_cells([layout], *map(bucket, layout.mask.shape))))
+    """Pad one set's layout to one of a few shapes."""
+    return type(layout)(*(field[0] for field in padded_alike([layout])))

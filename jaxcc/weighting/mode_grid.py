@@ -7,10 +7,12 @@ it at every node of a grid, for every set, at a cost that does not grow with the
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxcc.runtime.arrays import namespace
 from jaxcc.weighting.layouts import Series
 
 LIMIT = 0.999  # of a partial autocorrelation, whose process has no variance at 1
@@ -53,48 +55,55 @@ def _forms(lengths: tuple[int, ...]) -> Float[np.ndarray, "nodes pairs"]:
     return np.asarray((flat[:, i, j] - rows[:, i] * rows[:, j] / ones) * scale * (2 - (i == j)))
 
 
-def surface(laid: Sequence[Series]) -> Float[np.ndarray, "psi phi sets"]:
+def surface(laid: Sequence[Series]) -> Float[Any, "psi phi sets"]:
     """Return exp(2 nll / degrees of freedom) but for a factor, for sets with the same bins."""
     lengths = laid[0].lengths[:, 0]
     kept = np.arange(lengths.max()) < lengths[:, None]
-    rows = (item.ratios.swapaxes(0, 1)[kept] for item in laid)
-    products = np.array([(r / item.variance) @ r.T for r, item in zip(rows, laid, strict=True)])
+    rows = (item.ratios.swapaxes(0, 1)[np.nonzero(kept)] for item in laid)
+    xp, pairs = namespace(laid[0].ratios), zip(rows, laid, strict=True)
+    products = xp.array([(r / item.variance[None]) @ r.T for r, item in pairs])
     i, j = np.triu_indices(lengths.sum())
     values = _forms(tuple(lengths[lengths > 0].tolist())) @ products[:, i, j].T
-    return np.asarray(values.reshape(len(PSI), len(PHI), -1))
+    return values.reshape(len(PSI), len(PHI), -1)
 
 
-def _valley(values: Float[np.ndarray, "psi phi sets"]) -> tuple[np.ndarray, np.ndarray]:
+def _valley(values: Float[Any, "psi phi sets"]) -> tuple[Any, Any]:
     """Return the least log value at each psi and its phi, from a parabola through three nodes."""
+    xp = namespace(values)
     middle = values[:, 1:-1].argmin(1)[:, None] + 1
-    left, centre, right = (np.log(np.take_along_axis(values, middle + k, 1)) for k in (-1, 0, 1))
+    left, centre, right = (xp.log(xp.take_along_axis(values, middle + k, 1)) for k in (-1, 0, 1))
     slope, bend = (right - left) / 2, left + right - 2 * centre
-    step = np.clip(-slope / np.maximum(bend, 1e-12), -1, 1)
-    phi = LIMIT * np.sin(np.pi * ((middle + step) / (len(PHI) - 1) - 0.5))
+    step = xp.clip(-slope / xp.maximum(bend, 1e-12), -1, 1)
+    phi = LIMIT * xp.sin(np.pi * ((middle + step) / (len(PHI) - 1) - 0.5))
     return (centre + step * (slope + step * bend / 2))[:, 0], phi[:, 0]
 
 
-def _modes(laid: Sequence[Series]) -> Float[np.ndarray, "sets starts 2"]:
+def _modes(laid: Sequence[Series]) -> Float[Any, "sets starts 2"]:
     values = surface(laid)
+    xp = namespace(values)
     freedom = np.array([len(item.variance) for item in laid]) * (laid[0].lengths[:, 0].sum() - 1)
     # Modes lie along the valley, or on a bound of phi, where they can be too narrow for it.
     with np.errstate(divide="ignore", invalid="ignore"):  # a perfect fit has no logarithm
         floor, phi = _valley(values)
-        curves = np.stack([floor, np.log(values[:, 0]), np.log(values[:, -1])]) * freedom / 2
-        curves -= curves.min((0, 1))
-    walls = np.pad(curves, ((0, 0), (1, 1), (0, 0)), constant_values=np.inf)
+        curves = (
+            xp.stack([floor, xp.log(values[:, 0]), xp.log(values[:, -1])]) * freedom[None, None] / 2
+        )
+        curves = curves - curves.min((0, 1), keepdims=True)
+    walls = xp.pad(curves, ((0, 0), (1, 1), (0, 0)), constant_values=np.inf)
     dips = (curves <= walls[:, :-2]) & (curves < walls[:, 2:]) & (curves < MARGIN)
-    dips[1:] &= curves[1:] < curves[:1] + MARGIN / 10
-    heights = np.where(dips, curves, np.inf).reshape(-1, len(laid))
-    order = np.argsort(heights, 0, stable=True)[:MOST_STARTS]
-    (curve, row), owner = np.divmod(order, len(PSI)), np.arange(len(laid))
-    pairs = [np.choose(curve, [phi[row, owner], -LIMIT, LIMIT]), PSI[row]]
-    modes = np.where(np.isfinite(heights[order, owner]), pairs, np.nan).T
+    dips &= (np.arange(3) == 0)[:, None, None] | (curves < curves[:1] + MARGIN / 10)
+    heights = xp.where(dips, curves, np.inf).reshape(-1, len(laid))
+    order = xp.argsort(heights, 0, stable=True)[:MOST_STARTS]
+    (curve, row), owner = xp.divmod(order, len(PSI)), np.arange(len(laid))[None]
+    pairs = xp.stack(
+        [xp.where(curve == 0, phi[row, owner], LIMIT * (2 * curve - 3)), xp.asarray(PSI)[row]]
+    )
+    modes = xp.where(xp.isfinite(heights[order, owner])[None], pairs, np.nan).T
     # The slope in psi is always zero at -1 and 1, so a search that began there would stay.
-    return np.asarray(modes.clip([-LIMIT, -0.997], [LIMIT, 0.997]))
+    return modes.clip(*np.array([[[[-LIMIT, -0.997]]], [[[LIMIT, 0.997]]]]))
 
 
-def find_modes(laid: Sequence[Series]) -> Float[np.ndarray, "sets starts 2"]:
+def find_modes(laid: Sequence[Series]) -> Float[Any, "sets starts 2"]:
     """Return phi and psi near each mode that could be a set's best, and then rows of NaN.
 
     A set whose bins differ by year, or are many, is not surveyed, and has only NaN.
@@ -105,6 +114,8 @@ def find_modes(laid: Sequence[Series]) -> Float[np.ndarray, "sets starts 2"]:
         lengths = tuple(years[0] for years in by_sex)
         if sum(lengths) in BINS and all(len(set(years)) == 1 for years in by_sex):
             groups.setdefault(lengths, []).append(row)
+    if len(laid) == 1 and groups:  # which JAX may be tracing
+        return _modes(laid)
     found = np.full((len(laid), MOST_STARTS, 2), np.nan)
     for rows in groups.values():
         for first in range(0, len(rows), 256):  # which keeps a surface in the cache

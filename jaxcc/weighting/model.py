@@ -1,17 +1,27 @@
 """`Weighting`: which likelihood fits an assessment's compositions, and with what weight."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxcc.data.sets import CompositionSet, CompositionSets
 from jaxcc.data.sex_split import split_sexes
 from jaxcc.data.zeros import Treated, Zeros
-from jaxcc.errors import DataError, whole_number
+from jaxcc.errors import DataError, listing, whole_number
+from jaxcc.inference.estimates import Estimates
+from jaxcc.inference.model import Model
+from jaxcc.inference.optimum import as_estimates
+from jaxcc.inference.parameters import Parameter, bounds_of
+from jaxcc.inference.prepared import Binding, Setup
 from jaxcc.inference.problem import MAX_ITERATIONS
+from jaxcc.runtime.arrays import refuse_traced
 from jaxcc.runtime.settings import current
+from jaxcc.weighting import layouts, one_set, profiled
 from jaxcc.weighting.added_constant import warn_of_constants
 from jaxcc.weighting.catalogue import DENSITIES, FORMS, resolve
 from jaxcc.weighting.error_model import ErrorModel
@@ -23,7 +33,7 @@ from jaxcc.weighting.search import Search
 CONSTANTS = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3)
 
 
-class Weighting(WeightingOptions):
+class Weighting(WeightingOptions, Model):
     """Likelihoods to fit to an assessment's residuals, following Francis (2014).
 
     Only the weighting parameters are estimated: the expected proportions stay as they are.
@@ -51,7 +61,91 @@ class Weighting(WeightingOptions):
         parts = [part for item in sets for part in split_sexes(self.zeros.restore(item))]
         return CompositionSets(parts, sets.notes)
 
-    def fit(
+    def _only(self, likelihood: str | None) -> str:
+        names = (
+            self.likelihoods
+            if likelihood is None
+            else resolve(likelihood, self.covariance is not None)[:1]
+        )
+        if len(names) > 1 and names[1:] != ("LN-user",):
+            raise DataError(
+                f"This takes one likelihood, and the model has {listing(names)}. Make one such as "
+                f"Weighting({names[1]!r})."
+            )
+        return names[0]
+
+    def table(self) -> tuple[Parameter, ...]:
+        """Return the parameters of a model that has one likelihood."""
+        return one_set.paper_table(self, self._only(None), None)
+
+    def bind(self, data: Any) -> Binding:
+        name = self._only(None)
+        item, valid = one_set.from_arrays(self, name, data)
+        route, table = profiled.route(self, name, item), one_set.paper_table(self, name, item)
+        member = (
+            layouts.for_route(route)[0](self, name, item),
+            (0.0, 0.0) if route in FORMS else profiled.constants(item),
+        )
+        objective = one_set.paper_objective(self, name, route, table)
+        (lower,), (upper,) = bounds_of(table, 1)
+        return Binding(objective, table, member, lower, upper, valid)
+
+    def nll(self, p: Mapping[str, Any], data: Any) -> Array:
+        """Return the full negative log-likelihood of arrays like those of `estimate`."""
+        return self.bind(data).nll(p)
+
+    def draw(self, key: PRNGKeyArray, p: Mapping[str, Any], data: Any) -> dict[str, Any]:
+        """Return arrays like those of `estimate`, with new observed proportions."""
+        name = self._only(None)
+        given: Any = (
+            data if isinstance(data, Mapping) else {k: getattr(data, k) for k in one_set.ARRAYS}
+        )
+        # What was observed before does not matter, and may have zeros.
+        shape = jnp.shape(given.get("observed", given["expected"]))
+        exact = {**given, "observed": jnp.broadcast_to(given["expected"], shape)}
+        item, values = one_set.from_arrays(self, name, exact)[0], self.bind(exact).vector(p)
+        return {**given, "observed": one_set.simulator(self, name, item, values)(key)}
+
+    def estimate(  # type: ignore[override]
+        self,
+        data: Any,
+        likelihood: str | None = None,
+        *,
+        starts: int | None = None,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> Estimates:
+        """Fit one set as a pure function, which works under `jit`, `vmap`, `scan` and `grad`.
+
+        It treats no zeros. Where the likelihood cannot take them, mask or fill them first, or the
+        status is `invalid_data`.
+
+        Args:
+            data: a dictionary of `observed` and `expected`, as years by bins, and each year's `n`.
+                It may have a `mask` of the bins to use, and `bins` and `sexes` that are not traced.
+                A `CompositionSet` will also do.
+            likelihood: which to fit, if the model has several.
+            starts: as in `fit`.
+            max_iterations: the most steps from each start.
+
+        Returns:
+            The `values` and `se` by name, the `nll` and the `status`.
+
+        Example:
+            jax.vmap(lambda y: Weighting("LN2").estimate({"observed": y, "expected": p, "n": n}))
+        """
+        name = self._only(likelihood)
+        starts = None if starts is None else whole_number("starts", starts, 1, 1000)
+        found = one_set.estimate(
+            self, name, *one_set.from_arrays(self, name, data), starts, max_iterations
+        )
+        return as_estimates(found, found.names)
+
+    def set_up(self, data: Data, samples: Sequence[Any] | None = None) -> Setup:
+        if samples is not None:
+            raise DataError("Data sets have their own names: choose among them with select.")
+        return self.fit(data).of(self._only(None)).setup
+
+    def fit(  # type: ignore[override]
         self, data: Data, *, starts: int | None = None, max_iterations: int = MAX_ITERATIONS
     ) -> WeightingFit:
         """Fit every likelihood to every data set in one batch, and rank them within each set.
@@ -64,8 +158,9 @@ class Weighting(WeightingOptions):
                 mode that a survey finds, or else from 9 points. Any number given adds to a survey.
             max_iterations: the most steps from each start.
         """
+        refuse_traced(data, "fit", "model.estimate")
         starts = None if starts is None else whole_number("starts", starts, 1, 1000)
-        fit = self._fit(
+        fit = self._fit_sets(
             self.data_sets(data), starts, whole_number("max_iterations", max_iterations, 1, 10**8)
         )
         if len(fit.data) == 1 and all(problems[0] for problems in fit.problems.values()):
@@ -73,7 +168,9 @@ class Weighting(WeightingOptions):
         warn_of_constants(fit)
         return fit
 
-    def _fit(self, sets: CompositionSets, starts: int | None, max_iterations: int) -> WeightingFit:
+    def _fit_sets(
+        self, sets: CompositionSets, starts: int | None, max_iterations: int
+    ) -> WeightingFit:
         prepared: dict[bool, Sequence[Treated]] = {}
         problems: dict[str, np.ndarray] = {}
         solutions = {}
@@ -150,7 +247,7 @@ class Weighting(WeightingOptions):
                 groups.setdefault(self.zeros.with_constant(constant, item), []).append(item)
             for zeros, group in groups.items():
                 model = dataclasses.replace(self, likelihoods=tuple(names), zeros=zeros)
-                frame = model._fit(model.data_sets(group), None, MAX_ITERATIONS).to_frame()
+                frame = model._fit_sets(model.data_sets(group), None, MAX_ITERATIONS).to_frame()
                 best = frame[frame["rank"] == 1].set_index("dataset")["likelihood"]
                 frames.append(frame.assign(constant=constant, best=frame["dataset"].map(best)))
         table = pd.concat(frames, ignore_index=True)

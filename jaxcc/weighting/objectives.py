@@ -1,19 +1,21 @@
 """The likelihoods of whole data sets, in the form the engine runs.
 
 An objective holds a stack of data sets, and a member names one of them: so many searches can share
-a set without copying it. A logistic-normal's sigma is profiled out (A13).
+a set without copying it. With no stack, each member carries its own set.
+A logistic-normal's sigma is profiled out (A13).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcc.inference.objective import Derivatives, Objective
+from jaxcc.inference.objective import Derivatives, LaneByLane, Objective
 from jaxcc.likelihoods import correlated_normal, correlations, dirichlet
 from jaxcc.likelihoods.autoregressive import Filter
 from jaxcc.likelihoods.correlations import Process
@@ -27,6 +29,7 @@ class Member(NamedTuple):
 
     index: Any
     moving: Any
+    own: Any = None
 
 
 class Terms(NamedTuple):
@@ -42,6 +45,13 @@ class Terms(NamedTuple):
         """Read the optimiser's values: the two coefficients of the process, then the extras."""
         process = Process(values[0], values[1] * (1 - moving), values[1] * moving)
         return cls(process, **{name: values[2 + i] for i, name in enumerate(extras)})
+
+    @classmethod
+    def from_paper(cls, given: Mapping[str, Any]) -> "Terms":
+        """Read the paper's parameters, by name."""
+        first = given.get("phi", given.get("phi1", 0.0) / (1 - given.get("phi2", 0.0)))
+        second, psi, *rest = (given.get(name, 0.0) for name in ("phi2", "psi", *cls._fields[1:]))
+        return cls(Process(first, second, psi), *rest)
 
     def year_variance(self, squared_weights: Array) -> Array:
         """Return each year's variance over sigma**2: observation error, then process error."""
@@ -84,38 +94,54 @@ class SeriesObjective(Objective):
     """LN1 to LN3m where each sex is a series, at a cost linear in years and bins."""
 
     extras: tuple[str, ...] = eqx.field(static=True)
-    sets: SeriesStack
+    sets: SeriesStack | None
+
+    def _block(
+        self, terms: Terms, weights: Array, bins: Any, steps: Any, cell: Callable[[Array], Any]
+    ) -> Totals:
+        """Sum over some years, given `cell(i)`: the ratio, use and place of the i-th bin."""
+        sloped = "sigma_slope" in self.extras
+
+        def step(i: Array, carry: tuple[Filter, Array, Array]) -> tuple[Filter, Array, Array]:
+            state, count, logs = carry
+            (ratio, kept, place), one = cell(i), jnp.ones_like(weights[:1])
+            if sloped:
+                one = 1 / (1 + terms.sigma_slope * place)
+                ratio, logs = ratio * one, logs - 2 * jnp.log(one)
+            return state.add(terms.process, i % bins, ratio, one, kept), count + kept, logs
+
+        zero = jnp.zeros_like(weights)
+        start = Filter.start(weights, weights if sloped else weights[:1], weights[:1])
+        state, count, logs = lax.fori_loop(np.int32(0), steps, step, (start, zero, zero))
+        sums = state.sums._replace(log_determinant=state.sums.log_determinant + logs)
+        return _totals(sums, jnp.maximum(count - 1, 0), terms, weights)
 
     def _lanes(self, values: Float[Array, "p lanes"], members: Member) -> tuple[Array, Array]:
         sets, terms = self.sets, Terms.unpack(values[:, None], members.moving[None], self.extras)
-        height, sloped = 1 + sets.sexes * sets.bins, "sigma_slope" in self.extras
+        sloped = "sigma_slope" in self.extras
+        if sets is None:
+            own = members.own
+            bins, sexes = own.ratios.shape[:2]
+
+            def own_cell(i: Array) -> tuple[Any, ...]:
+                at = (i % bins, i // bins)
+                return own.ratios[at], at[0] < own.lengths[at[1]], own.place[at] if sloped else 0
+
+            return _profile(
+                *self._block(terms, own.variance, bins, np.int32(bins * sexes), own_cell)
+            )
 
         def block(number: Array, totals: Totals) -> Totals:
-            top = (members.index * sets.blocks + number) * height
+            top = (members.index * sets.blocks + number) * (1 + sets.sexes * sets.bins)
 
             def row(field: Array, i: Any) -> Array:
                 return jnp.asarray(field).at[top + i].get(mode="promise_in_bounds").T
 
-            def step(i: Array, carry: tuple[Filter, Array, Array]) -> tuple[Filter, Array, Array]:
-                state, count, logs = carry
-                ratio, kept, one = row(sets.rows, i), row(sets.kept, i), jnp.ones_like(values[:1])
-                if sloped:
-                    one = 1 / (1 + terms.sigma_slope * row(sets.place, i))
-                    ratio, logs = ratio * one, logs - 2 * jnp.log(one)
-                return (
-                    state.add(terms.process, (i - 1) % sets.bins, ratio, one, kept),
-                    count + kept,
-                    logs,
-                )
+            def cell(i: Array) -> tuple[Any, ...]:
+                place = row(sets.place, i + 1) if sloped else 0
+                return row(sets.rows, i + 1), row(sets.kept, i + 1), place
 
-            weights = row(sets.rows, 0)
-            zero, start = (
-                jnp.zeros_like(weights),
-                Filter.start(weights, weights if sloped else weights[:1], weights[:1]),
-            )
-            state, count, logs = lax.fori_loop(jnp.int32(1), height, step, (start, zero, zero))
-            sums = state.sums._replace(log_determinant=state.sums.log_determinant + logs)
-            found = _totals(sums, jnp.maximum(count - 1, 0), terms, weights)
+            found = self._block(terms, row(sets.rows, 0), sets.bins, sets.sexes * sets.bins, cell)
             return jax.tree.map(jnp.add, totals, found)  # type: ignore[no-any-return]
 
         return _profile(
@@ -124,7 +150,7 @@ class SeriesObjective(Objective):
 
     def profile(self, values: Float[Array, " p"], member: Member) -> tuple[Array, Array]:
         """Return `nll` and log sigma."""
-        nll, log_sigma = self._lanes(values[:, None], Member(*(part[None] for part in member)))
+        nll, log_sigma = self._lanes(*jax.tree.map(lambda part: part[..., None], (values, member)))
         return nll[0], log_sigma[0]
 
     def nll(self, values: Float[Array, " p"], member: Member) -> Float[Array, ""]:
@@ -134,25 +160,12 @@ class SeriesObjective(Objective):
         return _forward_twice(lambda x: self._lanes(x, members)[0], x)  # its transforms are all 1
 
 
-class _LaneByLane(Objective):
-    """For a likelihood so costly that idle lanes, which repeat their neighbour, should not pay."""
+class _ForwardLanes(LaneByLane):
+    """Its loops have lengths that are data, so it can be differentiated only forwards."""
 
     def lane(self, x: Float[Array, " p"], member: Member) -> tuple[Array, ...]:
-        """Return one search's value, gradient and Hessian."""
         found = _forward_twice(lambda x: self.working_nll(x[:, 0], member)[None], x[:, None])
         return tuple(part[..., 0] for part in found)
-
-    def derivatives(self, x: Float[Array, "p lanes"], members: Member) -> Derivatives:
-        same = [part[..., 1:] == part[..., :-1] for part in (x, *members)]
-        repeats = jnp.concatenate([jnp.zeros(1, bool), same[0].all(0) & same[1] & same[2]])
-
-        def step(last: Any, inputs: Any) -> tuple[Any, Any]:
-            found = lax.cond(inputs[0], lambda: last, lambda: self.lane(*inputs[1:]))
-            return found, found
-
-        start = tuple(jnp.zeros((len(x),) * rank, x.dtype) for rank in range(3))
-        value, gradient, hessian = lax.scan(step, start, (repeats, x.T, members))[1]
-        return value, gradient.T, hessian.T
 
 
 def bin_covariance(terms: Terms, data: Dense, structure: str) -> Float[Array, "#years bins bins"]:
@@ -168,16 +181,18 @@ def bin_covariance(terms: Terms, data: Dense, structure: str) -> Float[Array, "#
     return matrix * jnp.outer(scale, scale)[None]
 
 
-class DenseObjective(_LaneByLane):
+class DenseObjective(_ForwardLanes):
     """A logistic-normal that needs its full covariance matrix."""
 
     extras: tuple[str, ...] = eqx.field(static=True)
     structure: str = eqx.field(static=True)
-    sets: Dense
+    sets: Dense | None
 
     def profile(self, values: Float[Array, " p"], member: Member) -> tuple[Array, Array]:
         """Return `nll` and log sigma. Both are NaN where the matrix is not positive definite."""
-        data = Dense(*(jnp.asarray(field)[member.index] for field in self.sets))
+        data = member.own
+        if self.sets is not None:
+            data = Dense(*(jnp.asarray(field)[member.index] for field in self.sets))
         terms = Terms.unpack(values, member.moving, self.extras)
         sums = correlated_normal.ratio_sums(
             data.ratios, bin_covariance(terms, data, self.structure), data.mask
@@ -222,19 +237,22 @@ def cells_nll(value: Array, data: Cells, name: str) -> Float[Array, ""]:
     return -jnp.where(data.n > 0, logs, 0).sum()
 
 
-class CellsObjective(_LaneByLane):
+class CellsObjective(_ForwardLanes):
     """A likelihood with one parameter and no correlations."""
 
     name: str = eqx.field(static=True)
-    sets: CellsStack
+    sets: CellsStack | None
 
     def _over_blocks(self, function: Callable[[Cells], Any], member: Member, zero: Any) -> Any:
+        if (sets := self.sets) is None:
+            return function(member.own)
+
         def add(number: Array, total: Any) -> Any:
-            row = member.index * self.sets.blocks + number
-            found = function(Cells(*(jnp.asarray(field)[row] for field in self.sets.cells)))
+            row = member.index * sets.blocks + number
+            found = function(Cells(*(jnp.asarray(field)[row] for field in sets.cells)))
             return jax.tree.map(jnp.add, total, found)
 
-        return lax.fori_loop(jnp.int32(0), self.sets.blocks, add, zero)
+        return lax.fori_loop(jnp.int32(0), sets.blocks, add, zero)
 
     def nll(self, values: Float[Array, " p"], member: Member) -> Float[Array, ""]:
         zero = jnp.zeros_like(values[0])

@@ -119,7 +119,8 @@ def test_whitening_finds_a_correlated_gaussian():
     precision = np.linalg.inv(factor @ factor.T)
 
     def potential(x):
-        return (x - centre) @ precision @ (x - centre) / 2, precision @ (x - centre)
+        slopes = (x - centre) @ precision
+        return (slopes * (x - centre)).sum(1) / 2, slopes
 
     found = approximate(potential, np.zeros(8), np.zeros(8, bool), np.arange(8)[::-1], rng)
     np.testing.assert_allclose(found.centre, centre, atol=1e-4)

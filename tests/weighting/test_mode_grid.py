@@ -39,7 +39,7 @@ def test_the_surface_is_the_printed_likelihood_at_the_best_sigma(request, fixtur
 def test_no_optimum_is_lost_with_the_survey_and_few_without(two_sexes, monkeypatch, count):
     sets = simulated(two_sexes, np.linspace(-0.85, 0.9, count) ** 3, 4)
     usual = MODEL.fit(sets).to_frame()
-    monkeypatch.setattr(survey, "BINS", ())
+    monkeypatch.setattr(mode_grid, "BINS", ())
     blind, thorough = (MODEL.fit(sets, starts=k).to_frame()["nll"] for k in (None, 40))
     assert usual["status"].isin(OK).all()
     assert (usual["nll"] <= thorough + 1e-4).all()

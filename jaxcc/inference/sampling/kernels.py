@@ -30,17 +30,19 @@ class Tuning(NamedTuple):
     target_accept: float
     max_tree_depth: int
     warmup: int  # NumPyro alone needs this when it compiles; it is 0 for BlackJAX
+    in_step: bool = False  # whether a tile's chains of plain HMC share their number of steps
 
 
 class Kernel(NamedTuple):
-    """`step(key, state, stage)` returns the state, the position and the step's statistics.
+    """`step(key, state, stage, pace)` returns the state, the position and the step's statistics.
 
     A stage is three flags: in warm-up, learning the mass matrix, and ending a window. Then
     comes a phase, which sets the path length of plain HMC alike for all the chains in a tile.
+    `pace` is the step size that turns it into a number of steps, or None for the chain's own.
     """
 
     init: Callable[[PRNGKeyArray, Vector], Any]
-    step: Callable[[PRNGKeyArray, Any, Int[Array, " 4"]], tuple[Any, Vector, dict[str, Array]]]
+    step: Callable[[PRNGKeyArray, Any, Int[Array, " 4"], Any], tuple[Any, Vector, dict[str, Array]]]
 
 
 def _statistics(
@@ -73,14 +75,17 @@ def _blackjax(log_density: Callable[[Vector], Array], tuning: Tuning) -> Kernel:
     def choose(flag: Array, new: Any, old: Any) -> Any:
         return jax.tree.map(lambda a, b: jnp.where(flag, a, b).astype(b.dtype), new, old)
 
-    def step(key: PRNGKeyArray, state: Any, stage: Array) -> tuple[Any, Vector, dict[str, Array]]:
+    def step(
+        key: PRNGKeyArray, state: Any, stage: Array, pace: Any
+    ) -> tuple[Any, Vector, dict[str, Array]]:
         chain, size, mass = state
         warming, learning, closing = stage[:3] > 0
         step_size = jnp.where(warming, jnp.exp(size.log_step_size), size_final(size))
         length: Any = tuning.max_tree_depth
         if fixed_length:
             time = _LONGEST_PATH * (stage[3].astype(step_size.dtype) + 0.5) / PHASES
-            length = jnp.clip(jnp.ceil(time / step_size), 1, 2**length).astype(jnp.int32)
+            steps = jnp.ceil(time / (step_size if pace is None else pace))
+            length = jnp.clip(steps, 1, 2**length).astype(jnp.int32)
         chain, info = move(key, chain, log_density, step_size, mass.inverse_mass_matrix, length)
         size = choose(warming, size_update(size, info.acceptance_rate), size)
         if tuning.adapt_mass:
@@ -108,7 +113,9 @@ def _numpyro(log_density: Callable[[Vector], Array], tuning: Tuning) -> Kernel:
             trajectory_length=None, rng_key=key,
         )  # fmt: skip
 
-    def step(key: PRNGKeyArray, state: Any, stage: Array) -> tuple[Any, Vector, dict[str, Array]]:
+    def step(
+        key: PRNGKeyArray, state: Any, stage: Array, pace: Any
+    ) -> tuple[Any, Vector, dict[str, Array]]:
         init(key, state.z)  # this configures `advance`; the compiler drops its result
         state = advance(state)
         statistics = _statistics(
@@ -142,6 +149,11 @@ def advance_chains(
     model: Any, data: Any, ids: Array, states: Any, first: Array, stages: Array, tuning: Tuning
 ) -> tuple[Any, dict[str, Array], dict[str, Array]]:
     """Take a block of steps, numbered from `first`. Returns states, variables and statistics."""
+    pace = None
+    if tuning.in_step:
+        # Chains abreast all wait for the longest path. So all take the steps that most of them
+        # need, each at its own size, and none is computed only to be thrown away.
+        pace = jnp.exp(jnp.nanquantile(states[1].log_step_size_avg, 0.25))
 
     def one(data: Any, identity: Array, state: Any) -> Any:
         target = build_target(model, data)
@@ -150,7 +162,7 @@ def advance_chains(
         keys = jax.vmap(jax.random.fold_in, (None, 0))(replicate_key(identity), numbers)
 
         def step(state: Any, inputs: tuple[Array, Array]) -> Any:
-            state, x, statistics = kernel.step(inputs[0], state, inputs[1])
+            state, x, statistics = kernel.step(inputs[0], state, inputs[1], pace)
             return state, (x, statistics)
 
         state, (positions, statistics) = lax.scan(step, state, (keys, stages))

@@ -19,6 +19,7 @@ from jaxcc.inference.sampling.kernels import (
     start_chains,
 )
 from jaxcc.inference.sampling.posterior import Posterior
+from jaxcc.runtime import sizes
 from jaxcc.runtime.keys import replicate_ids, resolve_seed
 from jaxcc.runtime.programs import program
 from jaxcc.runtime.progress import progress_bar
@@ -44,7 +45,7 @@ class SamplerOptions:
         adapt_mass: turn this off for a model that is already scaled to unit variances.
         jitter: each start moves at random by up to this much, unconstrained.
         width: how many chains advance together in one vectorised program. The default is 1 on a
-            CPU, where chains share the cores, and up to 1024 on an accelerator.
+            CPU, where chains share the cores, and all that its memory allows on an accelerator.
     """
 
     chains: int = 4
@@ -84,9 +85,10 @@ def _run(
     model: Any, data: Any, owner: np.ndarray, ids: np.ndarray, given: Any, options: SamplerOptions
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Run a chain on data set `owner[i]` for each i. Results are chains by draws."""
-    width = options.width or (
-        1 if current().on_cpu else min(1 << (len(ids) - 1).bit_length(), 1024)
-    )
+    # Each chain holds a block of draws, and its gradient several copies of its data.
+    largest = max(sizes.row_bytes(data), BLOCK * sizes.row_bytes(given))
+    each = -(-len(ids) // current().workers)
+    width = options.width or (1 if current().on_cpu else sizes.abreast(each, largest, least=1))
     tuning = Tuning(
         options.sampler,
         options.dense_mass,
@@ -94,6 +96,7 @@ def _run(
         options.target_accept,
         options.max_tree_depth,
         options.warmup if options.sampler == "numpyro" else 0,
+        options.sampler == "blackjax-hmc" and not current().on_cpu,
     )
     end = options.warmup + options.draws
     stages = _stages(options.warmup, -(-end // BLOCK) * BLOCK)
@@ -165,9 +168,9 @@ def sample_batch(
             raise unknown("sampler option", name, known)
     settings, seed = SamplerOptions(**options), resolve_seed(seed)
     data = jax.tree.map(np.asarray, data, is_leaf=lambda leaf: isinstance(leaf, list))
-    sizes = {len(leaf) if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}
-    names = tuple(map(label, range(max(sizes, default=0)) if samples is None else samples))
-    if not names or sizes - {len(names)} or len(set(names)) < len(names):
+    lengths = {len(leaf) if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}
+    names = tuple(map(label, range(max(lengths, default=0)) if samples is None else samples))
+    if not names or lengths - {len(names)} or len(set(names)) < len(names):
         raise DataError(
             "Give each array in data one row per data set, and each a label of its own."
         )

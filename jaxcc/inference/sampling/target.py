@@ -19,7 +19,7 @@ from jaxcc.errors import DataError, unknown
 Vector = Float[Array, " size"]
 _ATTEMPTS = 50
 # NumPyro keeps its handlers on one stack for all threads, so only one may trace a model at a time.
-_TRACING = threading.RLock()
+TRACING = threading.RLock()
 
 
 class Target(NamedTuple):
@@ -40,7 +40,7 @@ def _unconstrained(model: Any, data: Any, key: Array, given: Mapping[str, Any]) 
         return given[site["name"]] if site["name"] in given else init_to_uniform(site)
 
     trace = handlers.trace(handlers.substitute(handlers.seed(model, key), substitute_fn=choose))
-    with _TRACING:
+    with TRACING:
         found = trace.get_trace(data)
     sites = {
         name: biject_to(site["fn"].support).inv(site["value"])
@@ -61,11 +61,11 @@ def build_target(model: Any, data: Any) -> Target:
     _, unravel = ravel_pytree(jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes))
 
     def log_density(x: Vector) -> Array:
-        with _TRACING:
+        with TRACING:
             return -jnp.asarray(potential_energy(model, (data,), {}, unravel(x)))
 
     def variables(x: Vector) -> dict[str, Array]:
-        with _TRACING:
+        with TRACING:
             return dict(constrain_fn(model, (data,), {}, unravel(x), return_deterministic=True))
 
     return Target(log_density, variables)
