@@ -1,4 +1,4 @@
-"""Finding the cells and rows that are no data, and warning of data that look wrong."""
+"""Finding the cells and rows that are no data: codes for "missing", totals and blanks."""
 
 import re
 from collections.abc import Sequence
@@ -7,17 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.data.columns import TOTAL, folded, headed, role_of
+from jaxcc.data.checks import check_unaged
+from jaxcc.data.columns import TOTAL, folded, headed
 from jaxcc.data.labels import is_year, label, parse_bin, parse_numbers
 from jaxcc.data.table import Mask, Table
-from jaxcc.errors import listing
 
 if TYPE_CHECKING:
     from jaxcc.data.layouts import Layout
 
-Rows = Float[np.ndarray, " rows"]
 _SUMMARY = re.compile(rf"({TOTAL}|alle?|mean|average|overall|combined)(years|ages|\d{{4}})?")
-_UNKNOWN_SEX = ("", "u", "unknown", "unsexed", "na", "i", "j", "0", "9")
+_TOTALS = "are totals or means"
 
 
 def blank_codes(table: Table, codes: Any, ages: Sequence[str], others: Sequence[str]) -> None:
@@ -48,12 +47,12 @@ def is_summary(table: Table, column: str) -> Mask:
     """Tell which rows say "Total", "All years" or the like in a column of numbers."""
     codes, texts = table.labels(column)
     named = np.array([bool(_SUMMARY.fullmatch(folded(text))) for text in texts])[codes]
-    return named & bool(
-        named.any() and np.array([bool(parse_bin(t)) for t in texts])[codes].mean() >= 0.5
-    )
+    return named & bool(named.any() and np.isnan(table.starts(column)).mean() <= 0.5)
 
 
-def _sums(row: np.ndarray, others: np.ndarray, mean: bool = True) -> bool:
+def _sums(
+    row: Float[np.ndarray, " n"], others: Float[np.ndarray, "m n"], mean: bool = True
+) -> bool:
     """Tell whether a row is the sum or the mean of others, to the digits that it has."""
     if len(others) < 2 or not row.any():
         return False
@@ -65,79 +64,70 @@ def _sums(row: np.ndarray, others: np.ndarray, mean: bool = True) -> bool:
     return bool(mean and unlike and np.allclose(row, total / len(others), 1e-9, step))
 
 
-def _summary(table: Table, names: Sequence[str], sums: np.ndarray) -> int | None:
-    """Find the sample that adds up or averages the others, whatever it is called."""
-    for i in {int(sums.sum(1).argmax()), len(sums) - 1}:
-        rest, odd = (
-            np.delete(sums, i, 0),
-            not parse_bin(names[i]) and all(map(parse_bin, np.delete(names, i))),
-        )
+def _summaries(table: Table, names: list[str], sums: Float[np.ndarray, "names cells"]) -> list[int]:
+    """Find the samples that add up or average the others, whatever they are called."""
+    largest, found, last = int(sums.sum(1).argmax()), [], len(sums) - 1
+    mean = last - (largest == last)
+    rest = np.delete(sums, [largest, mean], 0)
+    both = _sums(sums[largest], rest, False) and _sums(sums[mean], rest)  # a sum, and a mean
+    for i in {largest, mean if both else last}:
+        apart = [largest, mean] if both else [i]
+        rest, word = np.delete(sums, apart, 0), not parse_bin(names[i])
+        odd = word and all(map(parse_bin, np.delete(names, apart)))
         odd |= bool(_SUMMARY.fullmatch(folded(names[i])))
         ample = np.count_nonzero(sums[i]) > 2 and (sums[i].sum() >= 20 or (sums[i] % 1).any())
-        if (odd or ample) and _sums(
-            sums[i], rest, odd or (len(rest) > 2 and not parse_bin(names[i]))
-        ):
-            if odd or not (is_year(names[i]) or (names[i].isdecimal() and names[i].strip("9"))):
-                return i
-            table.warn(f"{names[i]} is the sum of the other samples. If it is a total, remove it.")
-    return None
+        if (odd or ample) and _sums(sums[i], rest, odd or both or (word and len(rest) > 2)):
+            found.append(i)
+    for i in [i for i in found if is_year(names[i]) or re.fullmatch(r"[0-8]\d*|9", names[i])]:
+        table.warn(f"{names[i]} is the sum of the other samples. If it is a total, remove it.")
+        found.remove(i)
+    return sorted(found, reverse=True)
 
 
-def _drop_summaries(table: Table, plan: "Layout", keys: Sequence[str]) -> None:
-    """Drop totals and means: by their names, or else by their arithmetic."""
+def _counts(table: Table, plan: "Layout") -> Float[np.ndarray, "rows columns"]:
+    return np.nan_to_num(table.counts(plan.values, "error"))
 
-    def counts() -> np.ndarray:
-        return np.nan_to_num(table.counts(plan.values, "error"))
 
-    bins, why = list(plan.bins.values()), "are totals or means"
-    keys = [column for column in dict.fromkeys([*plan.samples, *keys]) if column not in bins]
-    named, odd = np.zeros((2, len(table)), bool)
+def _drop_total_rows(table: Table, plan: "Layout", keys: list[str]) -> None:
+    """Drop the rows that have a word among ages or years, if it or their sums mark a total."""
+    bins, (named, odd) = list(plan.bins.values()), np.zeros((2, len(table)), bool)
     for column in [*bins, *(keys if plan.values else plan.samples)]:
         codes, texts = table.labels(column)
-        words = np.array(
-            [not parse_bin(text) and not re.fullmatch(r"[\W\d]+", text) for text in texts]
-        )
-        if column in bins or words[codes].mean() <= 0.5:
+        words = np.array([not (parse_bin(x) or re.fullmatch(r"[\W\d]+", x)) for x in texts])
+        if words.any() and (column in bins or words[codes].mean() <= 0.5):
             named |= is_summary(table, column)
             odd |= words[codes] & (column in bins or len(plan.values) > 1)
     if plan.values and 0 < odd.sum() < 10_000:
-        values, rows = counts(), np.flatnonzero(odd)
+        values, rows = _counts(table, plan), np.flatnonzero(odd)
         plain = values[~odd]
         for before, row in zip([-1, *rows], rows, strict=False):
             named[row] |= _sums(values[row], values[before + 1 : row]) or _sums(values[row], plain)
-    table.drop(named, why)
-    for column in keys if plan.values else ():
+    table.drop(named, _TOTALS)
+
+
+def _drop_total_samples(table: Table, plan: "Layout", keys: list[str]) -> None:
+    """Drop the year, sex, haul or column whose counts sum up those of the others."""
+    for column in (key for key in keys if len(table.distinct(key)[1]) > 2):
         codes, names = table.labels(column)
-        if len(names) < 3:
-            continue
         # A haul has its own station and date, so rows are matched by what varies within one.
-        cell = table.group([*bins, *(c for c in keys if c != column and table.varies(c, codes))])
-        if len(names) * (cell.max() + 1) * len(plan.values) < 5e6:
+        within = [key for key in keys if key != column and table.varies(key, codes)]
+        cell = table.group([*plan.bins.values(), *within])
+        if len(names) > 2 and len(names) * (int(cell.max()) + 1) * len(plan.values) < 5e6:
             sums = np.zeros((len(names), cell.max() + 1, len(plan.values)))
-            np.add.at(sums, (codes, cell), counts())
-            if (i := _summary(table, names.tolist(), sums.reshape(len(names), -1))) is not None:
-                table.drop(codes == i, why)
-                table.notes.append(f"{column} {names[i]!r} sums up the other rows.")
-    if not plan.headers:
-        return
-    if (
-        not plan.across
-        and len(plan.values) > 2
-        and (i := _summary(table, plan.headers, counts().T)) is not None
-    ):
-        table.notes.append(
-            f"The column {plan.headers.pop(i)!r} sums up the others, and was left out."
-        )
-        table.roles[plan.values.pop(i)] = "total"
-    for column in headed(set(table.frame.columns) - {*plan.values, plan.size or ""}, "total"):
-        table.roles[column], values = "total", counts()
+            np.add.at(sums, (codes, cell), _counts(table, plan))
+            found = _summaries(table, names.tolist(), sums.reshape(len(names), -1))
+            table.drop(np.isin(codes, found), _TOTALS)
+            table.notes += [f"{column} {names[i]!r} sums up the other rows." for i in found]
+    if plan.name == "ages-in-rows" and len(plan.values) > 2:
+        for i in _summaries(table, plan.headers, _counts(table, plan).T):
+            table.notes.append(f"The column {plan.headers.pop(i)!r} sums up the others.")
+            table.roles[plan.values.pop(i)] = "total"
+    spare = [c for c in table.frame.columns if plan.headers and c not in (*plan.values, plan.size)]
+    for column in headed(spare, "total"):
+        table.roles[column], total = "total", _counts(table, plan).sum(1)
         table.notes.append(f"The column {column!r} was left out.")
-        if (
-            not (values % 1).any()
-            and (
-                wrong := abs(table.numbers(column) - values.sum(1)) > 1 + values.sum(1) / 100
-            ).any()
-        ):
+        wrong = abs(table.numbers(column) - total) > 1 + total / 100
+        if wrong.any() and not (_counts(table, plan) % 1).any():
             table.warn(
                 f"{column!r} is not the sum of the counts beside it, and was not used. If it has "
                 "the fish to use, name it as count_column.", wrong.argmax(),
@@ -163,8 +153,10 @@ def clean(table: Table, plan: "Layout", keys: Sequence[str], missing_codes: Any)
     ages = [column for kind, column in plan.bins.items() if kind == "age"]
     lengths = [column for column in plan.bins.values() if column not in ages]
     blank_codes(table, missing_codes, ages, [*lengths, *plan.values])
+    keys = [key for key in dict.fromkeys([*plan.samples, *keys]) if key not in plan.bins.values()]
     if not table.stated:
-        _drop_summaries(table, plan, keys)
+        _drop_total_rows(table, plan, keys)
+        _drop_total_samples(table, plan, keys if plan.values else [])
     if plan.across == "age":
         pairs = np.arange(len(plan.headers)) * np.array([[0], [1]])
         plan.headers = _without_plus(table, plan.headers, pairs) or plan.headers
@@ -174,80 +166,11 @@ def clean(table: Table, plan: "Layout", keys: Sequence[str], missing_codes: Any)
             pairs = np.array([table.group(plan.samples), codes])
             if plain := _without_plus(table, cells.tolist(), pairs):
                 table.rewrite(column, plain)
-    if ages and len(plan.bins) == 1 and not plan.headers:
-        _check_unaged(table, plan)
     for kind, column in plan.bins.items():
-        table.drop(table.blank(column), f"have no {kind}")
-        table.drop(table.numbers(column) < 0, f"have a negative {kind}")
-
-
-def _distance(values: Rows, one: Rows, two: Rows) -> float:
-    """Return Kolmogorov's distance between two weightings of values, or 0 if it may be chance."""
-    known = ~np.isnan(values)
-    index = np.unique(values[known], return_inverse=True)[1]
-    first, second = (np.bincount(index, weights[known], 1).cumsum() for weights in (one, two))
-    if min(first[-1], second[-1]) < 5:
-        return 0
-    distance = float(np.abs(first / first[-1] - second / second[-1]).max())
-    return distance if distance > 1.8 * (1 / first[-1] + 1 / second[-1]) ** 0.5 else 0
-
-
-def _check_unaged(table: Table, plan: "Layout") -> None:
-    """Warn where the fish that were aged are not a random part of those measured."""
-    unaged = table.blank(plan.bins["age"]) | (table.numbers(plan.bins["age"]) < 0)
-    for column in headed(table.frame.columns, "length")[:1] if unaged.any() else ():
         codes, cells = table.distinct(column)
-        lengths = np.array([item.start if item else np.nan for item in map(parse_bin, cells)])[
-            codes
-        ]
-        fish = np.nan_to_num(table.counts(plan.values, "error")[:, 0])
-        if _distance(lengths, fish * unaged, fish * ~unaged) * (fish @ unaged) > 0.02 * fish.sum():
-            table.warn(
-                f"the {fish @ ~unaged:,.0f} aged fish differ in length from the "
-                f"{fish @ unaged:,.0f} without an age, so their ages are not those of the catch. "
-                "Use an age-length key: `jaxcc key FILE --lengths FILE`, or AgeLengthKey."
-            )
-
-
-def check_lone(table: Table, kind: str, values: Rows, fish: Rows) -> None:
-    """Warn of an age, or a length of all nines, that lies far beyond the rest."""
-    seen = np.unique(values[fish > 0])
-    code = np.isin(seen[1:], (99, 999, 9999)) & (
-        seen[1:] > 1.25 * seen[:-1] * (1 + (kind != "age"))
-    )
-    for i in np.flatnonzero(code | ((seen[1:] > 2 * seen[:-1] + 5) & (kind == "age"))):
-        below = fish[values <= seen[i]].sum()
-        if code[i] or (i > 1 and below > max(0.75 * fish.sum(), 10)):
-            far = [label(value) for value in seen[i + 1 :]]
-            table.warn(
-                f"{kind} {listing(far, 4)} lies far beyond the rest, which end at "
-                f"{label(seen[i])}. If it is a code for a missing {kind}, give "
-                f"missing_codes={','.join(far[:4])}."
-            )
-            return
-
-
-def check_pooling(
-    table: Table, columns: Sequence[str], bins: Rows, fish: Rows, chosen: bool, option: str
-) -> str:
-    """Account for the columns whose rows are added together, and warn where that may mislead.
-
-    Species are always doubtful, and so are years and gears unless the samples were `chosen`.
-    Sexes are doubtful if they differ. Returns a few words for the first line of the reading.
-    """
-    table.roles |= dict.fromkeys(columns, "pooled")
-    if columns:
-        table.notes.append(f"Rows were pooled whatever their {listing(columns)}.")
-    weighty = headed(columns, "species", "sex", "gear", "year")
-    for column in weighty:
-        (codes, names), role = table.labels(column), role_of(column)
-        sizes = np.bincount(codes, fish) * [
-            folded(n) not in _UNKNOWN_SEX or role != "sex" for n in names
-        ]
-        one, two = (fish * (codes == i) * (sizes[i] > 0) for i in np.resize(np.argsort(-sizes), 2))
-        if role == "species" or (role != "sex" and not chosen) or _distance(bins, one, two) > 0.05:
-            table.warn(
-                f"fish of different {column} ({listing(filter(None, names), 4)}) were pooled. To "
-                f"keep them apart, add {column} to {option}, or choose one with where=COLUMN."
-            )
-    return f"pooled over {listing(weighty)}" if weighty else ""
+        values, blank = parse_numbers(cells)
+        if (absent := blank | (values < 0)).any():
+            if list(plan.bins) == ["age"] and not plan.headers:
+                check_unaged(table, absent[codes], _counts(table, plan)[:, 0])
+            negative = " (or a negative one)" if (values < 0).any() else ""
+            table.drop(absent[codes], f"have no {kind}{negative}")

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 _UNIT = "(class|group|bin|cat|klasse?)?(cm|mm)?"
 _AGE = "(fish)?ages?(yrs?|years?|y|class|group)?"
-TOTAL = "(grand|sub|row|column|sous)?(totals?|totalt|totaux|sum|summa|summe|suma|soma|gesamt|ialt)"
+TOTAL = "(grand|sub|row|column|sous)?(totals?|totalt|totaux|sum|summa|summe|gesamt|ialt)"
 # Headers without case, accents or punctuation. Where several columns could serve, the earlier
 # line wins; and a sample's label joins its columns in this order.
 _WORDS = (
@@ -28,7 +28,7 @@ _WORDS = (
     *(("expected", word) for word in ("expected", "exp", "predicted", "pred", "fitted")),
     *(("size", word) for word in ("samplesize", "n", "nfish", "nsamp", "nsampadj", "ess", "neff")),
     ("sample", "sample"),
-    ("species", "species|spec(ies)?(code|name)|spp?|taxon|(common|scientific)name"),
+    ("species", "species|spec(ies)?(code|name)|spp?|tax(on|a)|(common|scientific)name"),
     ("species", "especie|espece|(fisch|fiske?)?art|tegund|laji"),
     ("place", "stock"),
     *(("gear", word) for word in ("fleet", "survey", "gear(type|code)?|engin|redska[bp]|arte")),
@@ -52,7 +52,8 @@ _WORDS = (
     ("detail", "depthm?|lat(itude?)?|long?(itude)?|temp(erature)?|effort|n(trips|tows|hauls)"),
     ("id", "(fish|specimen|otolith|tag)?id|(fish|specimen|otolith|tag)(no|nr|num|number)|tag"),
     ("trait", "(weight|wt|mass|peso|poids|gewicht|vikt|vekt|vaegt)(k?g)?|maturity"),
-    ("trait", "cohort|yearclass"),
+    ("trait", "(mean|avg|average)(length|len|[tf]l|weight|wt)(cm|mm|k?g)?"),
+    ("trait", "cohort|yearclass|(age)?reader|readability|(maturity)?stage"),
     ("remark", "(note|comment|remark)s?"),
     ("total", f"{TOTAL}|all"),
 )

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxcc.data import cleaning
 from jaxcc.data.columns import KEYS, LABELS, folded, headed, rank, role_of
@@ -20,6 +21,7 @@ LAYOUTS = {
     "fish": "one row per fish",
 }
 _COUNTING = re.compile(r"^(no|nr|nb|n)(of|at|fish|$)|noat|count|freq|num|catch|cpue|abund|qty|tot")
+_SAYS_COUNT = re.compile(r"counts?|catch|num(bers?)?|freq.*|obs.*|prop.*|percent|n|nfish")
 _NUMBERING = re.compile(r"n|num|number|numero")  # these may head a fish's own number
 _PLUS = re.compile(r"(?i)(\+|plus|x\.)[ _-]?(gp|grp?|group)?|older")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[-. ]+[A-Za-z]{3}\.?|[A-Za-z]{3}-\d\d?")
@@ -77,9 +79,10 @@ class _Evidence:
     """What the cells say, judged on stretches of rows from all through a long table."""
 
     def __init__(self, table: Table, bins: Sequence[str], known: Sequence[str]) -> None:
-        if len(table) > 6000:
-            starts = np.linspace(0, len(table) - 1500, 4).astype(int)
-            table = table.take((starts[:, None] + np.arange(1500)).ravel())
+        if len(table) > 4000:
+            rows = np.zeros(len(table), bool)
+            rows[np.linspace(0, len(table) - 1000, 4).astype(int)[:, None] + np.arange(1000)] = True
+            table = table.take(rows)
         self.table, self.bins = table, list(bins)
         self.roles = {c: self._role(c, known) for c in table.frame.columns if c not in bins}
         self.keys = self.having(*LABELS)
@@ -121,10 +124,8 @@ class _Evidence:
 
     def tabulated(self) -> bool:
         """Tell whether the bins rise in even steps, as they do in a table and not among fish."""
-        steps = np.diff(
-            [item.start for item in map(parse_bin, self.table.frame[self.bins[0]]) if item]
-        )
-        steps = np.round(steps, 6)
+        starts = self.table.starts(self.bins[0])
+        steps = np.diff(starts[~np.isnan(starts)]).round(6)
         return len(steps) > 2 and np.median(steps) != 0 and (steps == np.median(steps)).mean() > 0.6
 
     def are_readings(self, columns: Sequence[str]) -> bool:
@@ -148,46 +149,34 @@ class _Evidence:
 
 def _count(seen: _Evidence, table: Table, samples: list[str]) -> str | None:
     """Choose among the columns that are headed like counts, unless they number the fish."""
-    repeats = seen.share_repeated([*seen.keys, *seen.bins]) > 0
+    repeats, owner = seen.share_repeated([*seen.keys, *seen.bins]) > 0, seen.table.group(samples)
     detailed = repeats or len(seen.bins) > 1 or seen.having("age", "length", "trait", "id")
-    found = headed(seen.having("count", "observed", "share", "size"), "count", "observed", "share")
-    sizes = [column for column in seen.having("size") if folded(column) in ("n", "nfish")]
+    found = sorted(seen.having("count", "observed", "share"), key=rank)
     if not found or role_of(found[0]) == "share":  # then n is a count, unless a sample has just one
-        owner = seen.table.group(samples)
+        sizes = [column for column in seen.having("size") if folded(column) in ("n", "nfish")]
         found = [c for c in sizes if not found or seen.table.varies(c, owner)] + found
-    for column in found:
-        values, vague = seen.values(column), _NUMBERING.fullmatch(folded(column))
-        if seen.in_turn(column) and (detailed or len(values) > 20):
-            if len(values) < 4:
-                raise seen.unclear([column])
-            seen.roles[column] = "id"
-            say = table.notes.append if vague else table.warn
-            say(f"{column!r} numbers the rows in turn, so it was not taken as counts.")
-            continue
-        rivals = [
-            c
-            for c in seen.having("count")
-            if c in found and (rank(c) == rank(column) or "count" not in folded(column))
-        ]
-        if (
-            role_of(column) == "count"
-            and len(rivals := [c for c in rivals if c == column or not seen.in_turn(c)]) > 1
-        ):
-            raise table.error(
-                f"any of {listing(rivals)} could hold the count. Name one as count_column."
-            )
-        if detailed and len(values) > 5 and seen.whole(column) and values.max() > 1:
-            # True counts have ties, and differ between the rows of a haul.
-            unique = (
-                min(seen.share_repeated([*samples, column]), seen.share_repeated([column])) == 0
-            )
-            numbered = unique and (
-                np.ptp(values) < 1.5 * len(values) or (vague and repeats and len(values) > 20)
-            )
-            if numbered or (repeats and not seen.table.varies(column, seen.table.group(seen.keys))):
-                raise seen.unclear([column])
-        return column
-    return None
+    for column in [c for c in found if seen.in_turn(c) and (detailed or len(seen.table) > 20)]:
+        if len(seen.table) < 4:
+            raise seen.unclear([column])
+        say = table.notes.append if _NUMBERING.fullmatch(folded(column)) else table.warn
+        say(f"{column!r} numbers the rows in turn, so it was not taken as counts.")
+        seen.roles[found.pop(found.index(column))] = "id"
+    if not found:
+        return None
+    column, values = found[0], seen.values(found[0])
+    if len(rivals := headed(found, "count")) > 1 and "count" not in folded(column):
+        raise table.error(
+            f"any of {listing(rivals)} could hold the count. Name one as count_column."
+        )
+    if detailed and len(values) > 7 and seen.whole(column) and values.max() > 1:
+        # Counts have ties and gaps, unlike fish numbers in any order; and they vary within a haul.
+        spans = pd.Series(seen.table.numbers(column)).groupby(owner).agg(np.ptp) + 1
+        vague, each = repeats and _NUMBERING.fullmatch(folded(column)), len(values) / len(spans)
+        dense = spans.sum() <= (1.5 if vague else 1) * len(values) or (vague and each > 20)
+        numbered = dense and each > 3 and not seen.share_repeated([*samples, column])
+        if numbered or (repeats and not seen.table.varies(column, seen.table.group(seen.keys))):
+            raise seen.unclear([column])
+    return column
 
 
 def _check_fish(seen: _Evidence, table: Table, spare: list[str]) -> None:
@@ -207,7 +196,9 @@ def _check_fish(seen: _Evidence, table: Table, spare: list[str]) -> None:
         if not (listed or seen.table.varies(column, owner)):  # such as each haul's depth
             continue
         whole, doubt = seen.whole(column), sparse or _COUNTING.search(folded(column))
-        if doubt and (whole or rare) and (listed or not single or len(table) < 50):
+        coded = not _COUNTING.search(folded(column)) and seen.values(column).max() < 10
+        many = len(table) >= 50 and not listed and (single or (coded and not rare))
+        if doubt and (whole or rare) and not many:
             raise seen.unclear([column])
         if (whole and doubt) or (not single and (whole or doubt)):
             table.warn(
@@ -220,11 +211,7 @@ def _down(seen: _Evidence, table: Table, plan: Layout, count: str | None) -> Non
     """Find the counts of a table whose bins run down a column."""
     lone = len(plan.bins) == 1 and not seen.share_repeated(seen.bins)
     # Two columns are read as one sample under its own header, unless that only says "count".
-    pair = (
-        lone
-        and len(seen.roles) == 1
-        and not re.match("co|ca|nu|fr|ob|pr|pe|n$|nf", folded(*seen.roles))
-    )
+    pair = lone and len(seen.roles) == 1 and not _SAYS_COUNT.fullmatch(folded(*seen.roles))
     years = len(plan.bins) == 1 and any(map(is_year, seen.roles))
     if count is None and plan.name in ("", "long") and (plan.name or not (years or pair)):
         count = _count(seen, table, _samples(seen, seen.table, "long"))
@@ -236,23 +223,15 @@ def _down(seen: _Evidence, table: Table, plan: Layout, count: str | None) -> Non
     spare = seen.having("", "count", "share", "observed")
     spare = [c for c in spare if len(seen.values(c)) or is_year(c)] or seen.having("total")
     readings = [c for c in spare if parse_bin(c) and c.lower().startswith("a")]
-    if (
-        not plan.name
-        and lone
-        and spare
-        and not (seen.having(*KEYS, "trait", "id", "age", "length"))
-    ):
-        starts = seen.values(seen.bins[0])
-        classes = "age" in plan.bins or len(starts) < len(seen.table) or seen.tabulated()
-        classes |= (len(spare) > 1 and all(map(seen.whole, spare))) or not (starts % 0.5).any()
-        # Ages beside lengths are a key, and no hauls.
-        if "length" in plan.bins and len(readings) > 1:
+    bare = lone and not seen.having(*KEYS, "trait", "id", "age", "length")
+    if not plan.name and bare and spare:
+        if "length" in plan.bins and len(readings) > 1:  # these are a key's ages, and no hauls
             raise seen.unclear([c for c in spare if c not in readings] or readings)
-        plan.name = (
-            "ages-in-rows"
-            if classes and not any(seen.in_turn(c) for c in spare if folded(c) in ("no", "nr"))
-            else ""
-        )
+        # Single fish differ in length too, but not by whole classes.
+        classes = "age" in plan.bins or not (seen.values(seen.bins[0]) % 0.5).any()
+        classes |= seen.tabulated() or (len(spare) > 1 and all(map(seen.whole, spare)))
+        if classes and not any(seen.in_turn(c) for c in spare if folded(c) in ("no", "nr")):
+            plan.name = "ages-in-rows"
     if plan.name == "ages-in-rows" or (years and not plan.name):
         dated = [column for column in seen.roles if re.search(r"\d{4}", column)]
         plan.name, plan.values = "ages-in-rows", dated if sum(map(is_year, dated)) > 1 else spare
@@ -315,7 +294,7 @@ def _samples(seen: _Evidence, table: Table, layout: str) -> list[str]:
         if main and table.group(main).max() + 1 == len(table):
             return main
         keys = [column for column in keys if len(table.distinct(column)[1]) > 1] or keys
-        return keys or [c for c in table.frame.columns[:1] if c in seen.roles and not parse_bin(c)]
+        return keys or [c for c in table.frame.columns[:1] if c in seen.roles]
     if layout == "long" and not headed(main, "sample"):
         # A column that only describes the others, such as each year's source, adds no label.
         return [c for c in keys if c in main or table.varies(c, table.group(main))]
@@ -356,10 +335,9 @@ def understand(
     if not plan.values and plan.name != "fish":
         raise table.error(f"none of {listing(table.frame)} holds counts. Choose another layout.")
     seen.keys = [column for column in seen.keys if column not in plan.values]
+    seen.roles = {column: role for column, role in seen.roles.items() if column not in plan.values}
     if plan.size is None and plan.name in ("ages-in-columns", "long"):
-        plan.size = next(
-            (c for c in headed(seen.having("size"), "size") if c not in plan.values), None
-        )
+        plan.size = next(iter(headed(seen.having("size"), "size")), None)
     plan.samples = _samples(seen, table, plan.name) if samples is None else named
     if plan.headers and isinstance(where, Mapping):
         made = ("sample", "year", plan.across)

@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
-from jaxcc.data import cleaning, labels
+from jaxcc.data import checks, labels
 from jaxcc.data.columns import folded, headed, role_of, simple
 from jaxcc.data.labels import Bin, is_year, label, order_bins, parse_bin, parse_numbers, read_bins
 from jaxcc.data.layouts import LAYOUTS, KeyTableError, Layout, bin_column, bin_headers, understand
-from jaxcc.data.table import Codes, Reading, Table
+from jaxcc.data.table import Codes, Reading, Table, firsts
 from jaxcc.errors import DataError, listing, unknown
 
 
@@ -66,7 +65,7 @@ def _identify(table: Table, plan: Layout, chosen: bool) -> tuple[Codes, list[str
     if plan.across and not (plan.samples or chosen):
         return np.arange(len(table)), [str(i + 1) for i in range(len(table))]
     owner, parts = table.group(plan.samples), []
-    first = np.flatnonzero(~pd.Series(owner).duplicated())
+    first = np.flatnonzero(firsts(owner))
     for column in plan.samples:
         codes, texts = table.labels(column)
         parts.append(texts[codes[first]])
@@ -105,7 +104,7 @@ def _listed_bins(
         found = [plus if item and item.start >= plus.start else item for item in found]
     bins = sorted({item for item in found if item})
     if len(bins) > 1:
-        first = dict(zip(found, np.flatnonzero(~pd.Series(codes).duplicated()), strict=True))
+        first = dict(zip(found, np.flatnonzero(firsts(codes)), strict=True))
         order_bins(bins, kind, lambda i: table.place(first[bins[i]]))
     if kind == "age" and all(b.start == b.end and b.start.is_integer() for b in bins):
         ages = range(int(bins[0].start), int(bins[-1].start))
@@ -123,7 +122,7 @@ def _describe(table: Table, plan: Layout, owner: Codes, parsed: Parsed) -> list[
             f"the sample size {plan.size!r} varies within a sample. Give each sample one size, or "
             "say which columns are meant with count_column, size_column and sample_columns."
         )
-    first = table.take(np.flatnonzero(~pd.Series(owner).duplicated()))
+    first = table.take(firsts(owner))
     for column in (
         c for c in others if simple(c) and c not in varying and table.roles[c] != "total"
     ):
@@ -149,7 +148,7 @@ def _check_repeats(
     """Refuse counts that are given twice, unless the caller asked for rows to be added up."""
     if plan.across and len(names) < len(table):
         if not chosen or plan.size is not None:
-            row = pd.Series(owner).duplicated().argmax()
+            row = firsts(owner).argmin()
             raise table.error(
                 f"sample {names[owner[row]]} appears twice. Keep one table in a file, or name the "
                 "columns that tell samples apart as sample_columns.", row,
@@ -214,11 +213,13 @@ def parse_table(
 
     # Each count has a sample and a bin: by its row, or by its column.
     sample = owner[None] if by_column else owner[:, None]
-    cell = sample * len(bins) + np.maximum(index[None] if plan.across else index[:, None], 0)
-    values = np.bincount(cell.ravel(), counts.ravel(), len(names) * len(bins)).reshape(
-        len(names), -1
+    cell = sample * np.int32(len(bins)) + np.maximum(
+        index[None] if plan.across else index[:, None], 0
     )
-    for i, j in np.argwhere(np.isnan(counts)).tolist():
+    values = np.zeros(len(names) * len(bins))
+    np.add.at(values, cell.ravel(), counts.ravel() if plan.values else 1.0)
+    values = values.reshape(len(names), -1)
+    for i, j in np.argwhere(np.isnan(counts)).tolist() if plan.values else ():
         own = owner[j if by_column else i]
         problems[own] = problems[own] or table.fault(i, plan.values[j])
     if not plan.headers:
@@ -228,18 +229,20 @@ def parse_table(
     parsed = Parsed(
         values, bins, names, kind, problems, open_ended=not plan.headers, where=plan.where
     )
-    starts, counts, pooled = np.array([item.start for item in bins]), np.nan_to_num(counts), ""
-    cleaning.check_lone(table, kind, starts, np.nansum(values, 0))
+    starts, pooled = np.array([item.start for item in bins]), ""
+    counts = np.nan_to_num(counts) if plan.values else counts
+    if all(item.start == item.end for item in bins):
+        checks.check_lone(table, kind, starts, np.nansum(values, 0))
     if not by_column:
-        fish = counts.sum(1)
-        at = counts @ starts[index] / np.maximum(fish, 1e-300) if plan.across else starts[index]
+        fish = counts.sum(1) if plan.across else counts[:, 0]
+        at = counts @ starts[index] / np.maximum(fish, 1e-300) if plan.across else index
         varying = _describe(table, plan, owner, parsed)
-        pooled = cleaning.check_pooling(table, varying, at, fish, chosen, "sample_columns")
+        pooled = checks.check_pooling(table, varying, at, fish, chosen, "sample_columns")
     table.roles |= dict.fromkeys(plan.samples, "sample")
     if "year" not in map(simple, parsed.covariates) and all(map(is_year, names)):
         parsed.covariates["year"] = [int(name.lstrip("xX")) for name in names]
     by = f" by {listing(map(repr, plan.samples))}" if any(plan.samples) else ""
-    total = f"{counts.sum():,.0f} fish in " if not (counts % 1).any() else ""
+    total = f"{counts.sum():,.0f} fish in " if not (plan.values and (counts % 1).any()) else ""
     found_in = f"{total}{len(names):,} sample{'s' * (len(names) > 1)}{by}"
     parsed.reading = table.reading(found_in, LAYOUTS[plan.name].format(kind=kind), pooled)
     parsed.notes = parsed.reading.notes

@@ -28,6 +28,11 @@ Codes = Int[np.ndarray, " rows"]
 _RECTANGLE = re.compile(r"\d\dE\d")  # an ICES rectangle such as 41E7, which is no number
 
 
+def firsts(codes: Codes) -> Mask:
+    """Mark the first row of each group, where groups are numbered in order of appearance."""
+    return np.r_[True, codes[1:] > np.maximum.accumulate(codes)[:-1]]
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Reading:
     """How a table was understood.
@@ -106,10 +111,17 @@ class Table:
             raise self.error(str(unknown("column", name, self.frame.columns)))
         return found
 
-    def take(self, rows: np.ndarray) -> "Table":
-        """Return some rows, given by position or by a mask."""
+    def take(self, rows: Any) -> "Table":
+        """Return some rows, given by position, by a slice or by a mask."""
         other = copy.copy(self)
-        other.frame, other.lines = self.frame.iloc[rows].reset_index(drop=True), self.lines[rows]
+        if (
+            len(self) > 50_000 and getattr(rows, "dtype", None) == np.bool_
+        ):  # filtering copies less of a long file
+            kept = {column: self.frame[column].array[rows] for column in self.frame.columns}
+            other.frame = pd.DataFrame(kept, copy=False)
+        else:
+            other.frame = self.frame.iloc[rows].reset_index(drop=True)
+        other.lines = self.lines[rows]
         other._distinct = {}
         return other
 
@@ -152,7 +164,7 @@ class Table:
         """Return `distinct` as text, in which 2004 and 2004.0 are one, and a blank is ""."""
         codes, cells = self.distinct(column)
         same, texts = pd.factorize(np.array(["" if pd.isna(c) else label(c) for c in cells], "O"))
-        return same.astype(np.int32)[codes], texts
+        return codes if len(texts) == len(cells) else same.astype(np.int32)[codes], texts
 
     def blank(self, column: str) -> Mask:
         """Tell which cells of a column are blank or say NA."""
@@ -167,16 +179,16 @@ class Table:
 
     def group(self, columns: Sequence[str]) -> Codes:
         """Number the rows by their labels in some columns, in order of appearance."""
-        owner = np.zeros(len(self), np.int64)
-        for codes, texts in map(self.labels, columns):
-            owner = pd.factorize(owner * len(texts) + codes)[0]
+        owner = self.labels(columns[0])[0] if columns else np.zeros(len(self), np.int32)
+        for codes, texts in map(self.labels, columns[1:]):
+            owner = pd.factorize(owner * np.int64(len(texts)) + codes)[0]
         return owner
 
     def varies(self, column: str, owner: Codes) -> bool:
         """Tell whether a column takes two values within any group of rows."""
-        if len(self) > 4000 and self.take(np.arange(4000)).varies(column, owner[:4000]):
+        if len(self) > 500 and self.take(slice(500)).varies(column, owner[:500]):
             return True
-        codes, last = self.labels(column)[0], np.zeros(owner.max() + 1, int)
+        codes, last = self.labels(column)[0], np.zeros(owner.max() + 1, np.int32)
         last[owner] = codes
         return bool((last[owner] != codes).any())
 
@@ -192,12 +204,17 @@ class Table:
         codes, cells = self.distinct(column)
         return codes, read_bins(cells, kind, lambda i: self.place((codes == i).argmax()))
 
+    def starts(self, column: str) -> Float[np.ndarray, " rows"]:
+        """Return the first age or length of each row's bin, or NaN if it has none."""
+        codes, cells = self.distinct(column)
+        return np.array([item.start if item else np.nan for item in map(parse_bin, cells)])[codes]
+
     def counts(self, columns: Sequence[str], missing: str) -> Float[np.ndarray, "rows columns"]:
         """Read columns of counts, with NaN for a bad one. With no columns, a row is one fish."""
         if missing not in ("error", "zero"):
             raise unknown("choice for missing counts", missing, ("error", "zero"))
         if not columns:
-            return np.ones((len(self), 1))
+            return np.broadcast_to(1.0, (len(self), 1))
         if len(columns) == 1:
             values, blank = self.numbers(columns[0])[:, None], self.blank(columns[0])[:, None]
         else:

@@ -76,7 +76,8 @@ def _two_row_header(upper: list[str], lower: list[str]) -> list[str] | None:
     bins = [parse_bin(lower[j]) for j in span]
     if len(span) < 2 or not all(bins) or sorted(bins) != bins or any(pairs[j][0] for j in span[1:]):  # type: ignore[type-var]
         return None
-    if not (pairs[span[0]][0] and any(upper[: span[0]]) and any(map(role_of, upper))):
+    spread = pairs[span[0]][0] and any(upper[: span[0]]) and not upper[0].startswith("#")
+    if not (spread and any(map(role_of, upper))):
         return None
     prefix = "L" * (
         role_of(upper[span[0]]) == "length"
@@ -93,16 +94,18 @@ def _rows_of(line: int, run: pa.Table) -> list[Row]:
 
 def _is_plain(run: pa.Table, header: list[str]) -> bool:
     """Tell whether `_blocks` would take every row of a stretch for data."""
-    lead, filled = (
-        run.column(0),
-        np.array([pc.binary_length(c).to_numpy() > 0 for c in run.columns]),
-    )
+    lead = run.column(0)
+    filled = np.array([pc.binary_length(column).to_numpy() > 0 for column in run.columns[:2]])
+    if not filled.all():
+        filled = np.array([pc.binary_length(column).to_numpy() > 0 for column in run.columns])
     if not filled[0].all():
         for column in run.columns[1:]:
             lead = pc.if_else(pc.equal(lead, ""), column, lead)
     if (filled.sum(0) < min(len(filled), 2)).any():
         return False
-    words = pc.unique(lead.filter(pc.invert(pc.ascii_is_decimal(lead))))
+    if pc.all(pc.ascii_is_decimal(lead)).as_py():
+        return True
+    words = pc.unique(lead)
     words = words.filter(pc.match_substring_regex(words, r"^\D*$|^[#-]| ")).to_pylist()
     special = re.compile(f"{TOTAL}|{folded(_filled((0, header))[0])}")
     return not any(
@@ -111,65 +114,44 @@ def _is_plain(run: pa.Table, header: list[str]) -> bool:
     )
 
 
+def _is_name(cells: list[str], header: list[str]) -> bool:
+    """Tell whether a leading # begins a name such as #10. Before a year or age, it hides a row."""
+    role = role_of(header[0])
+    shape = r"#\S+" if role in ("id", "haul", "unit") else r"# ?\D{0,3}\d\S*"
+    named = role in ("", "id", "haul", "unit", "count", "site", "sample", "detail")
+    full = len(cells) == len(header) > 1 and not (is_year(cells[0][1:]) and role == "")
+    return named and full and re.fullmatch(shape, cells[0]) is not None
+
+
 def _blocks(rows: list[Row], start: int, skipped: dict[int, str]) -> list[_Block]:
     """Split the rows below a header at each title and repeated header. Notes those skipped."""
-    above = [row for row in rows[:start] if not _is_comment(row)]
-    blocks = [_Block(_filled(above[-1])[0] if above else "", rows[start])]
-    names = [folded(cell) for cell in rows[start][1]]
-    width, title = len(_filled(rows[start])), None
-    # A # before a year or an age hides a row, but a fish or a haul may be called #10.
-    numbered = width > 1 and role_of(rows[start][1][0]) in (
-        "",
-        "id",
-        "count",
-        "haul",
-        "unit",
-        "site",
-        "sample",
-        "detail",
-    )
+    above, header = [row for row in rows[:start] if not _is_comment(row)], rows[start]
+    blocks = [_Block(_filled(above[-1])[0] if above else "", header)]
+    names, width, title = [folded(cell) for cell in header[1]], len(_filled(header)), None
     for row in rows[start + 1 :]:
         cells = row[1]
         lead = cells[0] or _filled(row)[0]
         if not (lead[0].isdigit() and title is None and cells[-1]):  # most rows are plainly data
-            if lead.startswith("#") and not _CELL_ERROR.fullmatch(lead):
-                named = (
-                    numbered and len(cells) == len(names) and re.fullmatch(r"# ?\D{0,3}\d\S*", lead)
-                )
-                if not (
-                    (named and not is_year(lead[1:]))
-                    or (title is not None and len(_filled(row)) > 2)
-                ):
-                    skipped[row[0]] = "begin with #"
-                    continue
+            remark = lead[0] == "#" and not (
+                _CELL_ERROR.fullmatch(lead) or _is_name(cells, header[1])
+            )
+            if remark and not (title is not None and len(_filled(row)) > 2):
+                skipped[row[0]] = "begin with #"
+                continue
             if re.fullmatch(TOTAL, folded(lead)):
                 skipped[row[0]] = "are totals or means"
                 continue
-            lone = (
-                len(_filled(row)) == 1
-                and parse_bin(lead) is None
-                and not _NUMBER.fullmatch(lead)
-                and lead[0] != "#"
-            )
-            if lead == _END_MARK or (
-                lone and (width > 2 or (" " in lead and (width > 1 or row is rows[-1])))
-            ):
+            lone = len(_filled(row)) == 1 and not (parse_bin(lead) or _NUMBER.fullmatch(lead))
+            wordy = width > 2 or (" " in lead and (width > 1 or row is rows[-1]))
+            if lead == _END_MARK or (lone and wordy and lead[0] != "#"):
                 skipped[row[0]], title = "are titles, footnotes or end marks", row
                 continue
             own = [folded(cell) for cell in cells]
             repeated = own == names[: len(own)] or (names[0] and own[0] == names[0])
             if repeated or title is not None:
-                headed = (
-                    lead.startswith("#")
-                    or repeated
-                    or _names_bins(row)
-                    or not (cells[0] or names[0])
-                )
-                if title is not None:
-                    del skipped[title[0]]
-                blocks.append(
-                    _Block(_filled(title)[0] if title else "", row if headed else rows[start])
-                )
+                headed = remark or repeated or _names_bins(row) or not (cells[0] or names[0])
+                skipped.pop(title[0] if title else 0, None)
+                blocks.append(_Block(_filled(title)[0] if title else "", row if headed else header))
                 title = None
                 if headed:
                     continue
@@ -216,10 +198,8 @@ def find_table(
         start = _header_index(rows)
     elif (start := next((i for i, row in enumerate(rows) if row[0] == header_line), -1)) < 0:
         raise DataError(f"{name} has nothing on line {header_line}: correct header_line.")
-    for top in (start, start - 1):
-        if 0 <= top < len(rows) - 1 and (
-            joined := not _is_comment(rows[top]) and _two_row_header(rows[top][1], rows[top + 1][1])
-        ):
+    for top in (i for i in (start, start - 1) if 0 <= i < len(rows) - 1):
+        if joined := _two_row_header(rows[top][1], rows[top + 1][1]):
             rows[top : top + 2], start = [(rows[top][0], joined)], top
             break
     if not all(map(_is_comment, rows[:start])):

@@ -46,9 +46,9 @@ def read_bytes(source: str | os.PathLike[str]) -> bytes:
     name = source_name(source)
     too_big = DataError(f"{name} exceeds the limit of {MAX_BYTES // 10**6} MB: split it.")
 
-    def whole(stream: Any) -> bytes:
+    def whole(stream: Any, step: int = 1 << 22) -> bytes:
         parts, size = [], 0
-        while size <= MAX_BYTES and (part := stream.read(1 << 22)):
+        while size <= MAX_BYTES and (part := stream.read(step)):
             parts.append(part)
             size += len(part)
         if size > MAX_BYTES:
@@ -62,7 +62,7 @@ def read_bytes(source: str | os.PathLike[str]) -> bytes:
             raise too_big
         else:
             with file.open("rb") as stream:
-                raw = whole(stream)
+                raw = whole(stream, max(file.stat().st_size, 1 << 16))
         unpack = next((opener for mark, opener in _PACKED.items() if raw.startswith(mark)), None)
         return raw if unpack is None else whole(unpack(io.BytesIO(raw)))
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -18,7 +19,8 @@ from jaxcc.io.grid import Row, Runs, find_table
 
 MAX_ROWS = 10_000_000
 MAX_CELLS = 50_000_000
-RUN = 1 << 18  # the characters in one stretch of a long file
+HEAD = 200  # the lines that are always split one by one
+RUN = 1 << 20  # the characters in one stretch of a long file
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -91,39 +93,57 @@ def _rows(text: str, delimiter: str, name: str = "", before: int = 0) -> list[Ro
     return rows
 
 
+def _head(text: str) -> str:
+    """Return the first lines, which hold the header and show the delimiter."""
+    found = re.match(r"(?:(?:[ \t]*(?:#(?!\d).*)?\n)*+.*\n){%d}" % HEAD, text)  # noqa: UP031
+    return found[0] if found else text
+
+
 def _run(text: str, delimiter: str) -> pa.Table | None:
     """Split a stretch of lines at once, if they are alike and `_rows` would give the same."""
-    if delimiter == " " and re.search(r"[\t#]|  |^ | $", text, re.MULTILINE):
+    if delimiter == " " and any(x in f"\n{text}" for x in ("\t", "  ", "\n ", " \n")):
         text = "".join(" ".join(line.split()) + "\n" for line in text.split("\n")[:-1])
-    spaced = "#" in text if delimiter == " " else ' "' in text
-    if spaced or not delimiter.isascii() or text.count('"') % 2 or not text.strip():
+    spaced = "#" in text if delimiter == " " else " " in text and ' "' in text
+    data = np.frombuffer(text.encode(), np.uint8)
+    if spaced or not delimiter.isascii():
         return None
     names = [str(j) for j in range(len(_rows(text.partition("\n")[0], delimiter)[0][1]) or 1)]
     try:
         run = pyarrow.csv.read_csv(
-            pa.BufferReader(text.encode()),
+            pa.BufferReader(data),
             pyarrow.csv.ReadOptions(
-                use_threads=False, block_size=8 * RUN + 4096, column_names=names
+                use_threads=False, block_size=len(data) + 1, column_names=names
             ),
             pyarrow.csv.ParseOptions(delimiter=delimiter),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+            ),
+            memory_pool=pa.system_memory_pool(),
         )
     except pa.ArrowInvalid:
         return None
+    if not len(run) or any("\n" in column[-1].as_py() for column in run.columns):
+        return None  # a quote is still open
     if any(space in text for space in {" ", "\t"} - {delimiter}):
         run = pa.table([pc.utf8_trim_whitespace(column) for column in run.columns], names)
-    whole = len(run) == text.count("\n") and any(column[0].as_py() for column in run.columns)
+    whole = len(run) == np.count_nonzero(data == ord("\n")) and any(
+        column[0].as_py() for column in run.columns
+    )
     return run if whole else None
 
 
 def split(text: str, delimiter: str, name: str) -> tuple[list[Row], Runs]:
     """Split text into rows, but keep its regular stretches as columns, which is much quicker."""
     rows: list[Row] = []
-    runs, done, line, start = {}, 0, 0, text.find("\n", RUN // 8) + 1
-    while start and (end := text.rfind("\n", start, start + RUN) + 1):
+    runs, done, line, start = {}, 0, 0, len(_head(text))
+    # The last lines are left out too, since a footnote would spoil a whole stretch.
+    while end := text.rfind("\n", start, min(start + RUN, max(len(text) - HEAD * 5, 0))) + 1:
         if (run := _run(text[start:end], delimiter)) is not None:
-            rows += _rows(text[done : start - 1], delimiter, name, line) if done < start else []
+            # Two more lines show whether a quote is left open.
+            ahead = text.find("\n", text.find("\n", start) + 1)
+            found = _rows(text[done:ahead], delimiter, name, line) if done < start else []
             line += text.count("\n", done, start)
+            rows += [row for row in found if row[0] <= line]
             runs[line + 1] = run
             rows.append((line + 1, [column[0].as_py() for column in run.columns]))
             done, line = end, line + len(run)
@@ -133,7 +153,7 @@ def split(text: str, delimiter: str, name: str) -> tuple[list[Row], Runs]:
 
 def _delimiter(text: str) -> str:
     """Choose the delimiter that gives the most rows one width above 1, or the first of equals."""
-    scores, text = {}, text[: max(20_000, text.find("\n") * 20)]
+    scores, text = {}, _head(text)
     for delimiter in _DELIMITERS:
         # Quotes are paired first, so that a stray one cannot decide.
         rows = _rows(re.sub(r'"[^"\n]*"', "q", text).replace('"', ""), delimiter)
@@ -142,7 +162,10 @@ def _delimiter(text: str) -> str:
         # A lone column's header is split by nothing, whatever its decimal commas or titles hold.
         lone = len(live) > 1 and len(live[0]) == 1 and role_of(live[0][0]) in ("age", "length")
         lone = lone and all(map(_numeric, live[1]))
-        if 2 * widths.total() > len(live) and not lone:
+        titles = sum(
+            len(cells) == 1 and " " in cells[0] and cells[0][0].isalpha() for cells in live
+        )
+        if widths and 2 * widths.total() > len(live) - min(titles, 5) and not lone:
             if delimiter in "\t;":
                 return " " if delimiter == "\t" and _typed_header(live) else delimiter
             scores[delimiter] = max(widths.values())
@@ -152,10 +175,8 @@ def _delimiter(text: str) -> str:
 def _typed_header(rows: list[list[str]]) -> bool:
     """Tell whether a header was typed with spaces over rows that have tabs."""
     words = rows[0][0].split()
-    named = any(role_of(word) in ("age", "length") for word in words)
-    return (
-        named and len(rows[0]) == 1 and len(words) == len(rows[1]) and any(map(_numeric, rows[1]))
-    )
+    named = any(role_of(word) in ("age", "length") for word in words) and len(rows[0]) == 1
+    return named and len(words) == len(rows[1]) and not any(map(role_of, rows[1])) and all(rows[1])
 
 
 def _numeric(cell: str) -> bool:
@@ -249,14 +270,19 @@ def parse_text(
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise DataError(f"The delimiter must be one character, tab or space, not {delimiter!r}.")
     delimiter = delimiter or _delimiter(text)
-    if len(text) > MAX_ROWS and (
-        text.count("\n") > MAX_ROWS or (delimiter != " " and text.count(delimiter) > MAX_CELLS)
-    ):
+    most = min(
+        MAX_ROWS, MAX_CELLS // max(1, *(len(row[1]) for row in _rows(_head(text), delimiter)))
+    )
+    if text[::97].count("\n") * 97 > most / 2 and text.count("\n") > most:  # a quick look first
         raise DataError(
             f"{name} exceeds the limit of {MAX_ROWS:,} lines or {MAX_CELLS:,} cells: split it, or "
             "remove the columns that are not needed."
         )
-    rows, runs = split(text, delimiter, name)
+    rows, runs = (
+        split(text, delimiter, name)
+        if (header_line or 0) < HEAD
+        else (_rows(text, delimiter, name), {})
+    )
     found = find_table(
         rows, name, notes, table=table, header_line=header_line, ragged=delimiter != " ", runs=runs
     )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcc.data.cleaning import check_lone, check_pooling
+from jaxcc.data.checks import check_lone, check_pooling
 from jaxcc.data.columns import headed, simple
 from jaxcc.data.compositions import Compositions
 from jaxcc.data.labels import MAX_AGE, bin_label, is_year, label

@@ -24,7 +24,7 @@ def test_a_missing_value_leaves_out_its_row_and_says_so(aged, key, tmp_path, col
 def test_a_negative_length_or_age_is_missing(aged, key, column):
     fit = key.model.fit(pd.concat([aged[:3], aged[:1].assign(**{column: -9}), aged[3:]]))
     pd.testing.assert_frame_equal(fit.to_frame(), key.to_frame())
-    assert any(f"negative {column}" in note and "row 4" in note for note in fit.notes)
+    assert any(f"no {column} (or a negative" in note and "row 4" in note for note in fit.notes)
 
 
 def test_an_empty_length_class_is_kept(hauls):

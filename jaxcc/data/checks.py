@@ -1,0 +1,91 @@
+"""Warnings about what a table holds: stray ages, unaged fish, and unlike fish pooled."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxcc.data.columns import folded, headed, role_of
+from jaxcc.data.labels import label
+from jaxcc.data.table import Mask, Table
+from jaxcc.errors import listing
+
+Rows = Float[np.ndarray, " rows"]
+_UNSEXED = ("", "u", "unknown", "unsexed", "na", "i", "j", "0", "9")
+_YEAR = re.compile(r"(?:\d\d?[-./]\d\d?[-./])?((?:19|20)\d\d)(?:[-./]\d\d?[-./]\d\d?\b.*)?")
+
+
+def _distance(values: Rows, one: Rows, two: Rows) -> float:
+    """Return Kolmogorov's distance between two weightings of values, or 0 if it may be chance."""
+    index = values if values.dtype.kind == "i" else pd.factorize(values, sort=True)[0]
+    # Unknown values have the index -1, and are left out.
+    first, second = (np.bincount(index + 1, weights, 2)[1:].cumsum() for weights in (one, two))
+    if min(first[-1], second[-1]) < 5:
+        return 0
+    distance = float(np.abs(first / first[-1] - second / second[-1]).max())
+    return distance if distance > 1.8 * (1 / first[-1] + 1 / second[-1]) ** 0.5 else 0
+
+
+def check_unaged(table: Table, unaged: Mask, fish: Rows) -> None:
+    """Warn where the fish that were aged are not a random part of those measured."""
+    for column in headed(table.frame.columns, "length")[:1]:
+        distance = _distance(table.starts(column), fish * unaged, fish * ~unaged)
+        if distance * (fish @ unaged) > 0.02 * fish.sum():
+            table.warn(
+                f"the {fish @ ~unaged:,.0f} aged fish differ in length from the "
+                f"{fish @ unaged:,.0f} without an age, so their ages are not those of the catch. "
+                "Use an age-length key: `jaxcc key FILE --lengths FILE`, or AgeLengthKey."
+            )
+
+
+def check_lone(table: Table, kind: str, values: Rows, fish: Rows) -> None:
+    """Warn of an age, or a length of all nines, that lies far beyond the rest."""
+    seen, aged = np.unique(values[fish > 0]), kind == "age"
+    code = np.isin(seen[1:], (99, 999, 9999)) & (seen[1:] > (1.25 if aged else 2) * seen[:-1])
+    for i in np.flatnonzero(code | ((seen[1:] > 2 * seen[:-1] + 5) & aged)):
+        if code[i] or (i > 1 and fish[values <= seen[i]].sum() > max(0.75 * fish.sum(), 10)):
+            far = [label(value) for value in seen[i + 1 :][:4]]
+            table.warn(
+                f"{kind} {listing(far)} lies far beyond the rest, which end at {label(seen[i])}. "
+                f"If it is a code for a missing {kind}, give missing_codes={','.join(far)}."
+            )
+            return
+
+
+def _spans_years(table: Table, column: str) -> bool:
+    """Tell whether a column of dates, or of years under a strange header, has several years."""
+    if role_of(column) not in ("", "detail") or not _YEAR.fullmatch(label(table.frame[column][0])):
+        return False
+    found = [_YEAR.fullmatch(text) for text in table.labels(column)[1] if text]
+    return all(found) and len({match[1] for match in found if match}) > 1
+
+
+def check_pooling(
+    table: Table, columns: Sequence[str], bins: Rows, fish: Rows, chosen: bool, option: str
+) -> str:
+    """Account for the columns whose rows are added together, and warn where that may mislead.
+
+    Species are always doubtful, and so are years and gears unless the samples were `chosen`.
+    Sexes are doubtful if they differ. Returns a few words for the first line of the reading.
+    """
+    table.roles |= dict.fromkeys(columns, "pooled")
+    if columns:
+        table.notes.append(f"Rows were pooled whatever their {listing(columns)}.")
+    weighty = headed(columns, "species", "sex", "gear", "year")
+    if not headed(table.frame.columns, "year"):
+        weighty += [column for column in columns if _spans_years(table, column)]
+    for column in weighty:
+        (codes, names), role = table.labels(column), role_of(column)
+        known = [folded(name) not in _UNSEXED if role == "sex" else name != "" for name in names]
+        sizes = np.bincount(codes, fish) * known
+        if np.count_nonzero(sizes) < 2:
+            continue
+        one, two = (fish * (codes == i) for i in np.argsort(-sizes)[:2])  # the two commonest
+        if role == "species" or (role != "sex" and not chosen) or _distance(bins, one, two) > 0.05:
+            table.warn(
+                f"fish of different {column} ({listing(names[sizes > 0], 4)}) were pooled. To "
+                f"keep them apart, add {column} to {option}, or choose one with where=COLUMN."
+            )
+    return f"pooled over {listing(weighty)}" if weighty else ""
