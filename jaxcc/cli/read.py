@@ -47,6 +47,13 @@ def read(
             explain(samples["sample"], samples["problem"])
 
 
+def _sizes(sets: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    sizes = [(one.name, len(one.years), one.n.sum(), one.problem) for one in sets]
+    return pd.DataFrame(sizes, columns=["sample", "years", "n", "problem"])
+
+
 def _understand(file: Path, options: shared.AgeTable) -> Found:
     """Read a file as the commands that can use it would."""
     import numpy as np
@@ -55,9 +62,12 @@ def _understand(file: Path, options: shared.AgeTable) -> Found:
     from jaxcc.data.columns import headed
     from jaxcc.data.compositions import Compositions
     from jaxcc.data.layouts import KeyTableError
+    from jaxcc.data.table import Reading
     from jaxcc.io.long_table import sets_from_table
+    from jaxcc.io.stock_synthesis import is_comp_report
     from jaxcc.io.tables import OPTIONS, parse_table, read_bytes, source_name
     from jaxcc.logits.samples import read_samples
+    from jaxcc.weighting.inputs import read_composition_sets
 
     raw, name = read_bytes(file), source_name(file)
     text = {option: options[option] for option in OPTIONS}
@@ -65,13 +75,18 @@ def _understand(file: Path, options: shared.AgeTable) -> Found:
         "where": assignments(options["where"], "--where", "sex=F"),
         "missing_codes": options["missing_codes"],
     }
+    if is_comp_report(raw):
+        sets: Any = read_composition_sets(file, **rows, **text)
+        roles = {"Yr": "year", "Fleet": "fleet", "Bin": "bin", "Obs": "observed", "Exp": "expected"}
+        return [Reading(roles, 0, {}, (f"Read {name}: a CompReport.sso.", *sets.notes))], _sizes(
+            sets
+        )
     try:
         table = parse_table(raw, name, **text)
         if all(headed(table.frame.columns, role) for role in ("observed", "expected")):
             given = {option: options[option] for option in ("bin_column", "sample_size")}
-            sets: Any = sets_from_table(table, **rows, **given)
-            sizes = [(one.name, len(one.years), one.n.sum(), one.problem) for one in sets]
-            return [sets.reading], pd.DataFrame(sizes, columns=["sample", "years", "n", "problem"])
+            sets = sets_from_table(table, **rows, **given)
+            return [sets.reading], _sizes(sets)
         data: Compositions = shared.load(table, options)
     except KeyTableError as error:
         rows |= {option: options[option] for option in ("count_column", "layout", "missing")}

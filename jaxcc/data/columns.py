@@ -76,7 +76,7 @@ def folded(name: object) -> str:
 
 @functools.lru_cache(1 << 14)
 def _entry(header: str) -> tuple[int, str]:
-    word = folded(header)
+    word = "" if header.lower() == "ar" else folded(header)  # År is a year; AR may be anything
     found = ((i, role) for i, (role, words) in enumerate(_PATTERNS) if words.fullmatch(word))
     return next(found, (-1, ""))
 

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxcc.data import cleaning
 from jaxcc.data.columns import KEYS, LABELS, folded, headed, rank, role_of
 from jaxcc.data.labels import is_year, label, parse_bin, read_bins
-from jaxcc.data.table import Table
+from jaxcc.data.table import RECTANGLE, Table
 from jaxcc.errors import DataError, listing, unknown
 
 LAYOUTS = {
@@ -92,13 +92,20 @@ class _Evidence:
         if column != "+" and folded(column) in ("", "unnamed0"):
             return "index"
         if role in ("", "total") or folded(column) == "nombre":  # which in Spanish is a name
-            if column in known or self.table.typed(column)[1].mean() > 0.5:
+            coded = any(RECTANGLE.fullmatch(str(cell)) for cell in self.table.distinct(column)[1])
+            if coded or column in known or self.table.typed(column)[1].mean() > 0.5:
                 return (
                     "id"
                     if self.share_repeated([column]) == 0 and len(self.table) > 500
                     else "label"
                 )
             return role
+        if (
+            role == "year"
+            and folded(column) in ("ar", "aar")
+            and self.values(column).max(initial=0) < 60
+        ):
+            return ""  # the initials of something else
         return "label" if column in known and role not in LABELS else role
 
     def having(self, *roles: str) -> list[str]:
@@ -152,6 +159,9 @@ def _count(seen: _Evidence, table: Table, samples: list[str]) -> str | None:
     repeats, owner = seen.share_repeated([*seen.keys, *seen.bins]) > 0, seen.table.group(samples)
     detailed = repeats or len(seen.bins) > 1 or seen.having("age", "length", "trait", "id")
     found = sorted(seen.having("count", "observed", "share"), key=rank)
+    if repeats:  # one rate for each haul describes the haul
+        hauls = seen.table.group(seen.keys)
+        found = [c for c in found if role_of(c) != "share" or seen.table.varies(c, hauls)]
     if not found or role_of(found[0]) == "share":  # then n is a count, unless a sample has just one
         sizes = [column for column in seen.having("size") if folded(column) in ("n", "nfish")]
         found = [c for c in sizes if not found or seen.table.varies(c, owner)] + found
@@ -168,6 +178,8 @@ def _count(seen: _Evidence, table: Table, samples: list[str]) -> str | None:
         raise table.error(
             f"any of {listing(rivals)} could hold the count. Name one as count_column."
         )
+    if role_of(column) == "share" and repeats and seen.having("id", "trait"):
+        raise seen.unclear([column])
     if detailed and len(values) > 7 and seen.whole(column) and values.max() > 1:
         # Counts have ties and gaps, unlike fish numbers in any order; and they vary within a haul.
         spans = pd.Series(seen.table.numbers(column)).groupby(owner).agg(np.ptp) + 1
@@ -210,8 +222,11 @@ def _check_fish(seen: _Evidence, table: Table, spare: list[str]) -> None:
 def _down(seen: _Evidence, table: Table, plan: Layout, count: str | None) -> None:
     """Find the counts of a table whose bins run down a column."""
     lone = len(plan.bins) == 1 and not seen.share_repeated(seen.bins)
-    # Two columns are read as one sample under its own header, unless that only says "count".
-    pair = lone and len(seen.roles) == 1 and not _SAYS_COUNT.fullmatch(folded(*seen.roles))
+    bare = lone and not seen.having(*KEYS, "trait", "id", "age", "length")
+    strange = [c for c in seen.having("") if len(seen.values(c)) and not re.match(r"(?i)a\D*\d", c)]
+    # Beside the bins alone, a word such as NL or Day names a sample as any other does.
+    pair = bare and (strange or len(seen.roles) == 1)
+    pair = pair and not any(_SAYS_COUNT.fullmatch(folded(column)) for column in seen.roles)
     years = len(plan.bins) == 1 and any(map(is_year, seen.roles))
     if count is None and plan.name in ("", "long") and (plan.name or not (years or pair)):
         count = _count(seen, table, _samples(seen, seen.table, "long"))
@@ -221,9 +236,10 @@ def _down(seen: _Evidence, table: Table, plan: Layout, count: str | None) -> Non
         plan.name, plan.values = "long", [count]
         return
     spare = seen.having("", "count", "share", "observed")
+    if plan.name == "ages-in-rows" or (pair and strange):
+        spare = [c for c in seen.roles if seen.roles[c] not in ("index", "label", "total", "trait")]
     spare = [c for c in spare if len(seen.values(c)) or is_year(c)] or seen.having("total")
     readings = [c for c in spare if parse_bin(c) and c.lower().startswith("a")]
-    bare = lone and not seen.having(*KEYS, "trait", "id", "age", "length")
     if not plan.name and bare and spare:
         if "length" in plan.bins and len(readings) > 1:  # these are a key's ages, and no hauls
             raise seen.unclear([c for c in spare if c not in readings] or readings)

@@ -25,7 +25,7 @@ from jaxcc.errors import DataError, listing, unknown, warn
 
 Mask = Bool[np.ndarray, " rows"]
 Codes = Int[np.ndarray, " rows"]
-_RECTANGLE = re.compile(r"\d\dE\d")  # an ICES rectangle such as 41E7, which is no number
+RECTANGLE = re.compile(r"\d\d+E\d+")  # a place such as ICES's 41E7, which is no number
 
 
 def firsts(codes: Codes) -> Mask:
@@ -195,7 +195,7 @@ class Table:
     def typed(self, column: str) -> tuple[Float[np.ndarray, " rows"], Mask]:
         """Return a covariate as numbers, and which of its cells are words instead."""
         codes, cells = self.distinct(column)
-        names = np.array([bool(_RECTANGLE.fullmatch(str(cell))) for cell in cells])[codes]
+        names = np.array([bool(RECTANGLE.fullmatch(str(cell))) for cell in cells])[codes]
         values = self.numbers(column)
         return values, names | (np.isnan(values) & ~self.blank(column))
 

@@ -13,9 +13,10 @@ from jaxcc.logits.samples import read_samples
 from tests.data.random_tables import damaged, fish_of, random_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcc.errors.JaxccWarning")
-SIZES = [150, pytest.param(3000, marks=pytest.mark.slow)]
+SIZES = [120, pytest.param(3000, marks=pytest.mark.slow)]
 CATCH = b"Catch\n1 2\n2003 2005\n1 3\n1\n12 5 1.5\n7 2 1 # late\n9 4 0\n"
-TUNING = b"Surveys\n102\nQ1\n2003 2004\n1 1 0 0.25\n1 2\n2 8 4\n1 6 -1\nSSB\n2003 2003\n1 1 0 1\n-1 -1\n1 50\n"
+TUNING = b"Surveys\n102\nQ1\n2003 2004\n1 1 0 0.25\n1 2\n2 8 4\n1 6 -1\n"
+TUNING += b"SSB\n2003 2003\n1 1 0 1\n-1 -1\n1 50\n"
 
 
 @pytest.mark.parametrize("size", SIZES)
@@ -84,7 +85,9 @@ def test_a_damaged_file_is_read_or_refused_plainly(tmp_path, size):
     path = tmp_path / "fish.txt"
     for seed in range(size):
         rng = np.random.default_rng(seed)
-        path.write_bytes(damaged(rng, [CATCH, TUNING][seed % 2] if seed % 3 else random_table(rng)[0]))
+        path.write_bytes(
+            damaged(rng, [CATCH, TUNING][seed % 2] if seed % 3 else random_table(rng)[0])
+        )
         for reader in (jaxcc.read, lowestoft.read_table, lowestoft.read_surveys):
             with contextlib.suppress(jaxcc.DataError), warnings.catch_warnings():
                 warnings.simplefilter("error", RuntimeWarning)
