@@ -49,18 +49,17 @@ def measure(reader: str, path: Path) -> tuple[float, float, float, float]:
 
 
 def write_largest(folder: Path) -> dict[str, Path]:
-    """Write files just inside the limits: a regular one, and one that is split row by row."""
+    """Write files just inside the limits: a regular one, and one with many blank lines."""
     from jaxcc.io.text import MAX_ROWS
 
     paths = {}
     for name, end in (("regular", "\n"), ("irregular", "\n\n")):
-        rows = (
-            f"{2000 + i % 9},north-east-bank,{i / 7:.4f},{i / 3:.5f},{1 + i % 7}\n"
-            for i in range(999)
-        )
+        places = (f"{i / 7:.14f},{i / 3:.15f},{i / 9:.13f},{i / 11:.9f},{i}" for i in range(99))
+        rows = (f"{2000 + i % 9},north-east-bank,{x},{1 + i % 7}\n" for i, x in enumerate(places))
         paths[name] = folder / f"{name}.csv"
         paths[name].write_text(
-            "year,area,lat,weight,age\n" + ("".join(rows)[:-1] + end) * (MAX_ROWS // 1000 - 1)
+            "year,area,lat,lon,depth,weight,tag,age\n"
+            + ("".join(rows)[:-1] + end) * (MAX_ROWS // 100 - 1)
         )
     return paths
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from jaxcc.cli import options as shared
 from jaxcc.cli.fit_intervals import with_bootstrap, with_posterior, with_profile
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import deliver, explain, format_table, running, say
+from jaxcc.cli.report import deliver, explain, format_table, note, running
 from jaxcc.errors import DataError, confidence_level, whole_number
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ def fit(
         frame = ranking.to_frame()
         if (frame["status"] == "invalid_data").all():
             raise DataError(f"No sample can be fitted. {frame['message'].iloc[0]}")
-        say(*ranking.notes)
+        note(*ranking.notes)
         seed = resolve_seed(seed)
         if profile:
             frame = with_profile(frame, ranking, level)

@@ -100,12 +100,6 @@ class _Evidence:
                     else "label"
                 )
             return role
-        if (
-            role == "year"
-            and folded(column) in ("ar", "aar")
-            and self.values(column).max(initial=0) < 60
-        ):
-            return ""  # the initials of something else
         return "label" if column in known and role not in LABELS else role
 
     def having(self, *roles: str) -> list[str]:

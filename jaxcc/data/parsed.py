@@ -216,9 +216,8 @@ def parse_table(
     cell = sample * np.int32(len(bins)) + np.maximum(
         index[None] if plan.across else index[:, None], 0
     )
-    values = np.zeros(len(names) * len(bins))
-    np.add.at(values, cell.ravel(), counts.ravel() if plan.values else 1.0)
-    values = values.reshape(len(names), -1)
+    values = np.zeros((len(names), len(bins)))
+    np.add.at(values.ravel(), cell.ravel(), counts.ravel() if plan.values else 1.0)
     for i, j in np.argwhere(np.isnan(counts)).tolist() if plan.values else ():
         own = owner[j if by_column else i]
         problems[own] = problems[own] or table.fault(i, plan.values[j])

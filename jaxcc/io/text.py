@@ -17,8 +17,8 @@ from jaxcc.data.table import Table
 from jaxcc.errors import DataError, unknown
 from jaxcc.io.grid import Row, Runs, find_table
 
-MAX_ROWS = 10_000_000
-MAX_CELLS = 50_000_000
+MAX_ROWS = 5_000_000
+MAX_CELLS = 40_000_000
 HEAD = 200  # the lines that are always split one by one
 RUN = 1 << 20  # the characters in one stretch of a long file
 _MARKS = (
@@ -124,29 +124,28 @@ def _run(text: str, delimiter: str) -> pa.Table | None:
         return None
     if not len(run) or any("\n" in column[-1].as_py() for column in run.columns):
         return None  # a quote is still open
-    if any(space in text for space in {" ", "\t"} - {delimiter}):
+    if any(space in text for space in {" ", "\t"} - {delimiter}) or delimiter.isspace():
         run = pa.table([pc.utf8_trim_whitespace(column) for column in run.columns], names)
-    whole = len(run) == np.count_nonzero(data == ord("\n")) and any(
-        column[0].as_py() for column in run.columns
-    )
-    return run if whole else None
+    whole = len(run) == np.count_nonzero(data == ord("\n"))
+    return run if whole and any(column[0].as_py() for column in run.columns) else None
 
 
 def split(text: str, delimiter: str, name: str) -> tuple[list[Row], Runs]:
     """Split text into rows, but keep its regular stretches as columns, which is much quicker."""
     rows: list[Row] = []
     runs, done, line, start = {}, 0, 0, len(_head(text))
-    # The last lines are left out too, since a footnote would spoil a whole stretch.
-    while end := text.rfind("\n", start, min(start + RUN, max(len(text) - HEAD * 5, 0))) + 1:
+    size, last = RUN, max(len(text) - HEAD * 5, 0)  # the last lines may be footnotes
+    while start < last and (end := text.find("\n", min(start + size, last)) + 1):
         if (run := _run(text[start:end], delimiter)) is not None:
-            # Two more lines show whether a quote is left open.
-            ahead = text.find("\n", text.find("\n", start) + 1)
-            found = _rows(text[done:ahead], delimiter, name, line) if done < start else []
-            line += text.count("\n", done, start)
-            rows += [row for row in found if row[0] <= line]
-            runs[line + 1] = run
-            rows.append((line + 1, [column[0].as_py() for column in run.columns]))
-            done, line = end, line + len(run)
+            # The stretch must begin a row: a quoted cell may reach into its first line.
+            found = _rows(text[done : text.find("\n", start)], delimiter, name, line)
+            if found.pop()[0] == (first := line + text.count("\n", done, start) + 1):
+                rows += [*found, (first, [column[0].as_py() for column in run.columns])]
+                runs[first], done, line = run, end, first + len(run) - 1
+            size = min(2 * size, RUN)
+        elif size > RUN // 64:  # close in on the odd line
+            size //= 4
+            continue
         start = end
     return rows + _rows(text[done:], delimiter, name, line), runs
 

@@ -67,16 +67,16 @@ def cells(raw):
 
 @pytest.mark.parametrize("size", SIZES)
 def test_the_quick_way_through_a_long_file_gives_the_same_cells(monkeypatch, size):
-    monkeypatch.setattr("jaxcc.io.text.HEAD", 45)
+    monkeypatch.setattr("jaxcc.io.text.RUN", 400)
     for seed in range(size // 3):
         rng = np.random.default_rng(seed)
         raw = b""
         while not 2500 < len(raw) < 9000 or raw.startswith(b"\xff"):
             raw = random_table(rng)[0]
         raw = raw[:1500] + damaged(rng, raw[1500:]) if seed % 2 else raw
-        monkeypatch.setattr("jaxcc.io.text.RUN", 300)
+        monkeypatch.setattr("jaxcc.io.text.HEAD", 45)
         quick = cells(raw)
-        monkeypatch.setattr("jaxcc.io.text.RUN", 0)
+        monkeypatch.setattr("jaxcc.io.text.HEAD", 9000)
         assert quick == cells(raw), seed
 
 
