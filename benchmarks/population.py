@@ -35,7 +35,7 @@ def _variates(model: jaxcc.PopulationModel, _: None, data: dict, unknowns: dict)
 
 def for_jags(fit: jaxcc.PopulationFit) -> tuple[dict, list[dict]]:
     """Return JAGS's data, and a posterior draw to start each of its chains."""
-    model, draws = fit.required_model(), fit.unknowns(CHAINS)
+    model, draws = fit._required_model(), fit.unknowns(CHAINS)
     first, second = model.fleets.values()
     curve, growth = model.recruitment, model.classes.growth
     priors = [

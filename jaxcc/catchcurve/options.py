@@ -78,7 +78,7 @@ class CurveOptions:
         for name in ("fixed", "bounds"):
             store(name, dict(getattr(self, name)) if getattr(self, name) else None)
         for name in ("spread_per_anomaly", "estimate_anomaly_ages"):
-            if getattr(self, name) and not self.anomaly_count:
+            if getattr(self, name) and not self._anomaly_count:
                 raise DataError(f"{name} needs anomalies: give their ages.")
         if self.case is not None:
             store("case", whole_number("case", self.case, 1, 4))
@@ -90,7 +90,7 @@ class CurveOptions:
                 )
         self.table()
         if self.first_age is not None:
-            self.check_ages(self.first_age)
+            self._check_ages(self.first_age)
 
     def __repr__(self) -> str:
         shown = [
@@ -100,7 +100,7 @@ class CurveOptions:
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def check_ages(self, first_age: int) -> None:
+    def _check_ages(self, first_age: int) -> None:
         """Check the other ages against the first, which may have come from the data."""
         if self.plus_age is not None and self.plus_age <= first_age:
             raise DataError(f"plus_age must be above the first age, {first_age}: raise it.")
@@ -121,7 +121,7 @@ class CurveOptions:
         return self.full_selectivity_age not in (None, self.first_age)
 
     @property
-    def anomaly_sets(self) -> list[Sequence[float]]:
+    def _anomaly_sets(self) -> list[Sequence[float]]:
         """Every set of anomaly ages: one, or one for each sample."""
         return (
             list(self.anomalies.values())
@@ -130,23 +130,23 @@ class CurveOptions:
         )
 
     @property
-    def anomaly_count(self) -> int:
+    def _anomaly_count(self) -> int:
         """The most anomalies that any sample has."""
-        return max(map(len, self.anomaly_sets), default=0)
+        return max(map(len, self._anomaly_sets), default=0)
 
     @property
     def cases(self) -> tuple[int, ...]:
         """The cases that the options allow."""
         selectivity, recruitment = (
             (0, 1)[: 1 + self.selective],
-            (0, 2)[: 1 + bool(self.anomaly_count)],
+            (0, 2)[: 1 + bool(self._anomaly_count)],
         )
         return tuple(1 + a + b for b in recruitment for a in selectivity)
 
     def layout(self, slots: int = 0, explicit: int = 0) -> Layout:
         """Return the shape of the compiled program, given the padded sizes of its arrays."""
-        count = self.anomaly_count
-        whole = all(float(age).is_integer() for ages in self.anomaly_sets for age in ages)
+        count = self._anomaly_count
+        whole = all(float(age).is_integer() for ages in self._anomaly_sets for age in ages)
         return Layout(
             likelihood=self.likelihood,
             selective=self.selective,
@@ -161,10 +161,10 @@ class CurveOptions:
     def _sized_layout(self, first_age: int, plus_age: int) -> Layout:
         """Size the arrays from the options and the range of ages, never from a sample's counts."""
         slots = bucket(max(plus_age, (self.full_selectivity_age or 0) - 1) - first_age + 1)
-        if not self.anomaly_count:
+        if not self._anomaly_count:
             return self.layout(slots, slots)
         parts = self.layout().split(self.table())
-        oldest = min(max(max(ages, default=0) for ages in self.anomaly_sets), plus_age)
+        oldest = min(max(max(ages, default=0) for ages in self._anomaly_sets), plus_age)
         for row in parts.anomaly_ages:
             oldest = max(oldest, row.upper if math.isfinite(row.upper) else 0)
         oldest += ANOMALY_WINDOW * bool(parts.anomaly_ages)

@@ -117,7 +117,7 @@ def anomaly_ages(
     design: CurveOptions, samples: Sequence[str]
 ) -> Float[np.ndarray, "samples anomalies"]:
     """Lay out the anomalies that each sample has in the design's case, padded with NaN."""
-    ages = np.full((len(samples), design.anomaly_count), np.nan)
+    ages = np.full((len(samples), design._anomaly_count), np.nan)
     if (design.case or max(design.cases)) < 3:
         return ages
     if isinstance(design.anomalies, Mapping):

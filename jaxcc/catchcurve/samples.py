@@ -70,7 +70,7 @@ def _first_and_plus(design: CurveOptions, data: Compositions, notes: list[str]) 
             f"{data.bin_labels[-1]}) or beyond last_age. Choose one within them, or add the "
             "missing ages with counts of 0."
         )
-    design.check_ages(first)
+    design._check_ages(first)
     for name, edge in (("first_age", first), ("last_age", design.last_age + 1)):
         if (split := (data.bins < edge) & (edge <= data.bin_ends)).any():
             raise DataError(

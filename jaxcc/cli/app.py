@@ -22,6 +22,7 @@ from jaxcc.cli.studies.model_selection import model_selection
 from jaxcc.cli.studies.population_recovery import population_recovery
 from jaxcc.cli.studies.survival_bias import survival_bias
 from jaxcc.cli.survival import survival
+from jaxcc.runtime.devices import share_gpu_memory
 
 
 def _first_line(command: object) -> str:
@@ -79,4 +80,5 @@ def example() -> None:
 
 def main() -> None:
     """Run the command line."""
+    share_gpu_memory()
     app(prog_name="jaxcc")

@@ -151,7 +151,7 @@ def key(
                 frame = fit.predict(wanted, fixed, variance, level)
             else:
                 refits = both.bootstrapped(fit, bootstrap, seed, overdispersion)
-                frame = refits.summary(level, fit.cells_at(wanted, fixed))
+                frame = refits.summary(level, fit._cells_at(wanted, fixed))
             frame["plus_group"] = fit.samples.plus_group & (frame["age"] == frame["age"].max())
             deliver(
                 frame, lambda: both.overview(fit, tests, _wide(fit, frame)),

@@ -77,7 +77,7 @@ class LogitBootstrap:
         self, surface: Surface | None = None
     ) -> Float[np.ndarray, "replicates cells classes"]:
         """Return every replicate's proportions, in the order of the fit's `to_frame`."""
-        surface = surface or self.fit.surface(self.fit.cells())
+        surface = surface or self.fit._surface(self.fit.cells())
         check_replicates(self.replicates, each=5 * surface.estimable.size)
         with np.errstate(invalid="ignore"):  # a replicate with no fish has no coefficients
             return self.fit._widen(np.exp(log_proportions(surface.logits(self.coefficients))), 0)
@@ -100,7 +100,7 @@ class LogitBootstrap:
         Replicates that `failed` are counted and left out. `cells` chooses other strata.
         """
         cells = self.fit.cells() if cells is None else cells
-        draws = self.proportions(self.fit.surface(cells))[self.ok]
+        draws = self.proportions(self.fit._surface(cells))[self.ok]
         draws = draws.reshape(len(draws), len(cells) * len(self.fit.modelled))
         table = self.fit._predict(cells, "delta", level)
         for name, values in percentiles(draws, level).items():

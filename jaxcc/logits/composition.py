@@ -81,7 +81,7 @@ def _proportions(fit: OrdinalFit, surface: Surface) -> Float[np.ndarray, "cells 
 
 def _loadings(fit: OrdinalFit, surface: Surface, variance: str) -> tuple[np.ndarray, float | None]:
     """Return the loadings of a fit's proportions, and their degrees of freedom."""
-    loadings, df = fit.loadings(surface, variance)
+    loadings, df = fit._loadings(surface, variance)
     relative = variances.log_loadings(surface.logits(fit.estimates), loadings)
     return _proportions(fit, surface)[..., None] * fit._widen(relative, 0, axis=1), df
 
@@ -149,12 +149,12 @@ def age_composition(
     if not raising.any(1).all():
         raise DataError("Every stratum of one composition has a weight of zero: give one fish.")
 
-    by_length = lengths.surface(strata)
+    by_length = lengths._surface(strata)
     p_length = _proportions(lengths, by_length)
     cells = key_cells(lengths, key, at or {}, fish @ p_length / fish.sum(), notes)
-    by_age = key.surface(cells)
+    by_age = key._surface(cells)
     shape = (*p_length.shape, len(cells) // p_length.size)
-    known = key.known(by_age).reshape(*p_length.shape, -1).all(-1) & lengths.known(by_length)
+    known = key._known(by_age).reshape(*p_length.shape, -1).all(-1) & lengths._known(by_length)
     check_coverage(fish[:, None] * p_length, known)
 
     def per_class(values: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -199,7 +199,7 @@ def age_composition(
         p, ages, describe(groups), plus_group=key.samples.plus_group,
         sample_size=np.maximum(size, 1), covariates=tidy(groups),
     )  # fmt: skip
-    if variance != "sandwich" and (schooled := lengths.schooled_strata()):
+    if variance != "sandwich" and (schooled := lengths._schooled_strata()):
         warn(
             f"Hauls differ by more than one dispersion describes in {listing(schooled, 6)}, so "
             "these limits are too narrow and the sample sizes too large. Use variance='sandwich'."

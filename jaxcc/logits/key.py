@@ -149,7 +149,7 @@ class KeyFit(OrdinalFit):
         """Return every stratum at every length class, whether or not a fish was aged there."""
         return self.strata.merge(pd.DataFrame({"length": self.samples.lengths}), how="cross")
 
-    def surface(self, cells: pd.DataFrame) -> Surface:
+    def _surface(self, cells: pd.DataFrame) -> Surface:
         # Ages with one formula share its knots and levels, since they share the table of cells.
         designs = {part.formula: part.design for part in self.regressions}
         columns = {text: design.at(cells) for text, design in designs.items()}
@@ -159,7 +159,7 @@ class KeyFit(OrdinalFit):
             np.column_stack([part.estimable(matrix) for matrix, part in pairs]),
         )
 
-    def cells_at(self, lengths: Any, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    def _cells_at(self, lengths: Any, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Return the strata at some lengths, with a warning if any lies outside the key."""
         values = parse_numbers(np.ravel(self.samples.lengths if lengths is None else lengths))[0]
         if not (len(values) and np.isfinite(values).all() and values.min() >= 0):
@@ -189,7 +189,7 @@ class KeyFit(OrdinalFit):
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Return `to_frame` at any lengths. `at` sets covariates, as in {"area": "north"}."""
-        return self._predict(self.cells_at(lengths, at), variance, level)
+        return self._predict(self._cells_at(lengths, at), variance, level)
 
     def _stack(self, table: Callable[[Regression], pd.DataFrame]) -> pd.DataFrame:
         return _by_age(self.ages, [table(part) for part in self.regressions])

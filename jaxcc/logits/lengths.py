@@ -130,7 +130,7 @@ class LengthFit(OrdinalFit):
         """Return the strata that were sampled."""
         return self.samples.cells
 
-    def surface(self, cells: pd.DataFrame) -> Surface:
+    def _surface(self, cells: pd.DataFrame) -> Surface:
         fit = self.regression
         columns = fit.design.matrix if cells is self.cells() else fit.design.at(self._rows(cells))
         block = (columns @ fit.basis.to_columns).reshape(len(cells), -1, fit.parameters)
@@ -140,7 +140,7 @@ class LengthFit(OrdinalFit):
     def message(self) -> str:
         return self.regression.message
 
-    def schooled_strata(self) -> list[str]:
+    def _schooled_strata(self) -> list[str]:
         """Name the strata whose sandwich standard errors are over 1.5 times the default ones."""
         fit = self.regression
         if self.samples.haul is None or not self.ok or fit.scale <= 1:
@@ -151,7 +151,7 @@ class LengthFit(OrdinalFit):
             loadings = fit.matrix @ np.transpose(np.linalg.qr(root.T, mode="r"))
             return np.linalg.norm(log_loadings(logits, loadings.reshape(*logits.shape, -1)), axis=2)
 
-        ratios = errors(np.hstack(fit.haul_roots)) / np.maximum(errors(fit.root), 1e-300)
+        ratios = errors(np.hstack(fit._haul_roots)) / np.maximum(errors(fit.root), 1e-300)
         doubtful = np.median(ratios, axis=1) > 1.5
         return [name for name, odd in zip(describe(self.cells()), doubtful, strict=True) if odd]
 
@@ -159,7 +159,7 @@ class LengthFit(OrdinalFit):
     def notes(self) -> tuple[str, ...]:
         """How the table was read, what was dropped, and whether to doubt the default intervals."""
         notes = self._slope_notes()
-        if strata := self.schooled_strata():
+        if strata := self._schooled_strata():
             notes.append(
                 "Hauls differ by more than one dispersion describes. Standard errors from "
                 f"variance='sandwich' are over 1.5 times as large in {listing(strata, 6)}: prefer "

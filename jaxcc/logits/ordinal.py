@@ -87,7 +87,7 @@ class OrdinalFit(LogitFit):
         self.options = {"max_iterations": max_iterations}
 
     @abc.abstractmethod
-    def surface(self, cells: pd.DataFrame) -> Surface:
+    def _surface(self, cells: pd.DataFrame) -> Surface:
         """Return the design of some cells."""
 
     @abc.abstractmethod
@@ -150,7 +150,7 @@ class OrdinalFit(LogitFit):
         other.model = dataclasses.replace(self.model, dispersion=dispersion)
         other.regressions = [copy.copy(part) for part in self.regressions]
         for part in other.regressions:
-            vars(part).pop("haul_roots", None)
+            vars(part).pop("_haul_roots", None)
             part.options = dataclasses.replace(part.options, dispersion=dispersion)
         return other
 
@@ -161,7 +161,7 @@ class OrdinalFit(LogitFit):
         gaps = np.flatnonzero(~self.modelled)
         return np.insert(values, gaps - np.arange(len(gaps)), fill, axis=axis)
 
-    def loadings(
+    def _loadings(
         self, surface: Surface, variance: str
     ) -> tuple[Float[np.ndarray, "cells steps errors"], float | None]:
         """Return the logits' loadings, and their degrees of freedom as `spread` takes them."""
@@ -169,7 +169,7 @@ class OrdinalFit(LogitFit):
             raise unknown("variance", variance, variances.VARIANCES)
         parts, hauls = self.regressions, 0
         if variance == "sandwich":
-            pulls, own = zip(*(part.haul_roots for part in parts), strict=True)
+            pulls, own = zip(*(part._haul_roots for part in parts), strict=True)
             hauls = max(pull.shape[1] for pull in pulls)
         else:
             own = tuple(part.root for part in parts)
@@ -188,14 +188,14 @@ class OrdinalFit(LogitFit):
         estimated = [part.scale_df for part in parts if np.isfinite(part.scale_df)]
         return result, None if hauls else sum(estimated) or np.inf
 
-    def known(self, surface: Surface) -> Bool[np.ndarray, "cells classes"]:
+    def _known(self, surface: Surface) -> Bool[np.ndarray, "cells classes"]:
         """Tell which proportions do not rest on a logit that the data leave open."""
         log_p = log_proportions(surface.logits(self.estimates))
         reached = conditional_binomials(np.exp(log_p))[1] > 1e-6
         doubtful = np.cumsum(~surface.estimable & reached, axis=1) > 0
         return self._widen(~np.c_[doubtful, doubtful[:, -1]], True)
 
-    def counts_at(self, cells: pd.DataFrame) -> Float[np.ndarray, "cells classes"]:
+    def _counts_at(self, cells: pd.DataFrame) -> Float[np.ndarray, "cells classes"]:
         """Return the fish that were sampled in some cells, pooled over any columns they lack."""
         shared = [name for name in self.samples.cells.columns if name in cells]
         sampled = pd.DataFrame(self.samples.summed).groupby(
@@ -208,12 +208,12 @@ class OrdinalFit(LogitFit):
         return long_table(cells, self.kind, self.samples.classes, columns)
 
     def _predict(self, cells: pd.DataFrame, variance: str, level: float) -> pd.DataFrame:
-        surface = self.surface(cells)
+        surface = self._surface(cells)
         logits = surface.logits(self.estimates)
-        loadings, df = self.loadings(surface, variance)
+        loadings, df = self._loadings(surface, variance)
         found = variances.from_logits(logits, loadings, df, level, variance == "independent")
         found = {name: self._widen(values, 0) for name, values in found.items()}
-        known = self.known(surface)
+        known = self._known(surface)
         if not known.all():
             warn(
                 f"The data do not determine the proportions at "
@@ -224,7 +224,7 @@ class OrdinalFit(LogitFit):
             )
         for name in ("se", "lower", "upper"):
             found[name] = np.where(known & self.ok, found[name], np.nan)
-        raw = variances.multinomial(self.counts_at(cells), level)
+        raw = variances.multinomial(self._counts_at(cells), level)
         extra = {"observed": raw["proportion"], "fish": raw["fish"], "estimable": known}
         return self.table(cells, {**found, **extra, "status": self.status})
 
@@ -245,16 +245,16 @@ class OrdinalFit(LogitFit):
         They are NaN where `fish` is zero.
         """
         cells = self.cells()
-        return self.table(cells, variances.multinomial(self.counts_at(cells), level))
+        return self.table(cells, variances.multinomial(self._counts_at(cells), level))
 
     def conditional(self, variance: str = "delta", level: float = 0.95) -> pd.DataFrame:
         """Return the probability of each class given that class or above, with its limits."""
         cells = self.cells()
-        surface = self.surface(cells)
+        surface = self._surface(cells)
         logits = np.where(surface.estimable, surface.logits(self.estimates), np.nan)
-        se, df = variances.spread(*self.loadings(surface, variance))
+        se, df = variances.spread(*self._loadings(surface, variance))
         reach = np.where(self.ok, variances.multiplier(level, df) * se, np.nan)
-        count, at_risk = conditional_binomials(self.counts_at(cells)[:, self.modelled])
+        count, at_risk = conditional_binomials(self._counts_at(cells)[:, self.modelled])
         return long_table(cells, self.kind, self.samples.classes[self.modelled][:-1], {
             "logit": logits, "logit_lower": logits - reach, "logit_upper": logits + reach,
             "proportion": special.expit(logits),

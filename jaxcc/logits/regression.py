@@ -247,7 +247,7 @@ class Regression:
         return self._whitening * np.sqrt(self.scale)
 
     @functools.cached_property
-    def haul_roots(self) -> tuple[Float[np.ndarray, "p hauls"], Float[np.ndarray, "p rest"]]:
+    def _haul_roots(self) -> tuple[Float[np.ndarray, "p hauls"], Float[np.ndarray, "p rest"]]:
         """A square root of the sandwich covariance, in two parts.
 
         The first is each haul's pull on the estimate, corrected for its leverage (Bell and

@@ -131,7 +131,7 @@ def rows_of(fit: "PopulationFit", draws: int, seed: int, stream: str) -> tuple[A
 
 def posterior_check(fit: "PopulationFit", draws: int, seed: int | None) -> PredictiveCheck:
     """Compare the data with new observations of the posterior's populations."""
-    model, seed = fit.required_model(), resolve_seed(seed)
+    model, seed = fit._required_model(), resolve_seed(seed)
     drawn = map_draws(_replicate, model, None, fit.data, rows_of(fit, draws, seed, "check"))
     return PredictiveCheck(model, "posterior", fit.data, drawn, seed, fit.message)
 

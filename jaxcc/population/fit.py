@@ -134,7 +134,7 @@ class PopulationFit(Fit):
         rows = np.linspace(0, count - 1, min(draws or count, count)).round().astype(int)
         return {name: x[rows] for name, x in found.items()}
 
-    def required_model(self) -> "PopulationModel":
+    def _required_model(self) -> "PopulationModel":
         """Return the model, or say how to supply it."""
         if self.model is None:
             raise DataError("This needs the model: use PopulationFit.load(path, model).")
@@ -177,7 +177,7 @@ class PopulationFit(Fit):
 
         names = parameters or [name for name in self.parameter_names if self[name][0].size <= 3]
         posterior = {name: self[name] for name in ([names] if isinstance(names, str) else names)}
-        return plot_priors(prior_draws(self.required_model(), 4000, self.seed), posterior)
+        return plot_priors(prior_draws(self._required_model(), 4000, self.seed), posterior)
 
     def to_datatree(self) -> "xarray.DataTree":
         """Return ArviZ's layout, with the groups `observed_data` and `latents` added."""

@@ -9,7 +9,6 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcc.likelihoods.variates import log_gamma_variates
@@ -111,17 +110,6 @@ class RandomSchools(ProcessError):
         joiners = fish - schools
         unevenness = joiners * (1 - 1 / schools) * (1 + (joiners - 1) * self.correlation)
         return fish / schools + unevenness / fish
-
-
-def log_probability(
-    counts: Float[Array, "*batch fates"], shares: Float[Array, "*batch fates"], eta: Numbers
-) -> Float[Array, "*batch"]:
-    """Return the Dirichlet-multinomial's log probability, with the Gamma(eta) Appendix 1 omits."""
-    eta = jnp.asarray(eta)
-    fish, shapes = counts.sum(-1), jnp.broadcast_to(eta, shares.shape[:-1])[..., None] * shares
-    each = gammaln(counts + shapes) - gammaln(shapes) - gammaln(counts + 1)
-    each = jnp.where(counts > 0, each, 0)
-    return gammaln(fish + 1) + gammaln(eta) - gammaln(fish + eta) + each.sum(-1)
 
 
 def draw_counts(

@@ -99,7 +99,7 @@ def project(
     fit: PopulationFit, F: Any, years: int | None, draws: int, covariates: Any, seed: int | None
 ) -> Projection:
     """Do the work of `PopulationFit.project`."""
-    model, seed = fit.required_model(), resolve_seed(seed)
+    model, seed = fit._required_model(), resolve_seed(seed)
     F, covariates = planned(F, years), checked("covariates", covariates, REAL)
     if not (fit["fbar"][:, -1] > 0).all():
         raise DataError("The last year has no fishing in the fbar classes, so no F can be scaled.")

@@ -79,7 +79,7 @@ class _Replicate:
         data = self.study.simulate(replicate_key(identity), scenario)
         found = {
             name: keyed(name, function(data, scenario), self.parameter)
-            for name, function in self.study.functions.items()
+            for name, function in self.study._functions.items()
             if not isinstance(function, Batched)
         }
         return data if self.on_host else None, found
@@ -116,14 +116,14 @@ def _traced(replicate: _Replicate) -> _Program:
 
 def _program(study: StudyDefinition, index: int) -> _Program:
     scenario, static = study.scenario(index), _static(study, study.scenario(index))
-    pure = tuple(item for item in study.functions.items() if not isinstance(item[1], Batched))
+    pure = tuple(item for item in study._functions.items() if not isinstance(item[1], Batched))
     replicate = _Replicate(
         study,
         study.run_token or (study.simulate, pure),
         static,
         tuple((name, type(value)) for name, value in scenario.items() if name not in dict(static)),
         study.parameter,
-        study.on_host,
+        study._on_host,
         (current().precision, current().on_cpu),
     )
     with _TRACING, computing():
@@ -192,7 +192,7 @@ def _blocks(study: StudyDefinition, span: Span, seed: int, width: int, shapes: F
 def _finish_on_host(study: StudyDefinition, span: Span, computed: Any, z: float) -> Chunk:
     data, found = computed
     scenario, every = study.scenario(span.scenario), []
-    for name, estimator in study.functions.items():
+    for name, estimator in study._functions.items():
         if isinstance(estimator, Batched):
             returned = estimator.function(jax.tree.map(np.copy, data), dict(scenario))
             found[name] = keyed(name, returned, study.parameter)
@@ -211,7 +211,7 @@ def compute_chunks(
 ) -> list[Chunk]:
     """Simulate and estimate spans that share a program. Without `fetch`, tallies are enough."""
     program, width = _program(study, spans[0].scenario), block_width(study, spans[0].scenario)
-    order = None if study.on_host else tuple(study.functions)
+    order = None if study._on_host else tuple(study._functions)
     shapes = [item for name in order or () for item in program.shapes[1][name]]
     outputs, z = name_outputs(shapes), NormalDist().inv_cdf((1 + study.level) / 2)
     rows = [_blocks(study, span, seed, width, shapes) for span in spans]
@@ -247,7 +247,7 @@ def launches(
     waiting: dict[Any, tuple[list[Span], int]] = {}
     for span in spans:
         most = min(size, total // 16)  # which leaves work for every core
-        if study.on_host:  # such estimators can be slow, so each chunk is saved as it ends
+        if study._on_host:  # such estimators can be slow, so each chunk is saved as it ends
             most = 0
         elif not current().on_cpu:
             most = sizes.abreast(total // current().workers, _program(study, span.scenario).largest)

@@ -139,7 +139,7 @@ def study(
     with using(precision="float64"):
         fit = data if isinstance(data, WeightingFit) else Weighting(**vars(model)).fit(chosen)
     laws = [fit.select(chosen.name, name) for name in model.likelihoods]
-    seen, matrix = laws[0].data, model.matrix(chosen)
+    seen, matrix = laws[0].data, model._matrix(chosen)
     record = {
         "dataset": seen.name, "kind": seen.kind,
         **{key: list(getattr(seen, key)) for key in ("years", "sexes", "notes")},

@@ -105,12 +105,12 @@ class StudyDefinition:
         return f"Study {self.name!r}: {len(self.scenarios)} scenarios for {list(self.estimators)}"
 
     @property
-    def functions(self) -> dict[str, Any]:
+    def _functions(self) -> dict[str, Any]:
         """The estimators, each as a `Batched` or a pure function `(data, scenario)`."""
         return dict(vars(self)["_ready"])
 
     @property
-    def on_host(self) -> bool:
+    def _on_host(self) -> bool:
         """Whether some estimator needs the simulated data on the host."""
         return any(isinstance(item, Batched) for item in self.estimators.values())
 

@@ -118,7 +118,7 @@ class ErrorModel:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.parameters.items())
         return f"{self.likelihood}({values}) for {self.data!r}"
 
-    def checked(self) -> "ErrorModel":
+    def _checked(self) -> "ErrorModel":
         """Return the model, or say why its parameters are not valid."""
         names = self.model.parameters(self.likelihood, self.data)
         if set(names) != set(self.parameters):
@@ -153,7 +153,7 @@ class ErrorModel:
         ]
         return float(min(values[0] / values[-1] for values in spectra))
 
-    def nearly_singular(self) -> bool:
+    def _nearly_singular(self) -> bool:
         """Tell whether a logistic-normal's covariance is at the edge of being positive definite."""
         return self._least_eigenvalue() < 1e-5
 
@@ -171,7 +171,7 @@ class ErrorModel:
             raise DataError(f"{data.name} is too large for a covariance matrix a year: pool bins.")
         terms = Terms.from_paper({name: float(value) for name, value in given.items()})
         grid = layouts.alone(layouts.dense(self.model, self.likelihood, data))
-        matrix = _bin_covariance(terms, grid, self.model.structure(self.likelihood, data))
+        matrix = _bin_covariance(terms, grid, self.model._structure(self.likelihood, data))
         share = given.get("process_share", 0.0)
         years = given["sigma"] ** 2 * ((1 - share) * grid.variance + share)
         matrix = matrix * years[:, None, None]
@@ -193,7 +193,7 @@ class ErrorModel:
         if form.correlation is not None:
             raise DataError(f"{self.likelihood} has a covariance in place of one dispersion.")
         return np.asarray(
-            form.dispersion(self._value, self.data.n, self.model.relative_sizes(self.data))
+            form.dispersion(self._value, self.data.n, self.model._relative_sizes(self.data))
         )
 
     @property

@@ -98,7 +98,7 @@ class WeightingFit(Fit):
         if form.correlation and self.model.sexes == "lag-plus-one":
             stuck = np.isin(solution.codes, (Status.STALLED, Status.MAX_ITERATIONS))
             for row in np.flatnonzero(stuck & [item.sexed for item in self.data]):
-                if self._law(int(row), name).nearly_singular():
+                if self._law(int(row), name)._nearly_singular():
                     words[row] = _NOT_DEFINITE
         rows = unranked & solution.ok
         words[rows] = [f"{text} {_NOT_PROPER}".strip() for text in words[rows]]

@@ -74,8 +74,8 @@ def _ranks(data: CompositionSet) -> tuple[np.ndarray, np.ndarray]:
 
 def series(design: WeightingOptions, name: str, data: CompositionSet) -> Series:
     """Lay out a set whose sexes are independent, or form one sequence."""
-    ratios, variance = _log_ratios(data), 1 / design.relative_sizes(data)
-    apart = design.structure(name, data) == "independent"
+    ratios, variance = _log_ratios(data), 1 / design._relative_sizes(data)
+    apart = design._structure(name, data) == "independent"
     if not (apart or design.sigma_by_bin) and _is_full(data.mask):
         lengths = np.full((1, len(ratios)), ratios.shape[1])
         return Series(ratios.T[:, None], np.zeros((1, 1, 1)), lengths, variance)
@@ -95,20 +95,20 @@ def series(design: WeightingOptions, name: str, data: CompositionSet) -> Series:
 
 def dense(design: WeightingOptions, name: str, data: CompositionSet) -> Dense:
     """Lay out a set for a full covariance matrix."""
-    structure, (rank, place) = design.structure(name, data), _ranks(data)
+    structure, (rank, place) = design._structure(name, data), _ranks(data)
     xp = namespace(data.mask)
     mask = data.mask[:1] if xp is np and (data.mask == data.mask[:1]).all() else data.mask
     # Between the sexes a lag is a difference in age, so pooling cannot close the gaps.
     in_sequence = structure in ("bin-order", "independent")
     position = xp.maximum(mask.cumsum(1) - 1, 0) if in_sequence else np.tile(rank, (len(mask), 1))
-    matrix = design.matrix(data) if structure == "user" else np.zeros((1, 1))
-    variance = 1 / design.relative_sizes(data)
+    matrix = design._matrix(data) if structure == "user" else np.zeros((1, 1))
+    variance = 1 / design._relative_sizes(data)
     return Dense(_log_ratios(data), mask, position, data.sex_index, place, variance, matrix)
 
 
 def cells(design: WeightingOptions, name: str, data: CompositionSet) -> Cells:
     """Lay out a set for a likelihood with no correlations."""
-    return Cells(data.observed, data.expected, data.mask, data.n, design.relative_sizes(data))
+    return Cells(data.observed, data.expected, data.mask, data.n, design._relative_sizes(data))
 
 
 def _largest(layouts: Sequence[Any]) -> tuple[int, ...]:

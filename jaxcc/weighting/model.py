@@ -175,7 +175,7 @@ class Weighting(WeightingOptions, Model):
         problems: dict[str, np.ndarray] = {}
         solutions = {}
         for takes_zeros in sorted({FORMS[name].takes_zeros for name in self.likelihoods}):
-            prepared[takes_zeros] = [self.prepare(item, takes_zeros) for item in sets]
+            prepared[takes_zeros] = [self._prepare(item, takes_zeros) for item in sets]
             ready = [treated.data for treated in prepared[takes_zeros]]
             names = [name for name in self.likelihoods if FORMS[name].takes_zeros == takes_zeros]
             counts = {  # of parameters, which depend on a set only through its having sexes
@@ -201,7 +201,7 @@ class Weighting(WeightingOptions, Model):
         widest, freedom = int(bins.max()), int(bins.sum()) - len(bins)
         exact = np.abs(data.observed - data.expected).max() < 1e-12
         for name, count in counts.items():
-            problem = self.obstacle(name, data)
+            problem = self._obstacle(name, data)
             needed = len(FORMS[name].correlation or ()) + 2
             if not problem and exact and count:
                 problem = (
@@ -223,10 +223,10 @@ class Weighting(WeightingOptions, Model):
         )
         if set(others) - {"LN-user"}:
             raise DataError(f"Name one likelihood, not {likelihood!r}.")
-        treated = self.prepare(sets[sets.row(None)], FORMS[name].takes_zeros)
-        if problem := self.obstacle(name, treated.data):
+        treated = self._prepare(sets[sets.row(None)], FORMS[name].takes_zeros)
+        if problem := self._obstacle(name, treated.data):
             raise DataError(f"{treated.data.name}: {problem}")
-        return ErrorModel(self, name, treated, parameters).checked()
+        return ErrorModel(self, name, treated, parameters)._checked()
 
     def sensitivity(self, data: Data, constants: Iterable[float] = CONSTANTS) -> pd.DataFrame:
         """Refit the Dirichlet and logistic-normals with each constant in place of zeros.

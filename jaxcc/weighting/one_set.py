@@ -52,7 +52,7 @@ def from_arrays(
     ones = np.ones(y.shape)
     labels: dict[str, Any] = {key: data.get(key) for key in ("bins", "sexes")}
     blank = CompositionSet.from_arrays(ones, ones, 1, **labels)
-    if problem := design.obstacle(name, blank) or (
+    if problem := design._obstacle(name, blank) or (
         "Split the sexes with fit, or estimate each part by itself."
         * (design.sexes == "split" and blank.sexed)
     ):
@@ -140,7 +140,7 @@ def simulator(
         dict(zip(design.parameters(name, data), values, strict=True))
     )
     dense = as_working(layouts.dense(design, name, data))
-    matrix = objectives.bin_covariance(terms, dense, design.structure(name, data))
+    matrix = objectives.bin_covariance(terms, dense, design._structure(name, data))
     years = values[0] ** 2 * terms.year_variance(dense.variance)
     return Simulator(name, cells, matrix * years[:, None, None])
 

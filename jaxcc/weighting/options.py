@@ -75,13 +75,13 @@ class WeightingOptions:
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def structure(self, name: str, data: CompositionSet) -> str:
+    def _structure(self, name: str, data: CompositionSet) -> str:
         """Return how a logistic-normal correlates this set's bins: "user", or as in `sexes`."""
         if name == "LN-user":
             return "user"
         return self.sexes if self.sexes != "split" and data.sexed else "bin-order"
 
-    def extras(self, structure: str) -> tuple[str, ...]:
+    def _extras(self, structure: str) -> tuple[str, ...]:
         """Return the parameters that the options add to a logistic-normal."""
         wanted = (self.sigma_by_bin, self.process_error, structure == "separable")
         return tuple(name for name, on in zip(EXTRAS, wanted, strict=True) if on)
@@ -92,19 +92,19 @@ class WeightingOptions:
         if form.correlation is None:
             return () if form.weight is None else (form.weight.name,)
         fullest = "user" if name == "LN-user" else self.sexes
-        structure = fullest if data is None else self.structure(name, data)
-        return ("sigma", *form.correlation, *self.extras(structure))
+        structure = fullest if data is None else self._structure(name, data)
+        return ("sigma", *form.correlation, *self._extras(structure))
 
-    def relative_sizes(self, data: CompositionSet) -> Float[np.ndarray, " years"]:
+    def _relative_sizes(self, data: CompositionSet) -> Float[np.ndarray, " years"]:
         """Return each year's n over the mean, which is the paper's 1 / W**2."""
         return data.n * (len(data.n) / data.n.sum()) if self.weight_years else np.ones(len(data.n))
 
-    def matrix(self, data: CompositionSet) -> np.ndarray | None:
+    def _matrix(self, data: CompositionSet) -> np.ndarray | None:
         """Return the user's covariance for a set."""
         given = self.covariance
         return given.get(data.name) if isinstance(given, dict) else given
 
-    def prepare(self, data: CompositionSet, takes_zeros: bool) -> Treated:
+    def _prepare(self, data: CompositionSet, takes_zeros: bool) -> Treated:
         """Return the set as a likelihood will see it."""
         if not takes_zeros:
             done = self.zeros.apply(data)
@@ -128,12 +128,12 @@ class WeightingOptions:
         # Pooling has already left such years out, so `target` keeps its rows.
         return done._replace(data=done.data.keeping(done.data.mask.sum(1) > 1, "with one bin"))
 
-    def obstacle(self, name: str, data: CompositionSet) -> str:
+    def _obstacle(self, name: str, data: CompositionSet) -> str:
         """Say why a likelihood cannot describe a prepared set, or return ""."""
         if data.problem or FORMS[name].correlation is None:
             return data.problem
-        structure, (years, bins) = self.structure(name, data), data.mask.shape
-        if structure == "user" and getattr(self.matrix(data), "shape", None) != (bins, bins):
+        structure, (years, bins) = self._structure(name, data), data.mask.shape
+        if structure == "user" and getattr(self._matrix(data), "shape", None) != (bins, bins):
             return f"The covariance needs a row and a column for each of this set's {bins} bins."
         if (
             structure in ("user", "separable", "lag-plus-one")

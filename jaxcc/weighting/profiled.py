@@ -36,7 +36,7 @@ def route(design: WeightingOptions, name: str, data: CompositionSet) -> str:
     """Name the kind of program that fits a likelihood to a set."""
     if FORMS[name].correlation is None:
         return name
-    structure = design.structure(name, data)
+    structure = design._structure(name, data)
     return "series" if structure in ("bin-order", "independent") else structure
 
 
@@ -45,12 +45,12 @@ def table(design: WeightingOptions, name: str, route: str) -> list[Parameter]:
     own, limits = FORMS[name].correlation or (), [LIMIT, 1.0 if name == "LN3m" else LIMIT]
     rows = [Parameter(word, -limit, limit) for word, limit in zip(own, limits, strict=False)]
     rows += [Parameter("", 0.0, 0.0)] * (2 - len(own))
-    return rows + [EXTRAS[word] for word in design.extras(route)]
+    return rows + [EXTRAS[word] for word in design._extras(route)]
 
 
 def objective(design: WeightingOptions, route: str, stack: Any) -> Any:
     """Return a logistic-normal's objective, for a stack of sets or for members with their own."""
-    extras = design.extras(route)
+    extras = design._extras(route)
     transforms = (Linear(),) * (2 + len(extras))
     if route == "series":
         return objectives.SeriesObjective(transforms, extras, stack)
@@ -59,7 +59,7 @@ def objective(design: WeightingOptions, route: str, stack: Any) -> Any:
 
 def has_mode_grid(design: WeightingOptions, name: str, route: str) -> bool:
     """Tell whether a grid can look for the modes before any search."""
-    return name == "LN3m" and route == "series" and not design.extras(route)
+    return name == "LN3m" and route == "series" and not design._extras(route)
 
 
 def weight_starts(weight: Parameter, count: int | None) -> Float[np.ndarray, "starts 1"]:

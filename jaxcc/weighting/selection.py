@@ -19,7 +19,7 @@ def assessment_law(model: WeightingOptions, data: CompositionSet) -> ErrorModel:
         raise DataError(
             f"{data.name}: the input does not show the assessment's likelihood. Name one instead."
         )
-    treated = model.prepare(data, True)
+    treated = model._prepare(data, True)
     if treated.data.problem or data.origin is None:
         raise DataError(f"{data.name}: {treated.data.problem}")
     names = model.parameters(data.likelihood)

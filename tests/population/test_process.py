@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcc.population import gamma, process
+from jaxcc.likelihoods import dirichlet_multinomial
+from jaxcc.population import gamma
 from jaxcc.population.parts import (
     Correlated,
     EqualSchools,
@@ -79,7 +80,8 @@ def test_the_dirichlet_multinomial_and_its_dirichlet_approximation():
     shares, eta, case = np.array([0.5, 0.3, 0.2]), 6.0, TemporalVariation(6.0)
     exact = stats.dirichlet_multinomial(eta * shares, 12)
     counts = np.array([(i, j, 12 - i - j) for i in range(13) for j in range(13 - i)])
-    found = jax.jit(process.log_probability)(counts * 1.0, np.tile(shares, (len(counts), 1)), eta)
+    # This needs the Gamma(eta) that Appendix 1 leaves out.
+    found = dirichlet_multinomial.log_density(counts / 12, shares[None], eta, n=12.0)
     np.testing.assert_allclose(found, exact.logpmf(counts), rtol=1e-11)
     assert case.variance(12, 0.5) == pytest.approx(exact.var()[0])  # mu (1 - mu), not mu (1 + mu)
     # This needs the -1 that the main text leaves out.
