@@ -90,6 +90,7 @@ class Compositions:
         size_column: str | None = None,
         where: Mapping[str, Any] | None = None,
         missing_codes: Any = None,
+        _origin: Table | None = None,
     ) -> None:
         if kind not in (None, "age", "length"):
             raise unknown("kind", kind, ("age", "length"))
@@ -101,11 +102,10 @@ class Compositions:
             "size_column": size_column,
             "missing_codes": missing_codes,
         }
+        self.source = "" if _origin is None else _origin.file
         if bins is None and samples is None and (frame := as_frame(data)) is not None:
-            data = Table(frame)
-        self.source = data.file if isinstance(data, Table) else ""
-        if isinstance(data, Table):
-            parsed = parse_table(data, missing=missing, where=where, kind=kind, **roles)
+            table = Table(frame) if _origin is None else _origin
+            parsed = parse_table(table, missing=missing, where=where, kind=kind, **roles)
             where = parsed.where
         elif given := [name for name, value in roles.items() if value is not None]:
             raise DataError(

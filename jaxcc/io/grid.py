@@ -51,7 +51,8 @@ def _header_index(rows: list[Row]) -> int:
     """Find the header below any titles, which fill fewer cells than the table does."""
     filled = [len(_filled(row)) for row in rows[:2000]]
     live = [i for i in range(len(filled)) if not _is_comment(rows[i])][:40] or [0]
-    usual = Counter(filled[i] for i in live).most_common(1)[0][0]
+    widths = Counter(filled[i] for i in live)
+    usual = max(widths, key=lambda width: (widths[width], width))
     first = next(i for i in live if filled[i] >= min(usual, max(usual - 1, 2)))
 
     def known(i: int) -> int:

@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from jaxcc.data.compositions import Compositions
+from jaxcc.data.table import Table
 from jaxcc.io.tables import load_table
 
 
@@ -34,7 +35,7 @@ def read(
         decimal: "." or ",", where a number such as 1,234 could be read either way.
         **options: the keywords of `Compositions`, such as `layout`, `where` or `missing_codes`.
     """
-    if not isinstance(source, str | os.PathLike):
+    if not isinstance(source, str | os.PathLike | Table):
         return Compositions(source, **options)
     found = load_table(
         source,
@@ -45,4 +46,4 @@ def read(
         delimiter=delimiter,
         decimal=decimal,
     )
-    return Compositions(found, **options)
+    return Compositions(found.frame, **options, _origin=found)

@@ -161,9 +161,7 @@ def _delimiter(text: str) -> str:
         # A lone column's header is split by nothing, whatever its decimal commas or titles hold.
         lone = len(live) > 1 and len(live[0]) == 1 and role_of(live[0][0]) in ("age", "length")
         lone = lone and all(map(_numeric, live[1]))
-        titles = sum(
-            len(cells) == 1 and " " in cells[0] and cells[0][0].isalpha() for cells in live
-        )
+        titles = sum(len(x) == 1 and bool(re.fullmatch(r"q|[^\W\d].* .*", x[0])) for x in live)
         if widths and 2 * widths.total() > len(live) - min(titles, 5) and not lone:
             if delimiter in "\t;":
                 return " " if delimiter == "\t" and _typed_header(live) else delimiter
