@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxcc.catchcurve.model import CatchCurve as CatchCurve
     from jaxcc.catchcurve.ratio import mortality_ratio as mortality_ratio
     from jaxcc.data.compositions import Compositions as Compositions
+    from jaxcc.data.table import Reading as Reading
     from jaxcc.errors import DataError as DataError
     from jaxcc.errors import JaxccError as JaxccError
     from jaxcc.errors import JaxccWarning as JaxccWarning
@@ -90,6 +91,7 @@ _NAMES: dict[str, tuple[str, ...]] = {
     "catchcurve.model": ("CatchCurve",),
     "catchcurve.ratio": ("mortality_ratio",),
     "data.compositions": ("Compositions",),
+    "data.table": ("Reading",),
     "errors": ("DataError", "JaxccError", "JaxccWarning"),
     "inference.bootstrap": ("Bootstrap",),
     "inference.comparison": ("Comparison", "compare"),

@@ -106,7 +106,7 @@ class AgeRange(NamedTuple):
     def pool(self, values: Float[Any, "samples bins"]) -> Float[Any, "samples ages"]:
         """Return the fish at each age from the first to the plus group."""
         xp, fitted = namespace(values), values[:, self.inside]
-        if np.array_equal(self.slots, np.arange(len(self.may_begin))):
+        if xp is not np and np.array_equal(self.slots, np.arange(len(self.may_begin))):
             return fitted
         counts = xp.zeros((len(values), len(self.may_begin)), values.dtype)
         if xp is not np:

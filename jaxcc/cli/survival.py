@@ -50,7 +50,6 @@ def survival(
         from jaxcc.survival.estimates import estimate_survival
 
         data = shared.load(file, reading)
-        data = data.with_whole_bins(round_down=True) if data.kind == "age" else data
         methods = [name.strip() for item in method or () for name in item.split(",")]
         found = estimate_survival(
             data,

@@ -139,7 +139,7 @@ def cut_limbs(
             f"{data.source or 'The table'} holds {data.kind}s, and survival needs whole ages. Name "
             "the column of ages as bin_column."
         )
-    data = data.with_whole_bins()
+    data = data.with_whole_bins(round_down=True)
     _check_ages(data, first_age, last_age, plus_age)
     notes, problems = [], np.array(data.problems, dtype=object)
 

@@ -172,6 +172,22 @@ def _starts(design: WeightingOptions, name: str, route: str, layout: Any, count:
     return jnp.concatenate([modes, jnp.where(blind, pairs, jnp.nan)])
 
 
+def _search_and_settle(objective: Any, task: Task, valid: Array, limit: int) -> Solution:
+    """Search, then search again with psi on its bound if it ended near. One loop compiles once."""
+
+    def search(now: tuple[Task, Array], _: None) -> tuple[tuple[Task, Array], Solution]:
+        found = find_optimum(objective, now[0], now[1], limit)
+        end = jnp.where(found.values[1] < 0, -1, 1).astype(task.lower.dtype)
+        starts = jnp.full_like(task.starts, jnp.nan).at[0].set(found.values)
+        held = Task(task.member, task.lower.at[1].set(end), task.upper.at[1].set(end), starts)
+        return (held, profiled.near_psi_bound(found)), found
+
+    both = jax.lax.scan(search, (task, valid), length=2)[1]
+    found = take(both, 0)
+    held, better = profiled.on_psi_bound(take(both, 1), found.nll)
+    return jax.tree.map(lambda new, old: jnp.where(better, new, old), held, found)  # type: ignore[no-any-return]
+
+
 def estimate(
     design: WeightingOptions,
     name: str,
@@ -202,13 +218,9 @@ def estimate(
         found = _unsearched(objective.nll(lower, member), len(table), valid)
     else:
         points = profiled.with_extras(table, _starts(design, name, route, layout, starts))
-        found = find_optimum(objective, Task(member, lower, upper, points), valid, limit)
-    if name == "LN3m":
-        end = jax.lax.stop_gradient(jnp.where(found.values[1] < 0, -1, 1).astype(dtype))
-        task = Task(member, lower.at[1].set(end), upper.at[1].set(end), found.values[None])
-        held = find_optimum(objective, task, profiled.near_psi_bound(found), limit)
-        held, better = profiled.on_psi_bound(held, found.nll)
-        found = jax.tree.map(lambda new, old: jnp.where(better, new, old), held, found)
+        task = Task(member, lower, upper, as_working(points))
+        search = _search_and_settle if name == "LN3m" else find_optimum
+        found = search(objective, task, valid, limit)
     with full_products():
         values = jnp.where(jnp.isfinite(found.values), found.values, 0)
         _, log_sigma, slope = objectives.sigma_and_slope(objective, (values, member))

@@ -57,7 +57,9 @@ def test_replicates_depend_on_neither_chunks_cores_nor_other_scenarios():
 
 
 def test_one_program_serves_every_scenario_and_chunk(compilations):
-    toy.study(scenarios={"mu": [5.0, 6.0, 7.0]}).run(6000, seed=2, chunk_size=999)
+    study = toy.study(scenarios={"mu": [5.0, 6.0, 7.0]}, level=0.81)  # which no other test has
+    study.run(6000, seed=2, chunk_size=999)
+    study.run(10, seed=3)
     assert len(compilations) == 1
 
 
