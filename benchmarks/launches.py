@@ -29,13 +29,17 @@ class Launch:
 
     @property
     def width(self) -> int:
-        """How many replicates, searches or chains it computes abreast."""
-        if "lanes" in self.keywords:
-            return self.keywords["lanes"]
+        """How many replicates, searches or chains it computes abreast, or 0 if that is hidden."""
+        if self.function.__name__ == "solve_rows":
+            task = self.arguments[2]
+            count, each, size = task.starts.shape
+            return min(
+                sizes.queue(count * each, sizes.row_bytes(task.member), size).lanes, count * each
+            )
         if "tuning" in self.keywords:
             return self.arguments[2].shape[0]
         if "function" not in self.keywords:
-            return 1
+            return 0
         rows = jax.tree.leaves(self.arguments[1])[0].shape[1]
         return rows * getattr(self.keywords["function"], "width", 1)
 

@@ -102,16 +102,19 @@ def test_every_main_program_compiles_for_an_a100(name, reference):
             launch.trace(sharding=placement).lower().compile().memory_analysis()
             for launch in distinct(launches)
         ]
+        width = max(launch.width for launch in launches)
+    moved = sum(launch.moved for launch in launches)
     memory = max(
         m.temp_size_in_bytes + m.argument_size_in_bytes + m.output_size_in_bytes for m in used
     )
-    width, moved = (
-        max(launch.width for launch in launches),
-        sum(launch.moved for launch in launches),
-    )
-    print(
-        f"\n| {name} | {len(launches):,} | {width:,} | {moved / 1e6:,.1f} | {memory / 1e6:,.0f} |"
-    )
+    row = [
+        name,
+        f"{len(launches):,}",
+        f"{width:,}" if width else "",
+        f"{moved / 1e6:,.1f}",
+        f"{memory / 1e6:,.0f}",
+    ]
+    print("\n|", " | ".join(row), "|")
     assert 0 < memory < A100_BYTES
 
 
@@ -140,8 +143,9 @@ def test_a_job_is_a_few_full_launches_that_lower_for_accelerators(name, platform
             with settings.computing():
                 text = launch.trace().lower(lowering_platforms=(platform,)).as_text()
             assert ("f64" in text) == (precision == "float64")
+        widths = [launch.width for launch in launches]
     if "refits" in name:
-        assert [launch.width for launch in launches] == [10_240] * 2
+        assert widths == [10_240] * 2
     elif "posteriors" not in name:
         assert len(launches) == 1
 
@@ -157,6 +161,17 @@ def test_a_study_gives_the_same_answers_with_its_scenarios_abreast():
     )
     assert len(launches) == 2
     assert launches[1].moved < launches[0].moved / 4
+
+
+@pytest.mark.slow
+def test_a_batch_is_fitted_alike_at_an_accelerators_sizes():
+    model, data = jaxcc.CatchCurve(first_age=12, bounds={"Z": (0.01, 0.13)}), jaxcc.example_data()
+    want = model.fit(data).to_frame()
+    with accelerator_sizes(), jaxcc.using(precision="float32"):
+        got = model.fit(data).to_frame()
+    assert list(got.status) == list(want.status)
+    np.testing.assert_allclose(got[["Z", "Z_se"]], want[["Z", "Z_se"]], rtol=2e-3)
+    assert got.Z.max() == 0.13
 
 
 @pytest.mark.slow

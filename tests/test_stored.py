@@ -1,7 +1,10 @@
 """Files in each stored format keep opening. Add to tests/stored; never regenerate what is there."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxcc
 from tests.conftest import ROOT
@@ -21,3 +24,36 @@ def test_a_posterior_of_format_1():
     np.testing.assert_allclose(posterior.select(2004)["Z"], np.arange(16, 32) / 100)
     assert list(posterior.draws_frame("p").columns[3:5]) == ["p[1]", "p[2]"]
     assert posterior.notes == ("Made-up numbers.",)
+
+
+@pytest.mark.parametrize(
+    "name", ["growth", "curve", "survival", "multiyear", "weighting", "glm", "lengths", "key"]
+)
+def test_a_fit_of_format_1(name):
+    fit = jaxcc.load_fit(STORED / "fits-1" / f"{name}.fit")
+    written = pd.read_csv(STORED / "fits-1" / f"{name}.csv").select_dtypes("float").dropna(axis=1)
+    assert isinstance(fit, jaxcc.Fit)
+    assert written.size > 3
+    np.testing.assert_allclose(fit.to_frame()[written.columns].head(3).astype(float), written, 1e-7)
+    assert fit.plot().axes
+
+
+@pytest.mark.filterwarnings("ignore:.*(estimates failed|was begun with)")
+@pytest.mark.parametrize(
+    "name",
+    [
+        "survival-bias",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("model-selection", "curve-bias", "composition-bias", "length-bootstrap")
+        ),
+    ],
+)
+def test_a_built_in_studys_folder_from_the_first_release_is_extended(name, tmp_path):
+    folder = shutil.copytree(STORED / "built-in-1" / name, tmp_path / name)
+    study = jaxcc.builtin_study(name)
+    result = study.run(3, out=folder)
+    assert result.reused == 2 * len(study.scenarios)
+    np.testing.assert_allclose(
+        result.summary()["mean"], study.run(3, seed=1).summary()["mean"], 1e-6
+    )

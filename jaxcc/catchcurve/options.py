@@ -145,6 +145,14 @@ class CurveOptions:
 
     def layout(self, slots: int = 0, explicit: int = 0) -> Layout:
         """Return the shape of the compiled program, given the padded sizes of its arrays."""
+        return (
+            dataclasses.replace(self._shape, slots=slots, explicit=explicit)
+            if slots or explicit
+            else self._shape
+        )
+
+    @functools.cached_property
+    def _shape(self) -> Layout:
         count = self._anomaly_count
         whole = all(float(age).is_integer() for ages in self._anomaly_sets for age in ages)
         return Layout(
@@ -154,8 +162,8 @@ class CurveOptions:
             spreads=count if self.spread_per_anomaly else min(count, 1),
             moving=bool(self.estimate_anomaly_ages),
             whole_ages=whole and not self.estimate_anomaly_ages,
-            slots=slots,
-            explicit=explicit,
+            slots=0,
+            explicit=0,
         )
 
     def _sized_layout(self, first_age: int, plus_age: int) -> Layout:
@@ -178,6 +186,11 @@ class CurveOptions:
         An anomaly's age is unbounded here, because each sample sets its default window.
         """
         return self._table
+
+    @functools.cached_property
+    def _objectives(self) -> dict[tuple[int, int], Any]:
+        """The objectives built so far, by range of ages, which a loop of single fits reuses."""
+        return {}
 
     @functools.cached_property
     def _table(self) -> tuple[Parameter, ...]:

@@ -99,10 +99,12 @@ class CurveSetup(Setup):
 
 def build_objective(design: CurveOptions, first_age: int, plus_age: int) -> CurveObjective:
     """Return the design's likelihood over a range of ages."""
-    layout = design._sized_layout(first_age, plus_age)
-    ramp = max((design.full_selectivity_age or 0) - first_age, 0)
-    span = design.last_age - first_age + 1
-    return CurveObjective(layout.transforms, layout, float(first_age), float(ramp), float(span))
+    if (ages := (first_age, plus_age)) not in design._objectives:
+        layout = design._sized_layout(*ages)
+        ramp = max((design.full_selectivity_age or 0) - first_age, 0)
+        sizes = map(float, (first_age, ramp, design.last_age - first_age + 1))
+        design._objectives[ages] = CurveObjective(layout.transforms, layout, *sizes)
+    return design._objectives[ages]  # type: ignore[no-any-return]
 
 
 def to_slots(array: Any, layout: Layout) -> Any:

@@ -51,6 +51,7 @@ def starting_points(
     """Spread starts over the plausible range of each parameter, with Z near a crude estimate."""
     xp, pattern = namespace(crude, lower), _pattern(layout, count)
     index = np.arange(pattern.shape[1])[None]
-    is_age = np.isin(index, layout.split(index[0]).anomaly_ages)
+    is_age = np.zeros(index.shape, bool)
+    layout.split(is_age[0]).anomaly_ages[:] = True
     factor = xp.where(index == 0, crude[:, None], xp.where(is_age, upper - lower, 1))
     return xp.where(is_age, lower, 0)[:, None] + factor[:, None] * pattern[None]

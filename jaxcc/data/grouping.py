@@ -36,14 +36,16 @@ def by_min_proportion(
     rounding = max(1e-12, 8 * float(xp.finfo(xp.result_type(values, 1.0)).eps))
     needed = minimum * values.sum(1) * (1 - rounding)  # an exact tie must survive
     may_close = np.ones(bins, bool) if may_begin is None else np.append(may_begin[1:], True)
+    least = xp.maximum(needed, xp.finfo(needed.dtype).tiny)  # a group needs some fish
+    enough = xp.where(may_close[:, None], least[None], np.inf)
 
     def add(held: Any, row: tuple[Any, Any]) -> tuple[Any, Any]:
         held = held + row[0]
-        full = (held >= needed) & (held > 0) & row[1]
+        full = held >= row[1]
         full = full & full.all() if common else full
-        return xp.where(full, 0, held), full
+        return held * ~full, full
 
-    closes = scan(add, xp.zeros_like(needed), (values.T, may_close)).T
+    closes = scan(add, xp.zeros_like(needed), (values.T, enough)).T
     closed = closes.cumsum(1)
     later = closes[:, :-1] & (closed[:, :-1] < closed[:, -1:])
     return xp.concatenate([xp.ones((samples, 1), bool), later], axis=1)

@@ -26,6 +26,8 @@ from jaxcc.runtime import sizes
 from jaxcc.runtime.settings import current, full_products
 from jaxcc.runtime.tiling import take
 
+_MOST_LOOPS = 4
+
 
 class Task(NamedTuple):
     """One data set with its bounds, and its starts as rows. Starts of NaN are not searched."""
@@ -50,11 +52,14 @@ def _search_live(objective: Objective, searches: Searches, limit: Array, lanes: 
     )
 
 
-def _solve_rows(objective: Objective, limit: Array, tasks: Task) -> Solution:
+def solve_rows(objective: Objective, limit: Array, tasks: Task) -> Solution:
     """Fit tasks that have a leading axis, a queue at a time."""
     total, each, size = tasks.starts.shape
     queue = sizes.queue(total * each, sizes.row_bytes(tasks.member), size)
     pieces = -(-total // max(queue.capacity // each, 1))
+    # XLA runs separate loops on separate cores, but compiles each, so there are only a few.
+    loops = min(pieces, current().workers, _MOST_LOOPS) if current().on_cpu else 1
+    pieces = -(-pieces // loops) * loops
     count = -(-total // pieces)
     lanes = min(queue.lanes, count * each)
     if current().on_cpu:  # a short queue would leave most of 64 lanes idle
@@ -71,19 +76,21 @@ def _solve_rows(objective: Objective, limit: Array, tasks: Task) -> Solution:
 
     if pieces == 1:
         return solve(tasks)
-    rows = jnp.minimum(jnp.arange(pieces * count), total - 1).reshape(pieces, count)
-    found = lax.map(lambda some: solve(take(tasks, some)), rows)
+    rows = jnp.minimum(jnp.arange(pieces * count), total - 1).reshape(loops, -1, count)
+    piece = jax.jit(solve)
+    parts = [lax.map(lambda some: piece(take(tasks, some)), own) for own in rows]
+    found = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:total], found)  # type: ignore[no-any-return]
 
 
-_solve = custom_vmap(_solve_rows)
+_solve = custom_vmap(solve_rows)
 
 
 @_solve.def_vmap
 def _lengthen_queue(size: int, batched: list[Any], *inputs: Any) -> tuple[Solution, Any]:
     if any(jax.tree.leaves(batched[:2])):  # members of one queue must share their objective
         axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
-        found = jax.vmap(_solve_rows, axes)(*inputs)
+        found = jax.vmap(solve_rows, axes)(*inputs)
     else:
 
         def merged(leaf: Array, mapped: bool) -> Array:

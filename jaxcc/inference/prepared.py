@@ -13,12 +13,13 @@ from jaxcc.errors import DataError, listing, unknown
 from jaxcc.inference.objective import Objective
 from jaxcc.inference.optimum import Task, as_working
 from jaxcc.inference.parameters import Parameter
-from jaxcc.inference.problem import Problem
+from jaxcc.inference.problem import MAX_ITERATIONS, Problem
 from jaxcc.inference.replicates import Refit
 from jaxcc.inference.solution import Solution
 from jaxcc.inference.starts import spread
 from jaxcc.runtime.arrays import namespace
 from jaxcc.runtime.keys import replicate_key
+from jaxcc.runtime.settings import current
 from jaxcc.runtime.sizes import Queue
 from jaxcc.runtime.tiling import map_rows, take
 
@@ -84,12 +85,10 @@ def starting_at(
     for name in start:
         if name not in names:
             raise unknown("parameter in start", name, filter(None, names))
-    xp, first = namespace(starts, *start.values()), starts[:, 0]
-    columns = [
-        xp.broadcast_to(start[str(name)], len(first)) if name in start else first[:, j]
-        for j, name in enumerate(names)
-    ]
-    return xp.concatenate([xp.stack(columns, 1)[:, None], starts[:, 1:]], 1)
+    xp, given = namespace(starts, *start.values()), np.zeros(starts.shape[1:], bool)
+    given[0] = [name in start for name in names]
+    values = xp.array([start.get(str(name), 0.0) for name in names])
+    return xp.where(given[None], values[None, None], starts)
 
 
 def _draw_member(shared: tuple[Objective, Any], row: tuple[Array, Any, Array]) -> tuple[Any, Any]:
@@ -144,9 +143,10 @@ class Setup:
     def solve(self, starts: int, start: Mapping[str, Any] | None, **search: Any) -> Solution:
         """Fit every usable sample."""
         points = starting_at(self.problem.starts(starts), self.problem.names, start)
-        # One search by itself would leave every other lane idle, so it has a program of its own.
-        alone = Queue(1, 1) if len(self.samples) * starts == 1 else None
-        return self.problem.solve(points, label="Fitting", queue=alone, **search)
+        alone = points.shape[:2] == (1, 1) and self.problem.valid[0]
+        if alone and not search.get("optimizer") and current().precision == "float64":
+            return self.problem.solve_alone(points, search.get("max_iterations", MAX_ITERATIONS))
+        return self.problem.solve(points, label="Fitting", **search)
 
     def simulator(self, values: Float[np.ndarray, "samples p"]) -> tuple[Problem, np.ndarray, Any]:
         """Return the replicates' problem, their true values, and `draw(key, values, member)`."""

@@ -3,11 +3,13 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcc.errors import whole_number
 from jaxcc.inference.objective import Objective
+from jaxcc.inference.optimum import Task, solve_rows
 from jaxcc.inference.other_optimizers import run_with_optimizer
 from jaxcc.inference.parameters import Parameter
 from jaxcc.inference.searches import Searches, best_ends, conclude, line_up
@@ -15,7 +17,7 @@ from jaxcc.inference.solution import Solution
 from jaxcc.inference.uncertainty import Ends
 from jaxcc.runtime import sizes
 from jaxcc.runtime.programs import program
-from jaxcc.runtime.settings import cast, current
+from jaxcc.runtime.settings import cast, computing, current
 from jaxcc.runtime.sizes import Queue
 from jaxcc.runtime.tiling import join, map_chunks, map_rows, pad, take, to_host
 
@@ -54,7 +56,10 @@ class Problem:
 
     def starts(self, count: int) -> Float[np.ndarray, "members count p"]:
         """Return the objective's own starts for every member."""
-        found = self.objective.starts(self.table, self.data, self.lower, self.upper, count)
+        # Equinox takes longer to bind a method than this one takes to run.
+        found = type(self.objective).starts(
+            self.objective, self.table, self.data, self.lower, self.upper, count
+        )
         return np.broadcast_to(found, (len(self.valid), *found.shape[1:]))
 
     def evaluate(self, values: Float[np.ndarray, "members p"]) -> Float[np.ndarray, " members"]:
@@ -79,12 +84,23 @@ class Problem:
         starts = np.broadcast_to(starts, (len(self.valid), *starts.shape[1:]))
         solution = Solution.unfitted(self.names, len(self.valid))
         members, transforms = np.flatnonzero(self.valid), [row.transform for row in self.table]
-        shape = queue or self.queue(-(-len(members) // current().workers) * starts.shape[1])
+        share, each = -(-len(members) // current().workers), starts.shape[1]
+        shape = queue or self.queue(share * each)
+        # On a CPU one program serves any number of starts, which are lined up on the host. An
+        # accelerator would then be sent each start's data, and send back each one's end.
+        whole = optimizer is None and not current().on_cpu
+        most = max(shape.capacity // each, 1)
+        if whole:
+            most = sizes.abreast(share, sizes.row_bytes((self.data, starts)))
 
         def work(chunk: slice) -> None:
             rows: Any = members[chunk]
             if rows[-1] - rows[0] == len(rows) - 1:
                 rows = slice(rows[0], rows[-1] + 1)  # which saves copies
+            if whole:
+                task = Task(*take((self.data, self.lower, self.upper, starts), rows))
+                solution.put(rows, _solve_whole(self.objective, task, most, max_iterations))
+                return
             data, lower, upper = take((self.data, self.lower, self.upper), rows)
             searches = line_up(transforms, data, lower, upper, starts[rows])
             ends = _search(self.objective, searches, shape, max_iterations, optimizer)
@@ -92,12 +108,32 @@ class Problem:
             solution.put(rows, conclude(self.names, transforms, ends, lower, upper))
 
         if len(members):
-            map_chunks(work, len(members), max(shape.capacity // starts.shape[1], 1), label)
+            map_chunks(work, len(members), most, label)
         return solution
+
+    def solve_alone(self, start: Float[np.ndarray, "1 1 p"], max_iterations: int) -> Solution:
+        """Run one search in a program of its own, since it would leave every other lane idle."""
+        limit = np.int32(whole_number("max_iterations", max_iterations, 1, 10**8))
+        with computing():
+            task = Task(self.data, self.lower, self.upper, start)
+            found = program(solve_rows)(self.objective, limit, task)
+        return Solution(self.names, *map(np.array, jax.tree.leaves(found)))
 
 
 def _nll(objective: Objective, row: tuple[Any, Any]) -> Any:
     return objective.nll(*row)
+
+
+def _solve_whole(objective: Objective, task: Task, size: int, max_iterations: int) -> Solution:
+    """Solve some members, padded to `size`, by the pure fit's own program."""
+    padded, count = pad(task, size), len(task.starts)
+    padded.starts[count:] = np.nan
+    found = program(solve_rows)(cast(objective), np.int32(max_iterations), padded)
+    found = take(to_host(found), slice(count))
+    values = found.values
+    for end in (task.lower, task.upper):  # which float32 may have rounded
+        values = np.where(values == cast(end), end, values)
+    return dataclasses.replace(found, values=values)  # type: ignore[no-any-return]
 
 
 def _run(objective: Objective, searches: Searches, count: Any, limit: Any, lanes: int) -> Ends:
