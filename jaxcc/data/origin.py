@@ -39,6 +39,8 @@ class Origin:
         parameter: a Dirichlet-multinomial's theta or beta.
         adjustment: the factor by which the fleet's input sample sizes were multiplied, or NaN.
         emphasis: the factor on the fleet's log-likelihood (lambda), where that is known.
+        floored: the share of the fleet's samples whose size the model raised to its minimum.
+        version: the model's version, such as "3.30", or "".
     """
 
     fleet: int
@@ -50,6 +52,8 @@ class Origin:
     parameter: float = np.nan
     adjustment: float = np.nan
     emphasis: float = 1.0
+    floored: float = 0.0
+    version: str = ""
 
 
 def effective_n(

@@ -245,13 +245,13 @@ class CompositionSets(Sequence[CompositionSet]):
 
     Attributes:
         notes: what was assumed or left out in reading them. Each set has its own notes too.
-        reading: the role of each column, if they were read from a long table.
+        reading: the role of each column, if they were read from a long table or a CompReport.sso.
     """
 
-    reading: Any = None
-
-    def __init__(self, sets: Iterable[CompositionSet], notes: Iterable[str] = ()) -> None:
-        self._sets, self.notes = tuple(sets), tuple(notes)
+    def __init__(
+        self, sets: Iterable[CompositionSet], notes: Iterable[str] = (), reading: Any = None
+    ) -> None:
+        self._sets, self.notes, self.reading = tuple(sets), tuple(notes), reading
         if not self._sets or not all(isinstance(item, CompositionSet) for item in self._sets):
             raise DataError("Give at least one CompositionSet, or a table to read them from.")
         self._rows = {item.name: i for i, item in enumerate(self._sets)}
@@ -278,9 +278,7 @@ class CompositionSets(Sequence[CompositionSet]):
         return self._with(self._sets[row] for row in rows)
 
     def _with(self, sets: Iterable[CompositionSet]) -> "CompositionSets":
-        found = CompositionSets(sets, self.notes)
-        found.reading = self.reading
-        return found
+        return CompositionSets(sets, self.notes, self.reading)
 
     def in_years(self, *years: object) -> "CompositionSets":
         """Return the samples with these labels or in these years, and the sets that have any."""

@@ -14,10 +14,11 @@ from jaxcc.data.frames import matching
 from jaxcc.data.labels import label
 from jaxcc.data.origin import AGE_AT_LENGTH, Origin, Sample
 from jaxcc.data.sets import POOLED, CompositionSet, CompositionSets, check_size
+from jaxcc.data.table import Reading
 from jaxcc.errors import DataError, listing, warn
 from jaxcc.io import stock_synthesis_weights as weights
 from jaxcc.io.stock_synthesis_folder import Report, find_comp_report, report_beside
-from jaxcc.io.stock_synthesis_rows import fitted_rows, numbers_in
+from jaxcc.io.stock_synthesis_rows import Account, fitted_rows, numbers_in
 from jaxcc.io.text import decode
 
 __all__ = ["find_comp_report", "is_comp_report", "read_comp_report", "sets_from_comp_report"]
@@ -133,14 +134,15 @@ def _data_set(
     return dataclasses.replace(found, notes=(*found.notes, *notes))
 
 
-def _adjustments(frame: pd.DataFrame, report: Report) -> dict[tuple[int, str], float]:
-    """Return the variance adjustment of each fleet's lengths, ages and sizes, or NaN."""
+def _adjustments(frame: pd.DataFrame, report: Report) -> dict[tuple[int, str], tuple[float, float]]:
+    """Return each fleet and kind's variance adjustment, or NaN, and its share of floored sizes."""
     found, clashes = {}, []
     for _, rows in frame.drop_duplicates("sample").groupby(["fleet", "family"]):
         key = (int(rows["fleet"].iloc[0]), rows["family"].iloc[0])
         shown, stated = weights.variance_adjustment(rows), report.adjustments.get(key, np.nan)
         clash = abs(shown - stated) > 1e-3 * stated
-        found[key] = shown if clash or np.isnan(stated) else stated
+        value = shown if clash or np.isnan(stated) else stated
+        found[key] = value, weights.floored_share(rows, value)
         clashes += [f"fleet {key[0]} {key[1]}: {stated:g}, not {shown:g}"] if clash else []
     if clashes:
         warn(
@@ -151,17 +153,37 @@ def _adjustments(frame: pd.DataFrame, report: Report) -> dict[tuple[int, str], f
     return found
 
 
+def _hidden_likelihoods(frame: pd.DataFrame, report: Report) -> set[tuple[int, str]]:
+    """Return the fleets and kinds whose weight may be estimated, though no residual shows it."""
+
+    def plain(rows: pd.DataFrame) -> bool:
+        return weights.own_likelihood(rows)[0] in ("multinomial", "")
+
+    # Some versions write the residuals of sizes as a multinomial's, whatever their likelihood.
+    sizes, suspects = [name for name in report.compound if "_Sz" in name], set(report.estimated)
+    if sizes and plain(frame[frame["family"] == "size"]):
+        suspects |= {(int(fleet), "size") for fleet in frame["fleet"].unique()}
+    if len(report.compound) > len(sizes) and not report.estimated and plain(frame):
+        warn(
+            f"{report.source} has Dirichlet-multinomial parameters, but every Pearson residual is "
+            "a multinomial's. Unless those parameters are very large, the sample sizes here are "
+            "too high: run a later version of Stock Synthesis."
+        )
+    return {
+        (fleet, family)
+        for fleet, family in suspects
+        if plain(frame[(frame["fleet"] == fleet) & (frame["family"] == family)])
+    }
+
+
 def _without_doubtful_likelihoods(
-    sets: list[CompositionSet], source: str, report: Report
+    sets: list[CompositionSet], source: str, hidden: set[tuple[int, str]]
 ) -> list[CompositionSet]:
     """Mark each likelihood that the Pearson residuals do not settle, with a warning."""
-    # The residuals of sizes are written as a multinomial's whatever the model's likelihood.
-    hidden = any("_Sz" in name for name in report.compound)
     doubtful = []
     for i, item in enumerate(sets):
         if item.origin and (
-            item.origin.likelihood == weights.UNRECOGNISED
-            or (hidden and item.kind == "size" and item.origin.likelihood == "multinomial")
+            item.likelihood == weights.UNRECOGNISED or (item.origin.fleet, item.measure) in hidden
         ):
             doubtful.append(item.name)
             origin = dataclasses.replace(item.origin, likelihood=weights.UNRECOGNISED)
@@ -186,6 +208,21 @@ def _selected(frame: pd.DataFrame, where: Mapping[str, Any], report: Report) -> 
     return frame[matching(columns.rename(columns={"calendar": "year"}), wanted)]
 
 
+def _reading(
+    sets: list[CompositionSet], rows: int, source: str, report: Report, account: Account
+) -> Reading:
+    """Sum up how the file was read, in a line that names whatever changes a sample size."""
+    words = [f"{len(sets)} data set{'s' * (len(sets) > 1)} from Stock Synthesis"]
+    if compound := sum(item.likelihood.startswith("DM") for item in sets):
+        words.append(f"a Dirichlet-multinomial in {compound}")
+    if report.names or report.adjustments:
+        words.append(f"fleets from {os.path.basename(report.source)}")
+    if lost := [f"{count:,} that {why}" for why, count in account.dropped.items()]:
+        words.append(f"rows left out: {listing(lost)}")
+    first = f"Read {source}: {'; '.join(words)}."
+    return Reading(account.roles, rows, account.dropped, (first, *account.notes))
+
+
 def sets_from_comp_report(
     text: str, source: str, where: Mapping[str, Any] | None = None, report: Report | None = None
 ) -> CompositionSets:
@@ -197,8 +234,9 @@ def sets_from_comp_report(
     marked = (i for i, line in enumerate(lines) if line.lstrip().startswith("Composition_Database"))
     if (start := next(marked, None)) is None:
         raise DataError(f"{source} has no Composition_Database in this encoding: try another.")
-    notes = [f"Fleet names were read from {report.source}."] if report.names else []
-    frame = fitted_rows(lines, start + 1, source, notes)
+    account = Account([f"Fleet names were read from {report.source}."] if report.names else [])
+    frame = fitted_rows(lines, start + 1, source, account)
+    version = re.search(r"V([0-9]\.[0-9]{2})", lines[0])
     frame = frame.assign(
         calendar=frame["year"].map({y: label(float(y) // 1) for y in frame["year"].unique()}),
         family=frame["kind"].replace(AGE_AT_LENGTH, "age"),
@@ -215,19 +253,16 @@ def sets_from_comp_report(
         fleet, key = int(one.fleet), (int(one.fleet), one.family)
         origin = Origin(
             fleet, report.names.get(fleet, ""), one.sexes, one.scheme,
-            adjustment=adjustments[key], emphasis=report.emphases.get(key, 1.0),
+            adjustment=adjustments[key][0], floored=adjustments[key][1],
+            emphasis=report.emphases.get((fleet, one.family + one.scheme), 1.0),
+            version=version[1] if version else "",
         )  # fmt: skip
         name = f"fleet {fleet} {one.kind}{one.scheme} {one.partition} {one.sexes}"
         pooled = bins[one.family][: _pooled_bins(lines[:start], one.family, fleet)]
         sets.append(_data_set(rows, name, source, pooled, origin))
-    sets = _without_doubtful_likelihoods(sets, source, report)
-    if report.compound and not where and all(s.likelihood == "multinomial" for s in sets):
-        warn(
-            f"{report.source} has Dirichlet-multinomial parameters, but every Pearson residual is "
-            "a multinomial's. Unless those parameters are very large, the sample sizes here are "
-            "too high: run a later version of Stock Synthesis."
-        )
-    return CompositionSets(sets, notes)
+    sets = _without_doubtful_likelihoods(sets, source, _hidden_likelihoods(frame, report))
+    reading = _reading(sets, len(chosen), source, report, account)
+    return CompositionSets(sets, account.notes, reading)
 
 
 def read_comp_report(

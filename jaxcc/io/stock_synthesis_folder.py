@@ -19,6 +19,7 @@ _ADJUSTMENTS = {
     "effN_mult_generalized_sizecomp": "size",
 }
 _EMPHASES = {"Length_lambda:": "length", "Age_lambda:": "age"}
+_ERROR_TABLES = {"Length_comp_error_controls": "length", "Age_comp_error_controls": "age"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,8 +30,10 @@ class Report:
         source: its path.
         names: each fleet's name, by number.
         adjustments: the variance adjustments, by fleet and "length", "age" or "size".
-        emphases: the factors on the log-likelihoods (lambdas), likewise.
+        emphases: the factors on the log-likelihoods (lambdas), likewise, but with the method
+            after "size", as in "size2".
         compound: the labels of its Dirichlet-multinomial parameters.
+        estimated: the fleets and kinds whose likelihood it says is not the multinomial.
     """
 
     source: str = ""
@@ -38,6 +41,7 @@ class Report:
     adjustments: dict[tuple[int, str], float] = dataclasses.field(default_factory=dict)
     emphases: dict[tuple[int, str], float] = dataclasses.field(default_factory=dict)
     compound: tuple[str, ...] = ()
+    estimated: frozenset[tuple[int, str]] = frozenset()
 
 
 def _files(folder: Path) -> dict[str, Path]:
@@ -105,10 +109,22 @@ def report_beside(source: str | os.PathLike[str], comp_report: str) -> Report:
 
 def _by_fleet(words: list[str], kind: str) -> dict[tuple[int, str], float]:
     try:
-        values = [float(word) for word in words]
+        values = [np.nan if word == "NA" else float(word) for word in words]
     except ValueError:
         return {}
     return {(i, kind): value for i, value in enumerate(values, 1) if 0 <= value < np.inf}
+
+
+def _estimated(text: str) -> frozenset[tuple[int, str]]:
+    """Read the column CompError of the tables that later versions write for lengths and ages."""
+    found = set()
+    for title, kind in _ERROR_TABLES.items():
+        table = re.search(rf"^{title}\s+(Fleet .*)\n((?:[0-9]{{1,6}} .*\n)*)", text, re.MULTILINE)
+        if table and "CompError" in (header := table[1].split()):
+            column = header.index("CompError")
+            rows = (line.split() for line in table[2].splitlines())
+            found |= {(int(row[0]), kind) for row in rows if row[column:] and row[column] != "0"}
+    return frozenset(found)
 
 
 def _parse(text: str, source: str) -> Report:
@@ -134,5 +150,7 @@ def _parse(text: str, source: str) -> Report:
             adjustments |= _by_fleet(rest, _ADJUSTMENTS[first])
         elif first in _EMPHASES:
             emphases |= _by_fleet(rest[1:], _EMPHASES[first])
+        elif method := re.fullmatch(r"SizeFreq_lambda:_([0-9]+);?", first):
+            emphases |= _by_fleet(rest[1:], f"size{method[1]}")
     compound = re.findall(r"^[0-9]+ +(ln\((?:DM_theta|EffN_mult)\)\S*)", text, re.MULTILINE)
-    return Report(source, names, adjustments, emphases, tuple(compound))
+    return Report(source, names, adjustments, emphases, tuple(compound), _estimated(text))

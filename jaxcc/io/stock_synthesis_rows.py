@@ -1,5 +1,6 @@
 """The rows of a CompReport.sso, read by column names since they vary with the version."""
 
+import dataclasses
 import re
 from typing import Any
 
@@ -36,6 +37,13 @@ _OPTIONAL = {
     "input_n": ("nsampin",),
     "used": ("used",),
 }
+_ROLES = {
+    "code": "sexes",
+    "part": "partition",
+    "low": "lowest length",
+    "high": "highest length",
+    "input_n": "input n",
+}
 _CODES = ("fleet", "code", "part", "sex")
 _VALUES = ("bin", "observed", "expected", "n", "low", "high", "pearson", "input_n")
 _KINDS = {"AGE": "age", "LEN": "length", "SIZE": "size"}
@@ -44,12 +52,22 @@ _JOINT = 3
 _R4SS_WIDEST = 4  # r4ss takes any wider range of lengths for marginal ages
 
 
-def fitted_rows(lines: list[str], start: int, source: str, notes: list[str]) -> pd.DataFrame:
+@dataclasses.dataclass
+class Account:
+    """What reading the rows found: notes, each column's role, and the rows left out by reason."""
+
+    notes: list[str]
+    roles: dict[str, str] = dataclasses.field(default_factory=dict)
+    dropped: dict[str, int] = dataclasses.field(default_factory=dict)
+
+
+def fitted_rows(lines: list[str], start: int, source: str, account: Account) -> pd.DataFrame:
     """Return the bins of the compositions that were fitted, each once, numbered by `sample`.
 
-    `start` is the header's index in `lines`. What was left out is added to `notes`.
+    `start` is the header's index in `lines`. What was left out is added to `account`.
     """
-    frame = _compositions(_cells(lines, start, source), source, notes)
+    frame = _compositions(_cells(lines, start, source, account), source, account)
+    notes = account.notes
     if frame.empty:
         raise DataError(
             f"{source} has no fitted compositions of age, length or size. {' '.join(notes)}"
@@ -62,12 +80,14 @@ def fitted_rows(lines: list[str], start: int, source: str, notes: list[str]) -> 
     # Outside ages these columns hold units, or values that differ between the sexes.
     frame.loc[frame["kind"] != "age", ["low", "high"]] = 0.0
     frame[["low", "high"]] = frame[["low", "high"]].replace([np.nan, np.inf, -np.inf], 0.0)
-    frame = _number_samples(frame, notes)
+    # Later versions repeat a size composition's adjusted n as its input n, which hides the factor.
+    frame.loc[(frame["kind"] == "size") & (frame["input_n"] == frame["n"]), "input_n"] = np.nan
+    frame = _number_samples(frame, account)
     frame.loc[_conditional(frame, lines[:start], notes), "kind"] = AGE_AT_LENGTH
     return frame
 
 
-def _cells(lines: list[str], start: int, source: str) -> pd.DataFrame:
+def _cells(lines: list[str], start: int, source: str, account: Account) -> pd.DataFrame:
     """Return the rows that hold a bin, as text, without summary rows or the closing row."""
     header = [simple(word) for word in lines[start].split()] if start < len(lines) else []
     index = {
@@ -81,6 +101,9 @@ def _cells(lines: list[str], start: int, source: str) -> pd.DataFrame:
             f"{source}, line {start + 1}: no column is headed {listing(absent)}. Run Stock "
             "Synthesis with its detailed reports on, and use the CompReport.sso as it was written."
         )
+    words = lines[start].split()
+    account.roles = dict.fromkeys(words, "unused")
+    account.roles |= {words[column]: _ROLES.get(role, role) for role, column in index.items()}
     rows, last = [], max(index[role] for role in _NEEDED)
     for number, line in enumerate(lines[start + 1 :], start + 2):
         if (cells := line.split()) and cells[0].startswith("End_comp_data"):
@@ -95,7 +118,7 @@ def _cells(lines: list[str], start: int, source: str) -> pd.DataFrame:
     return frame.assign(**{role: "" for role in _OPTIONAL if role not in index})
 
 
-def _compositions(cells: pd.DataFrame, source: str, notes: list[str]) -> pd.DataFrame:
+def _compositions(cells: pd.DataFrame, source: str, account: Account) -> pd.DataFrame:
     """Keep the rows that are fitted compositions, and read their numbers."""
     frame = cells.assign(
         **{role: parse_numbers(cells[role].to_numpy())[0] for role in (*_CODES, *_VALUES)}
@@ -106,12 +129,14 @@ def _compositions(cells: pd.DataFrame, source: str, notes: list[str]) -> pd.Data
     unsized = (cells["n"] == "NA") & (cells["pearson"] == "NA")
     skipped |= known & ((frame["fleet"] < 0) | (frame["n"] < 0) | unsized)
     if skipped.any():
-        notes.append(
+        account.dropped["the assessment did not fit"] = int(skipped.sum())
+        account.notes.append(
             f"{skipped.sum():,} rows that the assessment did not fit (skip) were left out."
         )
     if (other := ~known & ~skipped).any():
         kinds = listing(kind[:20] for kind in frame["kind"][other].unique())
-        notes.append(
+        account.dropped["are not compositions"] = int(other.sum())
+        account.notes.append(
             f"{other.sum():,} rows of kind {kinds} are not compositions, and were left out."
         )
     keep = known & ~skipped
@@ -129,7 +154,7 @@ def _compositions(cells: pd.DataFrame, source: str, notes: list[str]) -> pd.Data
     return frame.assign(kind=frame["kind"].map(_KINDS).astype(object))
 
 
-def _number_samples(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def _number_samples(frame: pd.DataFrame, account: Account) -> pd.DataFrame:
     """Drop the second copy of a sample that was written twice, and number those that remain."""
     key = frame.groupby([*_SAMPLE, "low", "high"], sort=False).ngroup().to_numpy()
     sex, joint = frame["sex"].to_numpy(), frame["code"].to_numpy() == _JOINT
@@ -150,7 +175,8 @@ def _number_samples(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         count += not (previous and joint[first] and previous[0] == run[0] and previous[1] < run[1])
         sample[first:end], previous = count, run
     if repeated:
-        notes.append(
+        account.dropped["repeat a sample written twice"] = int((sample < 0).sum())
+        account.notes.append(
             f"{len(repeated):,} samples were written twice, as some versions of Stock Synthesis "
             "do. Each was counted once."
         )

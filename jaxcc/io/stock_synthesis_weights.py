@@ -76,3 +76,11 @@ def variance_adjustment(rows: pd.DataFrame) -> float:
     elif n[0] == 1 and given[0] != 1:  # all at the usual minimum
         return np.nan
     return float(f"{np.median(ratios):.6g}") if np.ptp(ratios) < 1e-4 * ratios[0] else np.nan
+
+
+def floored_share(rows: pd.DataFrame, adjustment: float) -> float:
+    """Return the share of a fleet's samples that the model raised to its minimum size."""
+    n, given = rows["n"].to_numpy(), rows["input_n"].to_numpy()
+    # Without input sizes, only the usual minimum of 1 can be told.
+    raised = np.where(np.isnan(given), (n == 1) & (adjustment < 1), n > 1.001 * given * adjustment)
+    return float(raised.mean())

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxcc.data.origin import AGE_AT_LENGTH
 from jaxcc.data.sets import CompositionSet
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn, whole_number
+from jaxcc.io.stock_synthesis_weights import UNRECOGNISED
 from jaxcc.io.write import atomic
 from jaxcc.runtime.keys import resolve_seed
 from jaxcc.weighting import francis
@@ -29,6 +30,7 @@ _COLUMNS = [
 ]  # fmt: skip
 _FEW_POINTS = 5
 _MOST_DISAGREEMENT = 1.5
+_MOST_FLOORED = 0.25
 Row = dict[str, Any]
 
 
@@ -49,8 +51,14 @@ def _row(group: Sequence[CompositionSet], seasons: str, *resampling: Any) -> Row
     row["francis_samples_apart"] = francis.multiplier(francis.mean_points(group, "samples"))
     if row["points"] < row["samples"] and row["kind"] != AGE_AT_LENGTH:
         _tell(row, "Samples of one period and sex code are averaged into one point, as in r4ss.")
-    if origin and origin.emphasis != 1:
-        _tell(row, f"The model also multiplies this likelihood by a lambda of {origin.emphasis:g}.")
+    for emphasis in sorted({item.origin.emphasis for item in group if item.origin} - {1}):
+        _tell(row, f"The model also multiplies this likelihood by a lambda of {emphasis:g}.")
+    if origin and origin.floored > _MOST_FLOORED:
+        _tell(
+            row,
+            f"The model holds {origin.floored:.0%} of the sample sizes at its minimum, so they "
+            "will not follow the adjustment.",
+        )
     return row | {"status": "ok"}
 
 
@@ -74,6 +82,8 @@ def _adjust(rows: list[Row], method: str) -> None:
                 "The model estimates this weight, so its adjustment stays. The multipliers are "
                 "factors on its effective sample sizes.",
             )
+            if "multinomial" in row["assessment_likelihood"].split():
+                _tell(row, "Some of its data are multinomial, and nothing tunes their weight.")
         return
     # As in r4ss, ages at length come before marginal ages, and the second method is a stand-in.
     choices = [
@@ -179,14 +189,19 @@ def tuning(
     frame = frame.astype(dict.fromkeys(("factor", "samples", "points"), "Int64"))
     frame = frame.sort_values("factor", kind="stable", ignore_index=True)
     _warn_of_doubts(frame, method)
+    if old := [s.origin.version for s in sets if s.origin and "" < s.origin.version < "3.30"]:
+        warn(
+            f"This run is from Stock Synthesis {old[0]}, which cannot read the rows of 3.30. Put "
+            "each new adjustment in its fleet's column of the control file's variance adjustments."
+        )
     return frame
 
 
 def control_rows(table: pd.DataFrame) -> str:
     """Write the table from `tuning` as variance adjustments for Stock Synthesis 3.30.
 
-    Each line has the factor, the fleet and the new adjustment. A fleet whose new adjustment is not
-    known gets a comment in its place, so that a wrong number cannot be pasted.
+    Each line has the factor, the fleet and the new adjustment. A fleet whose new adjustment or
+    likelihood is not known gets a comment in its place, so that a wrong number cannot be pasted.
     """
     if "factor" not in table or table["factor"].isna().any():
         raise DataError(
@@ -195,13 +210,17 @@ def control_rows(table: pd.DataFrame) -> str:
         )
     lines = [
         f"{_CONTROL_HEADER}: 4 is lengths, 5 ages and 7 sizes.",
-        "# Replace the rows with the same factor and fleet, above the row of -9999.",
+        "# Put them above the row of -9999, in place of any with that factor and fleet.",
         "#_factor fleet value",
     ]
     for (factor, fleet), rows in table.groupby(["factor", "fleet"]):
         row = rows.iloc[int((rows["kind"] == AGE_AT_LENGTH).to_numpy().argmax())]
         what = f"{row['fleet_name']} {' and '.join(rows['kind'])}".strip()
         new, present, method = row["new_adjustment"], row["present_adjustment"], row["tuned_by"]
+        unknown_law = method != "model" and UNRECOGNISED in " ".join(rows["assessment_likelihood"])
+        if np.isfinite(new) and unknown_law:
+            lines.append(f"# {factor} {fleet} {new:.6g} # {what}: use only if it is multinomial")
+            continue
         if np.isfinite(new):
             how = "kept, as the model estimates the weight" if method == "model" else method
             lines.append(f"{factor} {fleet} {new:.6g} # {what}: was {present:.6g}; {how}")

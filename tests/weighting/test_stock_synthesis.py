@@ -339,3 +339,42 @@ def test_a_constant_that_decides_the_ranking_is_named(cli, reference):
     without = cli(*command, "--remove-added")
     assert without.rows[0]["alpha0"] == pytest.approx(33.3, abs=0.05)
     assert "decides" not in without.stderr
+
+
+def test_a_selection_does_not_hide_the_reports_parameters(model):
+    with pytest.warns(JaxccWarning, match="has Dirichlet-multinomial parameters"):
+        read_composition_sets(model(parameter="ln(EffN_mult)_1"), where={"fleet": 2})
+
+
+ERRORS = """Length_comp_error_controls
+Fleet partition mintailcomp addtocomp combM+F CompressBins CompError ParmSelect minsamplesize
+1 0 -1 0.0001 0 0 0 0 0.1 #_ Trawl
+2 0 -1 0.0001 0 0 {} 1 0.1 #_ Survey
+#
+"""
+
+
+@pytest.mark.parametrize(
+    ("error", "parameter", "rows"),
+    [(0, "NatM", ["4 2", "7 2"]), (1, "NatM", ["7 2"]), (0, "ln(DM_theta)_Sz_P1", ["4 2"])],
+)
+def test_a_weight_that_may_be_estimated_cannot_be_pasted(cli, model, error, parameter, rows):
+    folder = model(ERRORS.format(error) + FLEET_TABLE, parameter)
+    result = cli("likelihoods", folder, "--show", "tuning")
+    printed = result.stdout.split("#_factor")[1].splitlines()[1:]
+    assert [line[:3] for line in printed if line[0] != "#"] == rows
+    assert ("do not show which likelihood" in result.stderr) == (len(rows) == 1)
+
+
+def test_the_lambda_of_a_size_method_is_reported(cli, model):
+    folder = model(f"{FLEET_TABLE}\nSizeFreq_lambda:_1; _  NA 0.2\nSizeFreq_lambda:_2; _  3 NA")
+    printed = cli("likelihoods", folder, "--show", "tuning").stderr
+    assert "fleet 2 size: The model also multiplies this likelihood by a lambda of 0.2." in printed
+
+
+def test_sizes_that_repeat_their_adjusted_n_do_not_show_an_adjustment_of_one(tmp_path):
+    rng = np.random.default_rng(1)
+    made.write(tmp_path, [sample(rng, y, Fleet=2, Kind="SIZE", Ageerr=1) for y in (2001, 2002)])
+    assert np.isnan(read_composition_sets(tmp_path)[0].origin.adjustment)
+    (tmp_path / "Report.sso").write_text(REPORT.format(fleets=FLEET_TABLE, parameter="NatM"))
+    assert read_composition_sets(tmp_path)[0].origin.adjustment == 0.125

@@ -1,5 +1,7 @@
 """Weights by fleet, against r4ss's answers and against the file's own rows."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,7 +60,7 @@ def test_every_multiplier_of_r4ss_in_both_forms(reference):
 )
 def test_the_cases_have_the_multipliers_of_r4ss(cli, reference, case, multiplier, words):
     path = reference(f"cases/ss3/{case}.sso")
-    result = cli("likelihoods", path, "--show", "sample-sizes", "--json")
+    result = cli("likelihoods", path, "--show", "sample-sizes", "--json", "--verbose")
     assert words in result.stderr
     (row,) = tuning(path).to_dict("records")
     found = [row["francis_multiplier"], *(each["francis_fleet"] for each in result.rows)]
@@ -99,10 +101,11 @@ def test_any_mix_of_seasons_sexes_partitions_and_methods(tmp_path, seed):
     conditional = [
         rows.assign(Lbin_hi=rows["Lbin_lo"]) for rows in some(40, Kind=["AGE"], Lbin_lo=[20, 25])
     ]
+    sizes = [s.assign(Nsamp_in=2 * s["Nsamp_adj"]) for s in some(20, Kind=["SIZE"], Ageerr=[1, 2])]
     kinds = {
         "length": (some(30), ["Sexes"]),
         "age": (some(20, **{key: [value] for key, value in AGES.items()}), ["Sexes"]),
-        "size": (some(20, Kind=["SIZE"], Ageerr=[1, 2]), ["Sexes", "Ageerr"]),
+        "size": (sizes, ["Sexes", "Ageerr"]),
         "age-at-length": (conditional, ["Lbin_lo"]),
     }
     sets = read_composition_sets(
@@ -114,7 +117,7 @@ def test_any_mix_of_seasons_sexes_partitions_and_methods(tmp_path, seed):
             theirs = made.francis(samples, [*time, *keys])
             assert table.loc[kind, "francis_multiplier"] == pytest.approx(theirs, rel=1e-4)
     # Marginal ages and ages at length share a line, which the second set.
-    wanted = table["francis_multiplier"][["length", "age-at-length", "size"]]
+    wanted = table["francis_multiplier"][["length", "age-at-length", "size"]] * [1, 1, 0.5]
     assert pasted(control_rows(table.reset_index())) == pytest.approx(
         dict(zip([(4, 1), (5, 1), (7, 1)], wanted, strict=True)), rel=1e-5
     )
@@ -162,6 +165,13 @@ def test_a_weight_that_the_model_estimates_is_kept(tmp_path, rng):
     assert table["francis_multiplier"][0] == pytest.approx(theirs, rel=1e-4)
 
 
+def test_a_multinomial_partition_of_such_a_fleet_is_said_to_be_untuned(tmp_path, rng):
+    compound = [sample(rng, year, concentration=10, Part=1) for year in YEARS]
+    assert "nothing tunes" not in tuning(made.write(tmp_path, compound))["message"][0]
+    mixed = compound + [sample(rng, year, Part=2) for year in YEARS]
+    assert "nothing tunes" in tuning(made.write(tmp_path, mixed))["message"][0]
+
+
 def test_one_year_falls_back_and_a_damaged_set_spoils_only_its_fleet(tmp_path, rng):
     whole = [sample(rng, year, Fleet=2) for year in YEARS]
     samples = [sample(rng, 2001), *whole, sample(rng, 2001, Fleet=2, Part=1)[1:]]
@@ -195,3 +205,24 @@ def test_a_fit_tunes_its_data(reference):
     assert (row["fleet"], row["kind"], row["present_adjustment"]) == (1, "length", 0.25)
     assert row["new_adjustment"] == pytest.approx(0.25 * 1.514, rel=1e-3)
     assert row["francis_lower"] < row["francis_multiplier"] < row["francis_upper"]
+
+
+def test_sizes_at_the_minimum_are_reported(tmp_path, rng):
+    samples = [
+        sample(rng, 2000 + i, max(0.1 * n, 1), n, Fleet=fleet)
+        for fleet, sizes in ((1, [2, 4, 6, 30, 40, 50]), (2, [10, 20, 25, 30, 40, 50]))
+        for i, n in enumerate(sizes)
+    ]
+    messages = tuning(made.write(tmp_path, samples))["message"]
+    assert "holds 50% of the sample sizes at its minimum" in messages[0]
+    assert "minimum" not in messages[1]
+
+
+def test_an_old_version_is_told_that_the_rows_are_not_its_own(tmp_path, rng):
+    text, path = made.text([sample(rng, year) for year in YEARS]), tmp_path / "CompReport.sso"
+    path.write_text(f"#V3.24U\n{text}")
+    with pytest.warns(JaxccWarning, match="3.24, which cannot read the rows of 3.30"):
+        tuning(path)
+    path.write_text(f"#V3.30.16.00;_2020_09_03\n{text}")
+    with warnings.catch_warnings(action="error"):
+        tuning(path)
