@@ -1,5 +1,6 @@
 """`jaxcc likelihoods`: composition likelihoods, data weighting and residuals."""
 
+import dataclasses
 import functools
 import operator
 from pathlib import Path
@@ -8,10 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxcc.cli import options as shared
+from jaxcc.cli.likelihoods_messages import explain_rows, tell_notes
 from jaxcc.cli.likelihoods_tables import readable
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import deliver, explain, running, say
-from jaxcc.errors import DataError, confidence_level, listing, unknown
+from jaxcc.cli.report import deliver, note, running, say
+from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
     from jaxcc.weighting.fit import WeightingFit
 
 TABLES = ("fits", "tuning", "sample-sizes", "residuals", "correlations", "pairs", "sensitivity")
-_MOST_MESSAGES = 40
 
 File = Annotated[
     Path | None,
@@ -172,6 +173,7 @@ def likelihoods(
         kinds = pages.resolve_plots(_plots(plots, show, report["plot"]))
         if check_seasons(seasons) == "apart" and not (show == "tuning" or "means" in kinds):
             raise DataError("--seasons belongs with --show tuning or --plots means: add one.")
+        tell_seed = say if seed is None else note
         seed, level = resolve_seed(seed), confidence_level(level)
         model = Weighting(
             likelihood, zeros=Zeros(zeros, constant, remove_added), sexes=sexes,
@@ -186,8 +188,10 @@ def likelihoods(
             file, expected, sample_sizes, matrix_layout, sample_size, bin_column=bin_column,
             where=wanted or None, **file_format,
         )  # fmt: skip
-        if show == "tuning" and (dataset or sample or {*wanted} - {"fleet"}) and data[0].origin:
-            say("These weights come from a selection, but the model applies them to whole fleets.")
+        note(*data.reading.notes[:1] if data.reading else data.notes)
+        partial = dataset or sample or {key.lower() for key in wanted} - {"fleet"}
+        if show == "tuning" and partial and data[0].origin:
+            warn("These weights come from a selection, but the model applies them to whole fleets.")
         data = data.select(*dataset) if dataset else data
         data = data.in_years(*sample) if sample else data
         sets, fitted = model.data_sets(data), list["WeightingFit"]()
@@ -228,7 +232,7 @@ def likelihoods(
         }
         seen = [*sets, *(law.data for law in laws())] if diagnosed else sets
         notes = [*(fitted[0].notes if fitted else ()), *sets.notes, *notes_of(seen)]
-        _say_some(list(dict.fromkeys(notes)), "notes are in the fit's notes in Python")
+        tell_notes(notes, data)
         unplotted: dict[str, Any] = {**report, "plot": None}  # pages are saved here instead
         try:
             if control_rows is not None:
@@ -243,10 +247,9 @@ def likelihoods(
         finally:  # a file that cannot be written loses no result
             deliver(frame, lambda: readable(show, frame, sizes), lambda: None, **unplotted)
         explained = frame if "message" in frame else fitted[0].to_frame() if fitted else None
-        for rows in (explained, sizes):
-            _explain(rows)
+        explain_rows(explained, sizes)
         if report["plot"] is not None or sizes is not None or "seed" in frame:
-            say(f"Simulations and resampling used the seed {seed}.")
+            tell_seed(f"Simulations and resampling used the seed {seed}.")
 
 
 def _plots(given: Text, show: str, path: Path | None) -> list[str]:
@@ -289,21 +292,8 @@ def _load(
     found = read_composition_matrices(
         file, expected, n, matrix_layout=layout, name=file.stem, **options
     )
-    return CompositionSets([found])
-
-
-def _say_some(messages: list[str], rest: str) -> None:
-    say(*messages[:_MOST_MESSAGES])
-    if len(messages) > _MOST_MESSAGES:
-        say(f"{len(messages) - _MOST_MESSAGES:,} more {rest}.")
-
-
-def _explain(frame: "pd.DataFrame | None") -> None:
-    """Print each distinct message once, with the rows that it concerns."""
-    if frame is None:
-        return
-    if "dataset" in frame:
-        names = frame["dataset"] + (" " + frame["likelihood"] if "likelihood" in frame else "")
-    else:
-        names = "fleet " + frame["fleet"].astype(str) + " " + frame["kind"]
-    explain(names, frame["message"])
+    # Each labelled matrix has its own line on how it was read.
+    lines = [text for text in found.notes if text.startswith("Read ")]
+    shape = f"{len(found.years)} years by {len(found.bins)} bins"
+    rest = dataclasses.replace(found, notes=tuple(x for x in found.notes if x not in lines))
+    return CompositionSets([rest], lines or [f"Read {file} and {expected}: {shape}."])

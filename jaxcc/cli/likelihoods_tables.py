@@ -49,7 +49,9 @@ def _sample_sizes(frame: "pd.DataFrame") -> str:
         elif note:
             notes.append(note)
     notes += ["--show tuning gives the factors that the model takes."] if notes else []
-    title = f"Effective sample sizes, with {frame['level'][0]:.0%} intervals"
+    if frame["assessment_likelihood"].astype(str).str.startswith("DM").any():
+        notes.insert(0, "Under a Dirichlet-multinomial, mean_n is the model's effective n.")
+    title = f"Effective sample sizes, with {frame['level'][0] * 100:g}% intervals"
     return "\n".join([title, _shown(frame, headers), *notes])
 
 
@@ -66,7 +68,7 @@ def _tuning(frame: "pd.DataFrame") -> str:
     unused += [] if (frame["fleet_name"] != "").any() else ["fleet_name"]
     title = (
         f"Variance adjustments and their multipliers, with seasons {frame['seasons'][0]}\n"
-        f"Francis's has a {frame['level'][0]:.0%} interval; MI is McAllister and Ianelli's"
+        f"Francis's has a {frame['level'][0] * 100:g}% interval; MI is McAllister and Ianelli's"
     )
     rows = ["", *map(printable, control_rows(frame).splitlines())] if modelled else []
     return "\n".join([title, _shown(frame.drop(columns=unused), headers), *rows])

@@ -60,6 +60,7 @@ def test_zeros_are_reported_on_stderr(cli, reference):
         "--constant",
         1e-4,
         "--json",
+        "--verbose",
     )
     assert "over 5%" in result.stderr
     assert "0.0001 was added to every observed and expected value" in result.stderr
