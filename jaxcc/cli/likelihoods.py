@@ -170,6 +170,9 @@ def likelihoods(
             raise DataError("--constants belongs with --show sensitivity. For one, use --constant.")
         if (control_rows is not None or tune_by != "francis") and show != "tuning":
             raise DataError("--control-rows and --tune-by belong with --show tuning: add that.")
+        saved = [path.resolve() for path in (report["output"], report["plot"]) if path is not None]
+        if control_rows is not None and control_rows.resolve() in saved:
+            raise DataError(f"{control_rows} is named for two results: give each its own file.")
         kinds = pages.resolve_plots(_plots(plots, show, report["plot"]))
         if check_seasons(seasons) == "apart" and not (show == "tuning" or "means" in kinds):
             raise DataError("--seasons belongs with --show tuning or --plots means: add one.")

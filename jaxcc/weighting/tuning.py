@@ -56,8 +56,8 @@ def _row(group: Sequence[CompositionSet], seasons: str, *resampling: Any) -> Row
     if origin and origin.floored > _MOST_FLOORED:
         _tell(
             row,
-            f"The model holds {origin.floored:.0%} of the sample sizes at its minimum, so they "
-            "will not follow the adjustment.",
+            f"The model holds {origin.floored:.0%} of the sample sizes at its minimum, where a "
+            "lower adjustment cannot reduce them.",
         )
     return row | {"status": "ok"}
 

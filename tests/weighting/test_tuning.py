@@ -145,6 +145,8 @@ def test_pasting_the_rows_leaves_nothing_to_tune(cli, tmp_path, rng, compilation
     before = path.read_text()
     assert "would overwrite" in cli(*command, "--control-rows", path).stderr
     assert path.read_text() == before
+    both = tmp_path / "both.csv"
+    assert "two results" in cli(*command, "--control-rows", both, "--output", both).stderr
 
 
 def test_an_adjustment_that_the_file_hides_is_never_pasted(tmp_path, rng):
