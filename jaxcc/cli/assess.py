@@ -24,6 +24,7 @@ def assess(
         Path, typer.Argument(metavar="SOURCE", help="A folder of Lowestoft files, or a TOML model.")
     ],
     fbar: Annotated[Text, option("The ages in mean F. Default: most of the yield.", "2-4")] = None,
+    missing_codes: shared.MissingCodes = None,
     write_model: Annotated[
         File, option("Write the model as TOML to edit, and do not run it.", "FILE")
     ] = None,
@@ -61,7 +62,7 @@ def assess(
 
         confidence_level(level)
         future = None if project is None else planned(numbers(project, "--project"), None)
-        assessment = Assessment.read(source, _ages(fbar))
+        assessment = Assessment.read(source, _ages(fbar), missing_codes=missing_codes)
         model, inputs = assessment.model, [*inputs, *assessment.stock.paths.values()]
         if write_model is not None:
             if any((save, load, project, check, json, output, plot)):

@@ -41,6 +41,7 @@ SampleSize = Annotated[float | None, option("The number of fish behind each samp
 Missing = Annotated[str, option("What a blank count means: error or zero.", "CHOICE")]
 Encoding = Annotated[Text, option("The file's encoding. Default: detected.", "NAME")]
 Delimiter = Annotated[Text, option("The character between cells. Default: detected.", "CHARACTER")]
+MissingCodes = Annotated[Text, option("What the file writes for a missing value.", "-9,99")]
 Decimal = Annotated[Text, option("The decimal mark, where it is ambiguous.", "MARK")]
 
 Verbose = Annotated[bool, option("Print the routine notes too.", None, "--verbose")]
@@ -76,9 +77,7 @@ class FileFormat(Group):
     encoding: Encoding = None
     delimiter: Delimiter = None
     decimal: Decimal = None
-    missing_codes: Annotated[Text, option("What the file writes for a missing value.", "-9,99")] = (
-        None
-    )
+    missing_codes: MissingCodes = None
 
 
 class AgeTable(FileFormat):

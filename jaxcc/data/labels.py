@@ -20,7 +20,8 @@ MAX_CELLS = 200_000_000
 
 _NUMBER = r"\d+(?:\.\d+)?(?:e[-+]\d+)?"
 _BIN = re.compile(
-    rf"(?:ages?|a|x|length|len|l)?[\s_.-]*?(?P<from>>=|\u2265)?\s*(?P<start>{_NUMBER})"
+    r"(?:[a\u00e2]ges?|edad|idade|al[dt]er|a|x|length|len|l)?"
+    rf"[\s_.-]*?(?P<from>>=|\u2265)?\s*(?P<start>{_NUMBER})"
     rf"\s*(?:(?P<plus>\+|_?plus|(?:and|or|&) (?:over|older|up))|[-\u2013]\s*(?P<end>{_NUMBER}))?",
     re.IGNORECASE,
 )
@@ -48,6 +49,12 @@ def is_missing(value: Any) -> bool:
     if isinstance(value, str):
         return value.strip().lower() in _MISSING
     return value is None or pd.isna(value) is True
+
+
+def as_codes(codes: Any) -> list[str]:
+    """Return the codes for a missing value, given as "-9,99", as a list or alone, as labels."""
+    given = codes.split(",") if isinstance(codes, str) else np.ravel(np.array(codes, object))
+    return [] if codes is None else [label(code) for code in given]
 
 
 def is_year(value: Any) -> bool:

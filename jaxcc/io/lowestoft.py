@@ -4,12 +4,13 @@ import dataclasses
 import os
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcc.errors import DataError, listing
+from jaxcc.data.labels import as_codes
+from jaxcc.errors import DataError, listing, warn
 from jaxcc.io.text import decode
 
 # What each file holds, and the name it has in the VPA suite.
@@ -48,8 +49,10 @@ class Survey(NamedTuple):
 class _Lines:
     """A file's lines after its title, without comments and blank lines."""
 
-    def __init__(self, path: str | os.PathLike[str], raw: bytes | None = None) -> None:
-        self.path = Path(path)
+    def __init__(
+        self, path: str | os.PathLike[str], raw: bytes | None = None, missing_codes: Any = None
+    ) -> None:
+        self.path, self.codes = Path(path), as_codes(missing_codes)
         try:
             if raw is None:
                 with self.path.open("rb") as stream:
@@ -81,7 +84,9 @@ class _Lines:
         """Return the numbers that open the next line, and the word that follows them."""
         found: list[float] = []
         for word in filter(None, re.split(r"[\s,]+", self.text(what))):
-            if word.upper() in ("NA", "NAN"):
+            if word.upper() in ("NA", "NAN") or (
+                word in self.codes and not _NUMBER.fullmatch(word)
+            ):
                 found.append(np.nan)
             elif _NUMBER.fullmatch(word) and np.isfinite(x := float(re.sub("[dD]", "e", word))):
                 found.append(x)
@@ -120,15 +125,29 @@ class _Lines:
             )
         return row
 
+    def blanked(self, values: np.ndarray) -> np.ndarray:
+        """Put NaN for negative values, and for the numbers that are codes."""
+        codes = [float(re.sub("[dD]", "e", x)) for x in self.codes if _NUMBER.fullmatch(x)]
+        coded = np.isin(values, codes)
+        doubtful = values[coded & (values > 0) & (values < np.nanmax(values[~coded], initial=0))]
+        if len(doubtful):
+            warn(
+                f"{self.path}: {doubtful[0]:g} is within the range of the file's other values, "
+                f"and was read as missing in {len(doubtful)} cells. Check that none is real."
+            )
+        return np.where(coded | (values < 0), np.nan, values)
+
 
 def _frame(values: np.ndarray, years: range, ages: range) -> pd.DataFrame:
     full = np.broadcast_to(values, (len(years), len(ages))).copy()
     return pd.DataFrame(full, pd.Index(years, name="year"), pd.Index(ages, name="age"))
 
 
-def read_table(path: str | os.PathLike[str], raw: bytes | None = None) -> pd.DataFrame:
+def read_table(
+    path: str | os.PathLike[str], raw: bytes | None = None, missing_codes: Any = None
+) -> pd.DataFrame:
     """Read one file of layout 1, 2, 3 or 5 as years by ages. Negative values are missing (NaN)."""
-    lines = _Lines(path, raw)
+    lines = _Lines(path, raw, missing_codes)
     lines.header("the sex and file codes", 1)
     years, ages = lines.span("year", 0, 3000), lines.span("age", 0, 300)
     layout = lines.header("the layout code", 1)[0]
@@ -147,12 +166,14 @@ def read_table(path: str | os.PathLike[str], raw: bytes | None = None) -> pd.Dat
                 "there are more values than the header calls for. Correct its years or layout "
                 "code, or remove them."
             )
-    return _frame(np.where(values < 0, np.nan, values), years, ages)
+    return _frame(lines.blanked(values), years, ages)
 
 
-def read_surveys(path: str | os.PathLike[str], raw: bytes | None = None) -> dict[str, Survey]:
+def read_surveys(
+    path: str | os.PathLike[str], raw: bytes | None = None, missing_codes: Any = None
+) -> dict[str, Survey]:
     """Read a tuning file. Each row is divided by its effort, and negative values are missing."""
-    lines = _Lines(path, raw)
+    lines = _Lines(path, raw, missing_codes)
     lines.header("the number of surveys plus 100", 1)  # often wrong, so the file's end decides
     surveys: dict[str, Survey] = {}
     while lines.left:
@@ -171,8 +192,8 @@ def read_surveys(path: str | os.PathLike[str], raw: bytes | None = None) -> dict
         if ages[0] < 0 and len(ages) > 1:
             raise lines.fault("a biomass index has the ages -1 -1; others start at 0 or more.")
         rows = np.array([lines.row(f"{name}'s row for {year}", len(ages) + 1) for year in years])
-        effort = np.where(rows[:, :1] > 0, rows[:, :1], np.nan)
-        index = np.where(rows[:, 1:] < 0, np.nan, rows[:, 1:]) / effort
+        effort = lines.blanked(rows[:, :1])
+        index = lines.blanked(rows[:, 1:]) / np.where(effort > 0, effort, np.nan)
         surveys[name] = Survey(_frame(index, years, ages), (start + end) / 2)
     return surveys
 
@@ -243,10 +264,20 @@ def _check_table(
         raise DataError(f"{where}, year {year}, age {age}: {FILES[key][0]} needs a value {limits}.")
 
 
-def read_lowestoft(folder: str | os.PathLike[str]) -> Stock:
-    """Read cn, cw, sw, mo, nm, pf, pm and survey.dat from a folder, and check that they agree."""
-    paths, notes = _find(Path(folder)), []
-    tables = {key: read_table(path) for key, path in paths.items() if key != "survey"}
+def read_lowestoft(folder: str | os.PathLike[str], missing_codes: Any = None) -> Stock:
+    """Read cn, cw, sw, mo, nm, pf, pm and survey.dat from a folder, and check that they agree.
+
+    `missing_codes` has what the files write for a missing value, besides NA and negative numbers.
+    """
+    paths, codes = _find(Path(folder)), as_codes(missing_codes)
+    notes = [f"{listing(codes)} in the files stood for a missing value."] if codes else []
+    # A maturity or a weight of 0 is real, even where a catch of 0 is not.
+    others = [code for code in codes if code != "0"]
+    tables = {
+        key: read_table(path, None, codes if key == "cn" else others)
+        for key, path in paths.items()
+        if key != "survey"
+    }
     catch = tables["cn"]
     for key, table in tables.items():
         if key != "cn":
@@ -255,7 +286,7 @@ def read_lowestoft(folder: str | os.PathLike[str]) -> Stock:
         if key not in tables:
             tables[key] = pd.DataFrame(0.0, tables["mo"].index, catch.columns)
             notes.append(f"There is no {key}.dat, so there is taken to be no {FILES[key][0]}.")
-    surveys = read_surveys(paths["survey"]) if "survey" in paths else {}
+    surveys = read_surveys(paths["survey"], None, codes) if "survey" in paths else {}
     if (
         surveys
         and 0 < (stated := _Lines(paths["survey"]).header("", 1)[0] - 100) < 100

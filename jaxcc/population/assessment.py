@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcc.data.labels import as_codes
 from jaxcc.errors import DataError, listing
 from jaxcc.io.lowestoft import FILES, Stock, read_lowestoft
 from jaxcc.io.write import atomic, check_destination
@@ -36,9 +37,20 @@ class Assessment:
 
     @classmethod
     def read(
-        cls, source: str | os.PathLike[str], fbar: tuple[int, int] | None = None
+        cls,
+        source: str | os.PathLike[str],
+        fbar: tuple[int, int] | None = None,
+        *,
+        missing_codes: Any = None,
     ) -> "Assessment":
-        """Build the default model for a Lowestoft folder, or the model in a TOML file."""
+        """Build the default model for a Lowestoft folder, or the model in a TOML file.
+
+        Args:
+            source: the folder or the file.
+            fbar: the first and last age in mean F.
+            missing_codes: what the files write for a missing value, such as [9999]. They replace
+                those of a TOML file, and `write` keeps them.
+        """
         source = Path(source)
         if source.is_dir():
             given, folder = {}, source
@@ -47,8 +59,12 @@ class Assessment:
             folder = source.parent / given["folder"]
         else:
             raise DataError(f"{source} is neither a folder of Lowestoft files nor a .toml model.")
-        stock = read_lowestoft(folder)
+        stated = given.pop("missing_codes", None)
+        codes = as_codes(stated if missing_codes is None else missing_codes)
+        stock = read_lowestoft(folder, codes)
         defaults = default_settings(stock, str(folder))
+        if codes:  # first, since TOML puts plain keys above its sections
+            defaults = {"missing_codes": codes} | defaults
         try:
             settings = merged(defaults, given | ({"fbar": list(fbar)} if fbar else {}))
             return cls(stock, settings, build_model(stock, settings))

@@ -45,6 +45,7 @@ _SURVEY = {
 KEYS: dict[str, Any] = {
     "format": Key("whole", "The version of this file's layout."),
     "folder": Key("text", "The Lowestoft files, relative to this file."),
+    "missing_codes": Key("texts", "What the Lowestoft files write for a missing value."),
     "fbar": Key("groups", "The first and last age in mean F."),
     "population": {
         "unit": Key("number", "How many fish a 1 in cn.dat stands for."),

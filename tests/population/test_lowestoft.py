@@ -6,7 +6,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from jaxcc import Assessment, DataError
+from jaxcc import Assessment, DataError, JaxccWarning
 from jaxcc.io.lowestoft import read_lowestoft, read_surveys, read_table
 from tests.population.oracle import write_stock
 
@@ -23,6 +23,24 @@ def folder(tmp_path):
 def edit(path, old, new):
     assert old in path.read_text()
     path.write_text(path.read_text().replace(old, new, 1))
+
+
+def test_missing_codes_reach_the_model_and_its_file(folder, tmp_path, cli):
+    lines = (folder / "cn.dat").read_text().splitlines()
+    lines[5] = " ".join(["99999999", "?", *lines[5].split()[2:]])
+    (folder / "cn.dat").write_text("\n".join(lines))
+    model = tmp_path / "model.toml"
+    done = cli("assess", folder, "--missing-codes", "99999999,?,0", "--write-model", model)
+    assert (done.exit_code, "Warning" in done.stderr) == (0, False)
+    tables = Assessment.read(model).stock.tables
+    assert np.argwhere(tables["cn"].isna()).tolist() == [[0, 0], [0, 1], [2, 0]]
+    assert tables["mo"].iloc[0, 0] == 0
+
+
+def test_a_code_among_real_values_is_a_warning():
+    with pytest.warns(JaxccWarning, match="5 is within the range"):
+        table = read_table("cn.dat", f"{HEAD}1\n1 2 3\n4 5 6\n".encode(), [5])
+    assert np.argwhere(table.isna()).tolist() == [[1, 1]]
 
 
 def test_every_real_file_reads(reference):
