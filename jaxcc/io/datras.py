@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcc.data.columns import headed
 from jaxcc.data.labels import label
 from jaxcc.data.layouts import KeyTableError
 from jaxcc.data.table import Table
@@ -37,6 +38,14 @@ def is_exchange(text: str) -> bool:
     return _HEADER.match(text[:4096].lstrip()) is not None
 
 
+def _plain(cells: pd.Series) -> pd.Series:
+    """Spell cells one way, whatever padding, decimal commas or NA another program gave them."""
+    codes, found = pd.factorize(cells)
+    texts = [re.sub(r"^(-?\d+),(\d+)$", r"\1.\2", label(cell)) for cell in found]
+    texts = [re.sub(r"^(NA|-9\.0+)$", "-9", text) for text in texts]
+    return pd.Series(np.array([*texts, ""], object)[codes], cells.index)
+
+
 def _records(text: str, name: str) -> dict[str, pd.DataFrame]:
     """Split the file at its headers. Each row is indexed by its line."""
     headers, parts = list(_HEADER.finditer(text)), dict[str, list[pd.DataFrame]]()
@@ -54,7 +63,9 @@ def _records(text: str, name: str) -> dict[str, pd.DataFrame]:
             ) from None
         names = [_NAMES.get(column.strip().lower(), column.strip()) for column in frame.iloc[0]]
         frame = frame.set_axis(names, axis=1).set_axis(frame.index + line)[1:]
-        frame = frame.loc[frame["RecordType"] != "", ~frame.columns.duplicated()]
+        frame = frame.loc[:, ~frame.columns.duplicated()]
+        frame = frame.apply(_plain)
+        frame = frame[frame["RecordType"] != ""]
         if len(kinds := frame["RecordType"].unique()) > 1:
             raise DataError(
                 f"{name}: the records {listing(kinds, 4)} share the header on line {line}. Give "
@@ -82,13 +93,42 @@ def parse_exchange(text: str, name: str, record: str, table: str | int | None) -
             "ages.csv`, or age_composition.",
             [kind for kind, code in _RECORDS.items() if code in records] or ["length"],
         )
+    return _fish(records, name, record)
+
+
+def adopt(table: Table, record: str) -> Table:
+    """Take a table of HL or CA records as DATRAS's, though it came from R or a workbook.
+
+    Any other table is returned as it is, and so is one that has been given lengths of its own.
+    """
+    kind, columns = _RECORDS[record], table.frame.columns
+    names = [_NAMES.get(column.lower(), column) for column in columns]
+    names = [f"{kind}NoAtLngt" if name == "NumberAtLength" else name for name in names]
+    own = any(column.lower() not in _NAMES for column in headed(columns, "length"))
+    needed = {"HaulNo", *_needed(kind)}
+    if table.stated or own or not needed <= {*names} or len({*names}) < len(names):
+        return table
+    frame = table.frame.set_axis(names, axis=1).set_axis(table.lines).apply(_plain)
+    found = _fish(
+        {kind: frame.drop(columns=["", "Unnamed: 0"], errors="ignore")}, table.file, record
+    )
+    found.word, found.notes, found.dropped = table.word, table.notes, table.dropped
+    return found
+
+
+def _needed(kind: str) -> list[str]:
+    last = "Age" if kind == "CA" else "SubFactor"
+    return ["SpecCode", "LngtCode", "LngtClass", f"{kind}NoAtLngt", last]
+
+
+def _fish(records: dict[str, pd.DataFrame], name: str, record: str) -> Table:
+    """Join the records of one kind to their hauls."""
     kind = _RECORDS[record]
     if kind not in records:
         raise DataError(f"{name} has no {kind} records. Download it with its {record}s included.")
     frame = records[kind]
     keys = [column for column in _HAUL if column in frame]
-    needed = ["SpecCode", "LngtCode", "LngtClass", f"{kind}NoAtLngt"]
-    if absent := [c for c in (*needed, "Age" if kind == "CA" else "SubFactor") if c not in frame]:
+    if absent := [column for column in _needed(kind) if column not in frame]:
         raise DataError(f"{name}: the {kind} records lack {listing(absent)}. Download it again.")
     if (hauls := records.get("HH")) is not None:
         keys = [column for column in keys if column in hauls]
@@ -99,9 +139,7 @@ def parse_exchange(text: str, name: str, record: str, table: str | int | None) -
             )
         frame = frame.merge(hauls, "left", keys).fillna("").set_axis(frame.index)
     frame["haul"] = frame[keys[0]].str.cat(frame[keys[1:]], sep=":")
-    found = Table(
-        frame.mask(frame.isin(["-9", "-9.0", "-9.00", "-9.000", "-9.0000"]), ""), name, frame.index
-    )
+    found = Table(frame.mask(frame == "-9", ""), name, frame.index)
     found.stated = {"length": "length_cm", "count": "count", "haul": "haul"}
     found.stated |= {"age": "Age"} if kind == "CA" else {}
     return found
@@ -185,6 +223,11 @@ def choose_fish(table: Table, where: Mapping[str, Any] | None) -> None:
             )
             table.stated["age"] = "age_group"
     else:
+        if (twice := table.frame.duplicated().to_numpy()).any():
+            table.warn(
+                f"{twice.sum():,} HL records repeat an earlier one, and were added to it. If "
+                "downloads that overlap were joined, remove the repeats.", twice.argmax(),
+            )  # fmt: skip
         table.frame["count"] = _caught(table)
     table.drop(table.blank("count"), "have no number of fish, or no duration")
     used = (

@@ -96,12 +96,9 @@ def _read_ages(
             fault = f"covers several ages. Set plus_age to {label(item.start)} or less"
         else:
             continue
-        place = table.place(int((codes == code).argmax()))
-        raise DataError(f"{place}: age {bin_label(item)} {fault}.")
+        raise table.error(f"age {bin_label(item)} {fault}.", (codes == code).argmax())
     if youngest == oldest:
-        raise DataError(
-            f"{table.source}: every fish is aged {label(oldest)}. A key needs two ages."
-        )
+        raise table.error(f"every fish is aged {label(oldest)}. A key needs two ages.")
     if not youngest < last <= oldest:
         raise DataError(
             f"{table.source}: the fish are aged {label(youngest)} to {label(oldest)}, so plus_age "
@@ -193,15 +190,15 @@ def read_samples(
 ) -> Samples:
     """Read samples of "length" or of "age", keeping apart those that differ in `variables`."""
     table = open_table(data, kind, **text)
+    if length_column is None:
+        table = datras.adopt(table, kind)
     if table.stated:
         datras.choose_fish(table, where)
         where = None
     elif isinstance(data, Compositions):
         table.stated = {"count": "count", **({"haul": "sample"} if kind == "length" else {})}
-    stated, known = (
-        table.stated.get,
-        [c for c in map(table.find, (*as_names(unit), *variables)) if c],
-    )
+    stated = table.stated.get
+    known = [c for c in map(table.find, (*as_names(unit), *variables)) if c]
     named = {"length": length_column or stated("length"), "age": age_column or stated("age")}
     count = count_column or stated("count")
     bins = _find_bins(
@@ -279,7 +276,7 @@ def read_samples(
         index, values, plus = _read_ages(table, roles["age"], counts, plus_age)
         check_lone(table, "age", np.nan_to_num(table.numbers(roles["age"])), counts)
     elif len(np.unique(index[counts > 0])) < 2:
-        raise DataError(f"{table.source}: every fish is in one length class. Use narrower classes.")
+        raise table.error("every fish is in one length class. Use narrower classes.")
 
     others = [
         c

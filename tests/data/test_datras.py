@@ -57,6 +57,27 @@ def test_codes_factors_and_invalid_records(tmp_path, names):
     assert (ages.summed.tolist(), ages.plus_group) == ([[2, 0], [0, 4]], True)
 
 
+def test_padding_and_decimal_commas(tmp_path):
+    text = TEXT.replace(",", ";").replace(";I;", ";I ;").replace(";1;3;", ";1;3,0;")
+    (path := tmp_path / "exchange.csv").write_text(text)
+    assert sorted(read(path, "length").counts.tolist()) == [[4, 2], [6, 15]]
+
+
+def test_records_that_came_through_another_program(tmp_path):
+    frame = pd.read_csv(io.StringIO(TEXT[TEXT.rindex("RecordType") :]))
+    frame.to_csv(path := tmp_path / "with row names.csv")
+    for source in (frame, path):
+        ages = read(source, "age")
+        assert (ages.lengths.tolist(), ages.summed.tolist()) == ([20, 21], [[2, 0], [0, 4]])
+
+
+def test_records_that_come_twice(tmp_path):
+    row = "HL,2020,1,DK,A,GOV,13E4,1,7,1,1,1,21,4\n"
+    (path := tmp_path / "exchange.csv").write_text(TEXT.replace(row, 2 * row))
+    with pytest.warns(jaxcc.JaxccWarning, match="line 8: 1 HL records repeat"):
+        read(path, "length")
+
+
 def test_refusals(tmp_path):
     (path := tmp_path / "exchange.csv").write_text(TEXT)
     with pytest.raises(jaxcc.DataError, match="holds 2 species"):
