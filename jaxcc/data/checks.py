@@ -41,8 +41,13 @@ def check_unaged(table: Table, unaged: Mask, fish: Rows) -> None:
 
 
 def check_lone(table: Table, kind: str, values: Rows, fish: Rows) -> None:
-    """Warn of an age, or a length of all nines, that lies far beyond the rest."""
+    """Warn of an age, or a length of 0 or of all nines, that lies far beyond the rest."""
     seen, aged = np.unique(values[fish > 0]), kind == "age"
+    if not aged and len(seen) > 3 and seen[0] == 0 and seen[1] > 5 * np.median(np.diff(seen)):
+        table.warn(
+            f"some fish have a length of 0, and the next is {label(seen[1])}. If 0 stands for a "
+            "missing length, leave those cells blank."
+        )
     code = np.isin(seen[1:], (99, 999, 9999)) & (seen[1:] > (1.25 if aged else 2) * seen[:-1])
     for i in np.flatnonzero(code | ((seen[1:] > 2 * seen[:-1] + 5) & aged)):
         if code[i] or (i > 1 and fish[values <= seen[i]].sum() > max(0.75 * fish.sum(), 10)):

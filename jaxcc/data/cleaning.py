@@ -5,17 +5,19 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from jaxcc.data.checks import check_unaged
 from jaxcc.data.columns import TOTAL, folded, headed
-from jaxcc.data.labels import is_year, label, parse_bin, parse_numbers
+from jaxcc.data.labels import as_codes, is_year, label, parse_bin, parse_numbers
 from jaxcc.data.table import Mask, Table
 
 if TYPE_CHECKING:
     from jaxcc.data.layouts import Layout
 
 _SUMMARY = re.compile(rf"({TOTAL}|alle?|mean|average|overall|combined)(years|ages|\d{{4}})?")
+_STATISTIC = re.compile(r"n|count|min(imum)?|max(imum)?|median|s[de]|std?dev|var(iance)?|cv")
 _TOTALS = "are totals or means"
 
 
@@ -25,8 +27,7 @@ def blank_codes(table: Table, codes: Any, ages: Sequence[str], others: Sequence[
     A code such as 99 may also be a haul, a length or a count. So it is sought among the `ages`,
     then beyond the range of the `others`. Negative numbers and words are codes in any column.
     """
-    given = codes.split(",") if isinstance(codes, str) else np.ravel(np.array(codes, object))
-    for code in () if codes is None else map(label, given):
+    for code in as_codes(codes):
         value, aged = parse_numbers(np.array([code], object))[0][0], False
         rest = np.concatenate([[np.nan], *map(table.numbers, others)])
         rest = rest[(rest != value) & (rest >= 0)]
@@ -50,14 +51,17 @@ def is_summary(table: Table, column: str) -> Mask:
     return named & bool(named.any() and np.isnan(table.starts(column)).mean() <= 0.5)
 
 
+def _digits(values: Float[np.ndarray, " n"]) -> int:
+    return next((d for d in range(9) if np.allclose(values, values.round(d), 1e-12, 0)), 9)
+
+
 def _sums(
     row: Float[np.ndarray, " n"], others: Float[np.ndarray, "m n"], mean: bool = True
 ) -> bool:
     """Tell whether a row is the sum or the mean of others, to the digits that it has."""
     if len(others) < 2 or not row.any():
         return False
-    digits = next((d for d in range(9) if np.allclose(row, row.round(d), 1e-12, 0)), 9)
-    step, total = 0.51 * 10.0**-digits, others.sum(0)
+    step, total = 0.51 * 10.0 ** -_digits(row), others.sum(0)
     if np.allclose(row, total, 1e-9, min(step * len(others) ** 0.5, row.max() / 200)):
         return True
     unlike = len(row) > 2 and np.ptp(others, axis=0).max() > 8 * step
@@ -103,6 +107,27 @@ def _drop_total_rows(table: Table, plan: "Layout", keys: list[str]) -> None:
         for before, row in zip([-1, *rows], rows, strict=False):
             named[row] |= _sums(values[row], values[before + 1 : row]) or _sums(values[row], plain)
     table.drop(named, _TOTALS)
+
+
+def _drop_footer(table: Table, column: str) -> None:
+    """Drop the mean that is typed under single fish, and any other statistics that come with it."""
+    codes, texts = table.take(slice(-500, None)).labels(table.frame.columns[0])
+    lone = (np.bincount(codes) == 1) & [not re.search(r"\d", text) for text in texts]
+    size = max(int(lone[codes][::-1].argmin()), 1)  # the rows that end the table with a word
+    if not (lone[codes[-1]] or table.take(slice(-1, None)).numbers(column)[0] % 1):
+        return
+    values, words = table.starts(column), [folded(text) for text in texts[codes[-size:]]]
+    fish, below = values[:-size][~np.isnan(values[:-size])], values[-size:]
+    if len(fish) < 5 or size > 12:
+        return
+    # A mean has more decimals than the fish have, so that no fish is taken for it.
+    digits = _digits(pd.unique(fish))
+    found = (below != below.round(digits)) & (abs(below - fish.mean()) < 0.051 * 10.0**-digits)
+    found &= lone[codes[-size:]] | (len(fish) > 20 and not digits)
+    found |= lone[codes[-size:]] & [bool(_SUMMARY.fullmatch(word)) for word in words]
+    if found.any():
+        found = np.maximum.accumulate(found) | [bool(_STATISTIC.fullmatch(word)) for word in words]
+        table.drop(np.r_[np.zeros(len(table) - size, bool), found], _TOTALS)
 
 
 def _drop_total_samples(table: Table, plan: "Layout", keys: list[str]) -> None:
@@ -155,6 +180,8 @@ def clean(table: Table, plan: "Layout", keys: Sequence[str], missing_codes: Any)
     blank_codes(table, missing_codes, ages, [*lengths, *plan.values])
     keys = [key for key in dict.fromkeys([*plan.samples, *keys]) if key not in plan.bins.values()]
     if not table.stated:
+        if not plan.values:
+            _drop_footer(table, [*ages, *lengths][0])
         _drop_total_rows(table, plan, keys)
         _drop_total_samples(table, plan, keys if plan.values else [])
     if plan.across == "age":

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxcc.data import cleaning
 from jaxcc.data.columns import KEYS, LABELS, folded, headed, rank, role_of
 from jaxcc.data.labels import is_year, label, parse_bin, read_bins
-from jaxcc.data.table import RECTANGLE, Table
+from jaxcc.data.table import RECTANGLE, Table, firsts
 from jaxcc.errors import DataError, listing, unknown
 
 LAYOUTS = {
@@ -20,7 +20,9 @@ LAYOUTS = {
     "long": "one row per count",
     "fish": "one row per fish",
 }
-_COUNTING = re.compile(r"^(no|nr|nb|n)(of|at|fish|$)|noat|count|freq|num|catch|cpue|abund|qty|tot")
+_COUNTING = re.compile(
+    r"^(no|nr|nb|n)(of|at|fish|$)|noat|count|freq|num|catch|cpue|abund|qty|tot|rais|expan"
+)
 _SAYS_COUNT = re.compile(r"counts?|catch|num(bers?)?|freq.*|obs.*|prop.*|percent|n|nfish")
 _NUMBERING = re.compile(r"n|num|number|numero")  # these may head a fish's own number
 _PLUS = re.compile(r"(?i)(\+|plus|x\.)[ _-]?(gp|grp?|group)?|older")
@@ -160,7 +162,7 @@ def _count(seen: _Evidence, table: Table, samples: list[str]) -> str | None:
         sizes = [column for column in seen.having("size") if folded(column) in ("n", "nfish")]
         found = [c for c in sizes if not found or seen.table.varies(c, owner)] + found
     for column in [c for c in found if seen.in_turn(c) and (detailed or len(seen.table) > 20)]:
-        if len(seen.table) < 4:
+        if len(seen.table) < 4 or (len(found) == 1 and not repeats and seen.tabulated()):
             raise seen.unclear([column])
         say = table.notes.append if _NUMBERING.fullmatch(folded(column)) else table.warn
         say(f"{column!r} numbers the rows in turn, so it was not taken as counts.")
@@ -206,11 +208,31 @@ def _check_fish(seen: _Evidence, table: Table, spare: list[str]) -> None:
         many = len(table) >= 50 and not listed and (single or (coded and not rare))
         if doubt and (whole or rare) and not many:
             raise seen.unclear([column])
-        if (whole and doubt) or (not single and (whole or doubt)):
+        values = seen.values(column)  # fish that are alike may share a row, which few then do
+        lumped = values.min() == np.median(values) == 1 and values.max() > 5
+        if (whole and (doubt or lumped)) or (not single and (whole or doubt)):
             table.warn(
                 f"each row was read as one fish, though {column!r} could hold counts. If it does, "
                 "name it as count_column; if not, give layout='fish'."
             )
+
+
+def _check_once(seen: _Evidence, table: Table) -> None:
+    """Warn where a fish has several rows: one for each reader or ring, or pasted twice."""
+    lengths = headed(seen.table.frame.columns, "length")
+    for column in seen.having("id"):
+        known = seen.table.take(~seen.table.blank(column))
+        if len(known) < 20 or 8 * len(known.labels(column)[1]) < len(known):  # it names samples
+            continue
+        fish = known.group([column, *seen.keys, *lengths])
+        # Numbers may start afresh in each haul, so without lengths only neighbours are one fish.
+        again = ~firsts(fish)[1:] if lengths else np.diff(fish) == 0
+        if again.mean() > 0.2 and role_of(column) == "id":
+            table.warn(
+                f"many rows repeat an earlier {column}, yet each was read as another fish. Keep "
+                "one row for each fish; or if they are different fish, give layout='fish'."
+            )
+            return
 
 
 def _down(seen: _Evidence, table: Table, plan: Layout, count: str | None) -> None:
@@ -249,6 +271,7 @@ def _down(seen: _Evidence, table: Table, plan: Layout, count: str | None) -> Non
     elif not plan.name:
         spare = [c for c in spare if not (seen.in_turn(c) and len(seen.table) > 3)]
         _check_fish(seen, table, [c for c in spare if c not in readings or "age" not in plan.bins])
+        _check_once(seen, table)
         plan.name = "fish"
 
 

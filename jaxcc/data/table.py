@@ -231,7 +231,7 @@ class Table:
     def reading(self, *parts: str) -> Reading:
         """Close the account. The parts say what was found, for its first line."""
         used = [(role, c) for c, role in self.roles.items() if role in ("age", "length", "count")]
-        words = [*parts, *(f"{role} from {column!r}" for role, column in used)]
+        words = [*parts, *(f"{role} from {column!r}" for role, column in used if column)]
         if lost := [f"{n:,} that {why}" for why, n in self.dropped.items() if "select" not in why]:
             words.append(f"rows left out: {listing(lost, 3)}")
         first = f"Read {self.file or 'the table'}: {'; '.join(filter(None, words))}."

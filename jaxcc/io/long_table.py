@@ -10,7 +10,6 @@ import pandas as pd
 
 from jaxcc.data.cleaning import blank_codes, is_summary
 from jaxcc.data.columns import headed, role_of
-from jaxcc.data.labels import parse_bin
 from jaxcc.data.sets import POOLED, CompositionSet, CompositionSets, check_size
 from jaxcc.data.table import Table
 from jaxcc.errors import listing
@@ -152,13 +151,8 @@ def sets_from_table(
             raise table.error(f"the {roles[role].lower()} is blank. Fill it in.", blank.argmax())
         return np.where(blank, "", texts[codes])
 
-    codes, texts = pd.factorize(words("bin"))
-    bins = [item for item in map(parse_bin, texts) if item]
-    if wrong := [i for i, text in enumerate(texts) if not parse_bin(text)]:
-        raise table.error(
-            f"{texts[wrong[0]][:40]!r} is not an age or a length. Write a number of zero or more, "
-            "or a plus group such as 10+.", (codes == wrong[0]).argmax(),
-        )  # fmt: skip
+    words("bin")  # a blank has its own remedy
+    codes, bins = table.bins(roles["bin"], "age or length")
     parts = [words("dataset")] if "dataset" in roles else []
     parts += ["fleet " + _one_spelling(words("gear"), notes)] if "gear" in roles else []
     if "kind" in roles and len(set(kinds := _one_spelling(words("kind", True), notes))) > 1:

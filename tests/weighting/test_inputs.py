@@ -60,7 +60,7 @@ def test_absent_rows_and_empty_years_are_reported():
         ("0.6", "", "line 6: observed, expected and n"),
         ("0.6", "-0.6", "line 6: observed, expected and n"),
         ("2002,2", "2002,1", "line 6: this year and age appear twice"),
-        ("2002,2", "2002,two", "line 6: 'two' is not an age"),
+        ("2002,2", "2002,two", "line 6: 'two' is not a valid age or length"),
         ("2002,2", ",2", "line 6: the year is blank"),
         ("0.5,60", "0.5,61", "line 6: n differs"),
         ("expected", "other", "no column headed expected"),
