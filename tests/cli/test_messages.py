@@ -2,11 +2,13 @@
 
 import io
 import sys
+import types
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import jaxcc
 from jaxcc.cli.report import deliver, format_table
 
 
@@ -95,3 +97,27 @@ def test_running_out_of_memory_is_one_message(cli, monkeypatch):
     result = cli("survival", "fish.csv")
     assert (result.exit_code, result.stderr.count("\n")) == (2, 1)
     assert "not enough memory" in result.stderr
+
+
+def test_strata_do_not_hide_that_years_share_a_key(cli, tmp_path):
+    rows = [
+        f"{year},{length},{age},{1 + (length + age * year) % 7}"
+        for year in (2021, 2022)
+        for length in range(10, 18)
+        for age in (1, 2)
+    ]
+    (path := tmp_path / "aged.csv").write_text("\n".join(["year,length,age,count", *rows]))
+    command = ("key", path, "--lengths", path, "--by", "year", "--length-formula", "length + year")
+    assert "One key served every year" in cli(*command, "--strata", "year").stderr
+    assert "One key" not in cli(*command, "--formula", "length + year").stderr
+
+
+@pytest.mark.parametrize("verbose", [False, True])
+def test_a_study_keeps_routine_notes_for_verbose(cli, monkeypatch, verbose):
+    def stop(*args, **options):
+        raise jaxcc.DataError("Stopped.")
+
+    built = types.SimpleNamespace(settings={"notes": ["A routine note."]}, run=stop)
+    monkeypatch.setattr("jaxcc.studies.composition_bias.study", lambda *args, **options: built)
+    said = cli("study", "composition-bias", *["--verbose"] * verbose).stderr
+    assert ("A routine note." in said, "Simulated data" in said) == (verbose, True)

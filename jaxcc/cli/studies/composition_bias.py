@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 from jaxcc.cli import likelihoods as own
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Text, Texts, assignments, option
-from jaxcc.cli.report import say
+from jaxcc.cli.report import note, say
 from jaxcc.cli.studies.command import study_command
 from jaxcc.errors import DataError
 
@@ -56,8 +56,7 @@ def composition_bias(
         zeros=Zeros(zeros, constant, remove_added),
         sexes=sexes,
     )
-    say(
-        *(["Simulated data, not a real stock."] if data is None else data.notes),
-        *built.settings["notes"],
-    )
+    if data is None:
+        say("Simulated data, not a real stock.")
+    note(*(() if data is None else data.notes), *built.settings["notes"])
     return built
