@@ -187,6 +187,8 @@ def parse_table(
     else:
         column = table.column(bin_column)
         kind = kind or ("length" if role_of(column) == "length" else "age")
+    if kind == "age" and (table.find("LngtCode") or table.find("LengthCode")):
+        table.warn("these are DATRAS's aged fish, which were chosen by length. Use `jaxcc key`.")
     chosen = sample_columns is not None
     plan = understand(
         table, {kind: column}, layout=layout, count=count_column, size=size_column,

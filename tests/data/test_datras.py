@@ -69,6 +69,8 @@ def test_records_that_came_through_another_program(tmp_path):
     for source in (frame, path):
         ages = read(source, "age")
         assert (ages.lengths.tolist(), ages.summed.tolist()) == ([20, 21], [[2, 0], [0, 4]])
+    with pytest.warns(jaxcc.JaxccWarning, match="chosen by length"):
+        jaxcc.read(frame, bin_column="AgeRings", count_column="CANoAtLngt")
 
 
 def test_records_that_come_twice(tmp_path):
