@@ -1,7 +1,6 @@
 """A user's `Model` and data sets in the form that the engine runs."""
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -11,29 +10,25 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, UInt32
 
-from jaxcc.errors import DataError, listing
+from jaxcc.errors import DataError
 from jaxcc.inference import padding
+from jaxcc.inference.calls import Calls, without_overflow
 from jaxcc.inference.frames import Columns, gaps, labelled_sets, numeric_columns
 from jaxcc.inference.objective import LaneByLane, TracedObjective
 from jaxcc.inference.optimum import as_working
 from jaxcc.inference.padding import Padded
-from jaxcc.inference.parameters import Linear, Parameter, bounds_of, check_table, convert
-from jaxcc.inference.prepared import Binding, Setup, starting_at
+from jaxcc.inference.parameters import Parameter, bounds_of, convert
+from jaxcc.inference.prepared import Binding, Setup
 from jaxcc.inference.problem import Problem
 from jaxcc.inference.solution import Solution
 from jaxcc.inference.starts import table_starts
 from jaxcc.inference.status import Status
-from jaxcc.runtime.arrays import namespace
+from jaxcc.runtime.arrays import is_traced, namespace
 from jaxcc.runtime.keys import replicate_key
 from jaxcc.runtime.programs import program
 from jaxcc.runtime.settings import cast, computing, using
 from jaxcc.runtime.tiling import bucket, map_rows, take
 from jaxcc.runtime.traced import Traced, call, trace
-
-_TABLE_COLUMNS = (
-    "sample", "nll", "parameters", "aic", "aicc", "status", "at_bound", "undetermined",
-    "iterations", "observations", "message", "rank", "name", "model", "weight", "replicate",
-)  # fmt: skip
 
 
 class _UserObjective(TracedObjective):
@@ -56,77 +51,6 @@ class _SizedObjective(_UserObjective, LaneByLane):
     """It branches on a data set's size, so lanes must not be evaluated together."""
 
 
-def _scaled(row: Parameter) -> Parameter:
-    """Give a parameter with no transform a working unit that suits its range or start."""
-    low, high = row.search or (row.lower, row.upper)
-    size = (high - low) / 8 if math.isfinite(high - low) else abs(row.start or 0) / 2
-    if row.transform != Linear() or size < 2:
-        return row
-    return dataclasses.replace(row, transform=Linear(2.0 ** int(math.log2(size))))
-
-
-class _Calls:
-    """A model's methods as functions of a vector of parameters, with their faults explained."""
-
-    def __init__(self, model: Any, absent: Mapping[str, str]) -> None:
-        self.model, self.absent = model, absent
-        self.table = tuple(map(_scaled, check_table(model.table())))
-        self.names = tuple(row.name for row in self.table)
-        self.transforms = tuple(row.transform for row in self.table)
-        if taken := [name for name in self.names if name in _TABLE_COLUMNS]:
-            raise DataError(f"The results use the name {taken[0]!r}: rename that parameter.")
-
-    def _call(self, method: str, *inputs: Any) -> Any:
-        where = f"{type(self.model).__name__}.{method}"
-        try:
-            return getattr(self.model, method)(*inputs)
-        except KeyError as error:
-            name, columns = error.args[0], listing(inputs[-1])
-            cause = self.absent.get(name) or (
-                f"the data have only {columns}, and the table {listing(self.names)}."
-            )
-            raise DataError(f"{where} asks for {name!r}, but {cause}") from error
-        except jax.errors.JAXTypeError as error:
-            error.add_note(
-                f"JAX traces {where}: use jax.numpy in place of NumPy, SciPy and math, and "
-                "jnp.where in place of if."
-            )
-            raise
-
-    def _by_name(self, values: Array) -> dict[str, Array]:
-        return {name: values[j] for j, name in enumerate(self.names)}
-
-    def terms(self, values: Array, data: Any) -> Array:
-        found = self._call("nll", self._by_name(values), _widened(data))
-        if found is None:
-            raise DataError(f"{type(self.model).__name__}.nll returned nothing: add a return.")
-        return jnp.asarray(found, values.dtype)
-
-    def nll(self, values: Array, data: Any) -> Array:
-        return self.terms(values, data).sum()
-
-    def draw(self, key: Array, values: Array, data: Columns) -> Columns:
-        new = self._call("draw", key, self._by_name(values), _widened(data))
-        if not isinstance(new, Mapping) or any(
-            name not in data or jnp.shape(column) != data[name].shape
-            for name, column in new.items()
-        ):
-            raise DataError(
-                f"{type(self.model).__name__}.draw must return a dictionary of some of the data's "
-                f"columns ({listing(data)}), each with the shape that it has there."
-            )
-        return dict(new)
-
-    def guess(self, data: Any) -> Float[Any, " p"]:
-        blank = np.full((1, 1, len(self.names)), np.nan)
-        return starting_at(blank, self.names, self._call("start", data))[0, 0]
-
-
-def _widened(data: Any) -> Any:
-    """Give whole numbers JAX's widest type, so that the cube of a length cannot overflow."""
-    return jax.tree.map(lambda a: a.astype(int) if a.dtype == np.int32 else a, data)
-
-
 def _same(one: Any, other: Any) -> bool:
     pairs = list(zip(*map(jax.tree.leaves, (one, other)), strict=True))
     return all(np.allclose(a, b, 1e-11, 1e-11, equal_nan=True) for a, b in pairs) and all(
@@ -147,53 +71,69 @@ def _probes(sets: Sequence[Columns]) -> list[int]:
     return list(dict.fromkeys([order[0], order[len(order) // 2], order[-1]]))
 
 
-def _rows_are_independent(calls: _Calls, sets: Sequence[Columns], members: Padded) -> bool:
-    """Tell whether summing rows one by one gives the model's own likelihood, at several points."""
-    points = table_starts(calls.table, 8).clip(*bounds_of(calls.table, 1))
+def _rows_are_independent(calls: Calls, sets: Sequence[Columns], by_row: Problem) -> bool:
+    """Tell whether summing rows one by one gives the model's own likelihood.
 
-    def by_row(values: Array, member: Padded) -> Array:
-        return padding.sum_of_rows(lambda row: calls.nll(values, row), member)
-
+    They are compared at the starts, and also at an optimum: far from one, a penalty that is
+    counted once for each row can be lost in the rounding of a huge likelihood.
+    """
+    probes = by_row.select(rows := _probes(sets))
     with using(precision="float64", device="cpu"), computing():
-        for i in _probes(sets):
-            values = np.r_[points, np.where(np.isnan(g := members.guess[i]), points[0], g)[None]]
-            whole = _evaluate(jax.vmap(calls.nll, (0, None)), values, sets[i])
-            try:
-                apart = _evaluate(jax.vmap(by_row, (0, None)), values, take(members, i))
-            except Exception:  # it ran on the whole, so it can only be failing on a single row
-                return False
-            if not _same(whole, apart):
-                return False
-    return True
+        function = _traced_nll(calls, probes.data, None)
+        objective = _UserObjective(calls.transforms, function)
+        probes = dataclasses.replace(probes, objective=objective, valid=np.ones(len(rows), bool))
+        starts = probes.starts(8).clip(probes.lower[:, None], probes.upper[:, None])
+
+        def agree(points: Float[np.ndarray, "probes points p"]) -> bool:
+            apart = probes.select(np.repeat(np.arange(len(rows)), 8)).evaluate(np.vstack(points))
+            whole = [
+                _evaluate(jax.vmap(calls.nll, (0, None)), x, sets[i])
+                for x, i in zip(points, rows, strict=True)
+            ]
+            return _same(list(apart.reshape(len(rows), 8)), whole)
+
+        return agree(starts) and agree(probes.solve(starts).values[:, None].repeat(8, 1))
+
+
+def _traced_nll(calls: Calls, members: Padded, shapes: list[padding.Shapes] | None) -> Traced:
+    """Trace the likelihood at each data set's own size, or with no `shapes` row by row."""
+
+    def nll(values: Array, member: Padded) -> Any:
+        if shapes is None:
+            return padding.sum_of_rows(lambda row: calls.nll(values, row), member)
+        return padding.at_own_size(lambda data: calls.nll(values, data), member, shapes)
+
+    with computing():
+        return trace(nll, *cast((members.guess[0], take(members, 0))))
 
 
 def _problem(
-    calls: _Calls, sets: Sequence[Columns], valid: np.ndarray
-) -> tuple[Problem, list[padding.Shapes], bool]:
-    """Return the problem, the data sets' distinct shapes, and whether rows are taken one by one."""
+    calls: Calls, sets: Sequence[Columns], valid: np.ndarray, by_row: bool
+) -> tuple[Problem, list[padding.Shapes]]:
+    """Return the problem, and the data sets' distinct shapes."""
     with computing():
         guesses = np.array([calls.guess(data) for data in sets], float)
-    by_row = padding.is_table(sets)
-    if by_row:
-        members, shapes = padding.stack(sets, guesses, bucket(max(map(padding.row_count, sets))))
-        by_row = _rows_are_independent(calls, sets, members)
-    if not by_row:
-        members, shapes = padding.stack(sets, guesses)
-
-    def nll(values: Array, member: Padded) -> Array:
-        if by_row:
-            return padding.sum_of_rows(lambda row: calls.nll(values, row), member)
-        return padding.at_own_size(lambda data: calls.nll(values, data), member, shapes)  # type: ignore[no-any-return]
-
-    with computing():
-        function = trace(nll, *cast((guesses[0], take(members, 0))))
+    rows = bucket(max(map(padding.row_count, sets))) if by_row else 0
+    members, shapes = padding.stack(sets, guesses, rows)
     kind = _UserObjective if by_row or len(shapes) == 1 else _SizedObjective
-    bounds = bounds_of(calls.table, len(sets))
-    return (
-        Problem(kind(calls.transforms, function), calls.table, members, *bounds, valid),
-        shapes,
-        by_row,
-    )
+    objective = kind(calls.transforms, _traced_nll(calls, members, None if by_row else shapes))
+    return Problem(
+        objective, calls.table, members, *bounds_of(calls.table, len(sets)), valid
+    ), shapes
+
+
+def _term_counts(calls: Calls, sets: Sequence[Columns], by_row: bool) -> np.ndarray:
+    """Count each data set's observations: the terms of `nll`, or the rows if it sums them."""
+    known: dict[Any, int] = {}
+    counts = []
+    for data in sets:
+        rows, shape = padding.row_count(data), by_row or tuple(map(np.shape, data.values()))
+        if shape not in known:
+            with computing():
+                terms = jax.eval_shape(calls.terms, *cast((np.zeros(len(calls.names)), data)))
+            known[shape] = (terms.size if terms.ndim else rows) // (rows if by_row else 1)
+        counts.append(max(known[shape], 1) * (rows if by_row else 1))
+    return np.array(counts)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -201,18 +141,26 @@ class _TableSetup(Setup):
     """Its `data` is a list of dictionaries of arrays."""
 
     def mismatch(self, other: Any) -> str:
-        alike = self.samples == other.samples and (self.observations == other.observations).all()
         shared = [name for name in self.data[0] if name in other.data[0]]
-        if alike and shared:
-            pairs = zip(self.data, other.data, strict=True)
-            if all(np.array_equal(a[k], b[k], equal_nan=True) for a, b in pairs for k in shared):
-                return ""
-        return "it has other samples, rows or values. Fit every model to the same data."
+        if (
+            not shared
+            or self.samples != other.samples
+            or not all(
+                np.array_equal(a[name], b[name], equal_nan=True)
+                for a, b in zip(self.data, other.data, strict=True)
+                for name in shared
+            )
+        ):
+            return "it has other samples, rows or values. Fit every model to the same data."
+        if (self.observations != other.observations).any():
+            return "it counts other observations. Make each nll return one term for each of them."
+        return ""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class _UserSetup(_TableSetup):
-    calls: _Calls
+    calls: Calls
+    by_row: bool
     sets: list[Columns]  # the data, with a stand-in for any set that is empty
 
     def solve(self, starts: int, start: Mapping[str, Any] | None, **search: Any) -> Solution:
@@ -237,7 +185,12 @@ class _UserSetup(_TableSetup):
         # Whole lengths may be simulated as fractions.
         wider = [name for name, kind in kinds.items() if kind.dtype.kind == "f"]
         sets = [data | {name: data[name].astype(float) for name in wider} for data in self.sets]
-        problem, shapes, padded = _problem(calls, sets, self.problem.valid)
+        problem, shapes = _problem(calls, sets, self.problem.valid, padded := self.by_row)
+        now, before = (item.evaluate(values) for item in (problem, self.problem))
+        if not np.allclose(now, before, 1e-5, 1e-5, equal_nan=True):
+            raise DataError(
+                "Something that the model reads has changed since the fit: fit it again."
+            )
         with using(precision="float64", device="cpu"), computing():
             for i in _probes(sets) if padded else ():
                 whole, longer = (
@@ -296,7 +249,7 @@ class SavedSetup(_TableSetup):
 def set_up(model: Any, data: Any, samples: Sequence[Any] | None) -> Setup:
     """Check and stack a user's data sets."""
     labels, given, absent = labelled_sets(data, samples)
-    calls = _Calls(model, absent)
+    calls = Calls(model, absent)
     valid = np.array([all(column.size for column in item.values()) for item in given])
     problems = np.array(
         [
@@ -308,10 +261,16 @@ def set_up(model: Any, data: Any, samples: Sequence[Any] | None) -> Setup:
     if not valid.any():
         raise DataError(problems[0])
     sets = [item if on else given[valid.argmax()] for item, on in zip(given, valid, strict=True)]
-    problem, shapes, by_row = _problem(calls, sets, valid)
-    with computing():
-        terms = jax.eval_shape(calls.terms, *cast((problem.lower[0], sets[0]))).size
-    rows = problem.data.rows
+    with computing():  # the model's own faults are reported here, and not taken for anything else
+        jax.eval_shape(calls.nll, *cast((np.zeros(len(calls.names)), sets[0])))
+    try:
+        by_row = padding.is_table(sets)
+        problem, shapes = _problem(calls, sets, valid, by_row)
+    except (TypeError, ValueError, IndexError, AssertionError):  # it cannot take a single row
+        by_row = False
+        problem, shapes = _problem(calls, sets, valid, False)
+    if by_row and not (by_row := _rows_are_independent(calls, sets, problem)):
+        problem, shapes = _problem(calls, sets, valid, False)
     slow = (
         f"The likelihood is not a sum over independent rows, so each of the {len(shapes)} sizes of "
         "data set was compiled by itself."
@@ -322,26 +281,37 @@ def set_up(model: Any, data: Any, samples: Sequence[Any] | None) -> Setup:
         samples=labels,
         problems=problems,
         active=np.ones(problem.lower.shape, bool),
-        observations=valid * rows * max(terms // rows[0], 1),
+        observations=valid * _term_counts(calls, sets, by_row),
         notes=(slow,) * (not by_row and len(shapes) > 1),
         calls=calls,
+        by_row=by_row,
         sets=sets,
     )
 
 
 def bind(model: Any, data: Any) -> Binding:
     """Join one data set, whose arrays may be traced, to a user's model."""
-    absent: list[str] = []
-    if isinstance(data, pd.DataFrame):
-        data, absent = numeric_columns(data)
-    elif isinstance(data, list):
+    if isinstance(data, list):
         raise DataError("estimate fits one data set. For a batch, use jax.vmap of it, or fit.")
-    calls = _Calls(model, dict.fromkeys(absent, "it holds something other than numbers."))
+    absent: list[str] = []
+    if isinstance(data, pd.DataFrame | Mapping):
+        # Nested dictionaries and what JAX already holds are taken as they are.
+        ready = {
+            k: v for k, v in data.items() if isinstance(v, jax.Array | Mapping) or is_traced(v)
+        }
+        plain, absent = numeric_columns({k: v for k, v in data.items() if k not in ready})
+        data = plain | ready
+    calls = Calls(model, dict.fromkeys(absent, "it holds something other than numbers."))
     data = as_working(jax.tree.map(jnp.asarray, data, is_leaf=lambda leaf: isinstance(leaf, list)))
     lower, upper = as_working(take(bounds_of(calls.table, 1), 0))
+    if lower.dtype == np.float32:  # JAX then has no wider whole numbers either
+        data = without_overflow(lambda data: calls.nll(lower, data), data)
     member = Padded(data, None, None, as_working(calls.guess(data)))
     function = trace(lambda values, member: calls.nll(values, member.columns), lower, member)
-    return Binding(_UserObjective(calls.transforms, function), calls.table, member, lower, upper)
+    filled = all(leaf.size for leaf in jax.tree.leaves(data))
+    return Binding(
+        _UserObjective(calls.transforms, function), calls.table, member, lower, upper, filled
+    )
 
 
 def _draw_columns(draw: Traced, row: tuple[Array, Padded, UInt32[Array, " 3"]]) -> Columns:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxcc.errors import DataError, listing, warn, whole_number
+from jaxcc.errors import DataError, listing, unknown, warn, whole_number
+from jaxcc.inference.calls import widened
 from jaxcc.inference.frames import numeric_columns
 from jaxcc.inference.objective import TracedObjective
 from jaxcc.inference.parameters import Parameter, bounds_of, check_table
@@ -39,24 +40,56 @@ class Minimum(Solution):
 
 
 def _is_batch(terms: Callable[[Array, Any], Array], parameters: int, data: Any) -> bool:
-    """Tell a batch of data sets from the rows of one, where each row is only single numbers."""
+    """Tell a batch of data sets from the rows of one, and warn where it could be either."""
     leaves = jax.tree.leaves(data)
-    shapes = {leaf.shape for leaf in leaves if leaf.ndim}
-    if len(shapes) != 1 or len(shape := shapes.pop()) > 1:
+    ranks, lengths = {leaf.ndim for leaf in leaves}, {len(leaf) for leaf in leaves if leaf.ndim}
+    if 1 not in ranks or len(lengths) > 1:
         return True
-    if len(leaves) > sum(leaf.ndim for leaf in leaves):
+    if 0 in ranks:
         return False  # a batch would have a row of everything
     try:
         with computing():
             summed = not jax.eval_shape(terms, *cast((np.zeros(parameters), data))).ndim
-    except (TypeError, ValueError):  # it takes single numbers only
+    except (TypeError, ValueError, IndexError):  # it takes single rows only
         return True
-    if not summed and shape[0] > _FEW:
+    (rows,) = lengths
+    if summed and ranks == {1}:
+        if rows > 1 and parameters <= len(leaves):  # so few that one row might determine them
+            warn(
+                f"The {rows:,} rows are being fitted together, as one data set. If that is what "
+                "you meant, give batch=False; if each is a data set, give batch=True."
+            )
+        return False
+    if summed or ranks == {1}:
+        _warn_of_rows(rows)
+    return True
+
+
+def _warn_of_rows(rows: int) -> None:
+    if rows > _FEW:
         warn(
-            f"Each of the {shape[0]:,} rows is being fitted as a data set of its own. If together "
+            f"Each of the {rows:,} rows is being fitted as a data set of its own. If together "
             "they are one sample, give batch=False; if this is what you meant, give batch=True."
         )
-    return not summed
+
+
+def _from_frame(
+    terms: Callable[[Array, Any], Array], parameters: int, frame: pd.DataFrame, batch: bool | None
+) -> tuple[Any, bool]:
+    """Return a table's columns as one data set, or its rows as a batch if `nll` takes no names."""
+    columns = numeric_columns(frame)[0]
+    try:
+        with computing():
+            jax.eval_shape(
+                terms, *cast((np.zeros(parameters), take(columns, 0) if batch else columns))
+            )
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        if isinstance(error, KeyError) and isinstance(error.args[0], str):
+            raise unknown("column of numbers, or parameter,", error.args[0], columns) from error
+        if batch is None:
+            _warn_of_rows(len(frame))
+        return frame.to_numpy(), batch is not False
+    return columns, bool(batch)
 
 
 def minimize(
@@ -84,6 +117,7 @@ def minimize(
         optimizer: an optax optimiser to use in place of `damped_newton`.
         batch: False takes `data` as one data set, and True takes each row as one. By default,
             plain columns that `nll` sums over are one data set, and anything else is a batch.
+            It warns where the data could be either.
 
     Returns:
         The estimates, with a row for each data set.
@@ -93,10 +127,10 @@ def minimize(
     names = tuple(row.name for row in table)
 
     def terms(values: Array, member: Any) -> Array:
-        return jnp.asarray(nll({name: values[j] for j, name in enumerate(names)}, member))
+        return jnp.asarray(nll({name: values[j] for j, name in enumerate(names)}, widened(member)))
 
     if isinstance(data, pd.DataFrame):
-        data, batch = numeric_columns(data)[0], bool(batch)
+        data, batch = _from_frame(terms, len(names), data, batch)
     data = jax.tree.map(np.asarray, data, is_leaf=lambda leaf: isinstance(leaf, list))
     if not (_is_batch(terms, len(names), data) if batch is None else batch):
         data = jax.tree.map(lambda leaf: leaf[None], data)

@@ -1,5 +1,6 @@
 """The model contract: a parameter table, a pure likelihood and a pure simulator."""
 
+import copy
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -158,7 +159,8 @@ class Model:
         count = self._start_count(starts, start)
         solution = setup.solve(count, start, **search)
         options = {"starts": count, **search, "precision": current().precision}
-        return self._fit_type(self, options, solution, setup)
+        # A copy, so that changing this model later does not relabel the fit.
+        return self._fit_type(copy.copy(self), options, solution, setup)
 
     def sample(
         self,

@@ -43,6 +43,16 @@ def default_tolerance(dtype: Any) -> float:
     return 1e-10 if jnp.finfo(dtype).bits >= 64 else 1e-5
 
 
+def bound_slack(x: Vector, hessian: Matrix) -> Vector:
+    """Return how far short of its bound rounding may leave a parameter that has reached it.
+
+    It is less for a parameter that the data fix to a tiny fraction of its working unit.
+    """
+    curvature = jnp.stack([hessian[j, j] for j in range(len(x))])
+    unit = 1e3 * lax.rsqrt(jnp.fmax(curvature, 1e6))
+    return 8 * float(jnp.finfo(x.dtype).eps) * (unit + jnp.abs(x))
+
+
 def _solve(hessian: Matrix, target: Vector, free: Array, damping: Scalar) -> Vector:
     """Solve (hessian + damping I) step = target on the free rows; other rows return `target`.
 
@@ -70,8 +80,7 @@ def _solve(hessian: Matrix, target: Vector, free: Array, damping: Scalar) -> Vec
 def _propose(state: NewtonState, lower: Vector, upper: Vector) -> tuple[Vector, Scalar, Scalar]:
     """Return the next step, the decrease predicted for it, and the decrease that remains."""
     x, gradient, hessian = state.params, state.gradient, state.hessian
-    # Adding an update can leave a parameter a rounding error short of its bound.
-    slack = 8 * float(jnp.finfo(x.dtype).eps) * (1 + jnp.abs(x))
+    slack = stored(bound_slack(x, hessian))
     down, up = lower - x, upper - x
     free = ~(((down >= -slack) & (gradient >= 0)) | ((up <= slack) & (gradient <= 0)))
 

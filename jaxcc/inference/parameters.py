@@ -63,6 +63,20 @@ class Log(Transform):
 
 
 @dataclasses.dataclass(frozen=True)
+class AnySize(Transform):
+    """Work in asinh(value): plain units near zero, and a log scale far from it on either side."""
+
+    def to_working(self, value: Any, xp: Any = np) -> Any:
+        return xp.arcsinh(value)
+
+    def to_natural(self, x: Any, xp: Any = np) -> Any:
+        return xp.sinh(x)
+
+    def slope(self, x: Any, xp: Any = np) -> Any:
+        return xp.cosh(x)
+
+
+@dataclasses.dataclass(frozen=True)
 class Parameter:
     """One row of a model's parameter table. Equal bounds fix the parameter.
 

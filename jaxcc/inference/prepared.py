@@ -77,7 +77,7 @@ def starting_at(
     names: Sequence[str | None],
     start: Mapping[str, Any] | None,
 ) -> Float[Any, "members starts p"]:
-    """Put a user's values, by name, in place of those of the first start."""
+    """Put a user's values, by name, in place of the first start's. NaN leaves it as it was."""
     if start is None:
         return starts
     if not isinstance(start, Mapping):
@@ -88,7 +88,7 @@ def starting_at(
     xp, given = namespace(starts, *start.values()), np.zeros(starts.shape[1:], bool)
     given[0] = [name in start for name in names]
     values = xp.array([start.get(str(name), 0.0) for name in names])
-    return xp.where(given[None], values[None, None], starts)
+    return xp.where(given[None] & xp.isfinite(values)[None, None], values[None, None], starts)
 
 
 def _draw_member(shared: tuple[Objective, Any], row: tuple[Array, Any, Array]) -> tuple[Any, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcc.inference.newton import bound_slack
 from jaxcc.inference.parameters import Transform
 from jaxcc.inference.status import Status
 from jaxcc.runtime.programs import stored
@@ -71,7 +72,7 @@ def judge_ends(
     upper: Float[Array, "p fits"],
 ) -> Ends:
     """Give each converged search its covariance and its final status."""
-    slack = 16 * float(jnp.finfo(x.dtype).eps) * (1 + jnp.abs(x))
+    slack = 2 * bound_slack(x, hessian)
     at_lower, at_upper = x - lower <= slack, upper - x <= slack
     done = status == int(Status.CONVERGED)
     interior = ~at_lower & ~at_upper & done[None]

@@ -32,7 +32,13 @@ class Columns(NamedTuple):
 
 
 def _on_device(formula: Formula, values: dict[str, Any], rows: int) -> Columns:
-    names = {**_PLAIN, **{name: jnp.asarray(column) * 1.0 for name, column in values.items()}}
+    given = {name: jnp.asarray(column) * 1.0 for name, column in values.items()}
+    sound = jnp.isfinite(jnp.stack(list(given.values()))).all()
+    # The selection keeps a missing value's NaN out of the derivatives of a fit that fails.
+    names = {
+        **_PLAIN,
+        **{name: jnp.where(sound, column, jnp.nan) for name, column in given.items()},
+    }
     columns = []
     for term in formula.terms:
         try:

@@ -108,8 +108,9 @@ def test_rows_that_depend_on_each_other_are_not_padded():
 
 def test_a_changed_model_is_traced_again_and_an_equal_one_compiles_nothing(compilations):
     x, model = {"x": np.arange(10.0)}, Normal()
-    assert model.fit(x).parameters()["mu"] == pytest.approx(4.5)
+    first = model.fit(x)
     model.shift = 1.0
+    assert (first.parameters()["mu"], first.model.shift) == (pytest.approx(4.5), 0)
     assert model.fit(x).parameters()["mu"] == pytest.approx(3.5)
     compilations.clear()
     assert Normal(1.0).fit({"x": x["x"] + 2}).parameters()["mu"] == pytest.approx(5.5)
@@ -252,6 +253,75 @@ def test_minimize_takes_the_rows_of_one_sample_as_one_data_set():
         np.testing.assert_allclose(found.values, [scipy_growth(fish)[0]], rtol=1e-5)
     with pytest.warns(jaxcc.JaxccWarning, match="Each of the 111 rows"):
         jaxcc.minimize(lambda p, x: (p["mu"] - x) ** 2, [Parameter("mu")], columns["length"])
+
+
+@pytest.mark.parametrize(
+    ("nll", "data", "cause"),
+    [
+        (lambda p, k: jnp.sum(p["m"] - k * jnp.log(p["m"])), np.arange(1.0, 6), "together"),
+        (
+            lambda p, d: ((d[0] - d[1].sum(-1) * p["m"]) ** 2).sum(),
+            (np.ones(9), np.ones((9, 2))),
+            "Each",
+        ),
+        (lambda p, row: (row[0] - p["m"]) ** 2, pd.DataFrame({"x": np.ones(9)}), "Each"),
+    ],
+)
+def test_minimize_warns_where_its_data_could_be_one_set_or_a_batch(nll, data, cause):
+    with pytest.raises(jaxcc.JaxccWarning, match=cause):
+        jaxcc.minimize(nll, [Parameter("m", 0.01, 100)], data)
+
+
+class Recruits(jaxcc.Model):
+    """It has large, unbounded parameters, and a penalty that a poor start's misfit would hide."""
+
+    def table(self):
+        return [Parameter("a", 0), Parameter("b", 0), Parameter("sd", 0, transform=Log())]
+
+    def nll(self, p, data):
+        mean = p["a"] * data["S"] / (p["b"] + data["S"])
+        penalty = 0.5 * (jnp.log(p["b"] / 1e5) / 0.2) ** 2
+        return penalty - jax.scipy.stats.norm.logpdf(data["R"], mean, p["sd"]).sum()
+
+    def start(self, data):
+        return {"a": data["R"].max(), "b": data["S"].mean(), "sd": data["R"].std() / 1e7}
+
+
+def test_large_parameters_and_a_penalty_match_scipy(x64):
+    rng, S = np.random.default_rng(6), np.linspace(2e4, 4e5, 40)
+    data, unit = {"S": S, "R": rng.normal(3e8 * S / (1.6e5 + S), 2e7)}, np.array([1e8, 1e5, 1e7])
+
+    def nll(x):
+        return Recruits().nll(dict(zip(("a", "b", "sd"), x * unit, strict=True)), data)
+
+    want = optimize.minimize(jax.jit(nll), [3, 1.5, 2], method="Nelder-Mead", tol=1e-10)
+    se = np.sqrt(np.linalg.inv(jax.jit(jax.hessian(nll))(want.x)).diagonal()) * unit
+    fit = Recruits().fit(data, start={"sd": 1e7})
+    np.testing.assert_allclose(fit.solution.values[0], want.x * unit, rtol=1e-5)
+    np.testing.assert_allclose(fit.solution.standard_errors[0], se, rtol=1e-4)
+
+
+def test_float32_keeps_tiny_parameters_off_their_bounds_and_whole_numbers_from_overflow():
+    class Weight(jaxcc.Model):
+        def table(self):
+            return [Parameter("c", 0, 1, start=3e-6)]
+
+        def nll(self, p, data):
+            return 50 * jnp.log(p["c"] * data["mm"] ** 3 / data["grams"]) ** 2
+
+    mm = np.arange(600, 1600, 50)
+    found = jax.jit(Weight().estimate)({"mm": mm, "grams": 1e-6 * mm**3.0})
+    assert (found.status, found.values["c"]) == (0, pytest.approx(1e-6, rel=1e-3))
+
+
+def test_a_failed_year_does_not_spoil_the_starts_of_the_next(x64):
+    def year(start, x):
+        found = Normal().estimate({"x": x}, start=start)
+        return found.values, found.ok
+
+    x = np.random.default_rng(7).normal(size=(3, 8))
+    x[1, 0] = np.nan
+    assert list(jax.lax.scan(year, {"mu": 0.0, "sd": 1.0}, x)[1]) == [True, False, True]
 
 
 def test_a_further_replicate_falls_within_the_percentile_limits_at_their_level():
