@@ -74,11 +74,11 @@ JOBS = {
 
 @contextlib.contextmanager
 def planned(name):
-    """Yield a job's launches. Only whitening, whose launches depend on its results, is run."""
+    """Yield the launches that a job would make. None is run, so each gives zeros."""
     with warnings.catch_warnings(action="ignore"):
-        job, whitens = JOBS[name](), name == "`population-recovery`"
+        job = JOBS[name]()
         with accelerator_sizes():
-            with recording(lambda f: not whitens or f.__name__ == "advance_chains") as launches:
+            with recording(lambda function: True) as launches:
                 job()
             yield launches
 

@@ -8,7 +8,7 @@ from jaxcc.cli import logit_options as both
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
 from jaxcc.cli.report import deliver, format_table, note, running, say
-from jaxcc.errors import DataError, confidence_level, unknown, warn
+from jaxcc.errors import DataError, confidence_level, unknown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -119,7 +119,6 @@ def key(
                     "An age composition takes one --at value for each column: drop the others."
                 )
             groups = both.names(by) or ()
-            _check_own_keys(fit, [name for name in groups if name not in fixed])
             needed = [name for name in dict.fromkeys([*fit.strata, *groups]) if name not in fixed]
             curves = " * ".join(
                 ["poly(length, 5)", *("C(" + re.sub(r"\W", "_", name) + ")" for name in needed)]
@@ -165,18 +164,6 @@ def key(
                 frame, lambda: both.plain_table(frame),
                 lambda: draw(variance=variance, level=level), **report,
             )  # fmt: skip
-
-
-def _check_own_keys(fit: Any, groups: list[str]) -> None:
-    """Warn of groups that share one key, since as strata they draw no warning from the reader."""
-    modelled = {name for part in fit.regressions for name in part.design.formula.variables}
-    for name in groups:
-        shared_key = name in fit.strata and name not in modelled and fit.eliminated is None
-        if shared_key and fit.strata[name].nunique() > 1:
-            warn(
-                f"One key served every {name}, so their age compositions differ only through their "
-                f"lengths. For a key for each, add {name} to --formula: --strata does not do that."
-            )
 
 
 def _reading(items: Texts) -> dict[str, Any]:

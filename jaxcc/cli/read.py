@@ -62,13 +62,13 @@ def _understand(file: Path, options: shared.AgeTable) -> Found:
     from jaxcc.data.columns import headed
     from jaxcc.data.compositions import Compositions
     from jaxcc.data.layouts import KeyTableError
-    from jaxcc.data.table import Reading
     from jaxcc.io.long_table import sets_from_table
-    from jaxcc.io.stock_synthesis import is_comp_report
+    from jaxcc.io.stock_synthesis import find_comp_report, is_comp_report
     from jaxcc.io.tables import OPTIONS, parse_table, read_bytes, source_name
     from jaxcc.logits.samples import read_samples
     from jaxcc.weighting.inputs import read_composition_sets
 
+    file = Path(find_comp_report(file))
     raw, name = read_bytes(file), source_name(file)
     text = {option: options[option] for option in OPTIONS}
     rows: dict[str, Any] = {
@@ -77,10 +77,7 @@ def _understand(file: Path, options: shared.AgeTable) -> Found:
     }
     if is_comp_report(raw):
         sets: Any = read_composition_sets(file, **rows, **text)
-        roles = {"Yr": "year", "Fleet": "fleet", "Bin": "bin", "Obs": "observed", "Exp": "expected"}
-        return [Reading(roles, 0, {}, (f"Read {name}: a CompReport.sso.", *sets.notes))], _sizes(
-            sets
-        )
+        return [sets.reading], _sizes(sets)
     try:
         table = parse_table(raw, name, **text)
         if all(headed(table.frame.columns, role) for role in ("observed", "expected")):

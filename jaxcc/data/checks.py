@@ -73,7 +73,8 @@ def check_pooling(
     """Account for the columns whose rows are added together, and warn where that may mislead.
 
     Species are always doubtful, and so are years and gears unless the samples were `chosen`.
-    Sexes are doubtful if they differ. Returns a few words for the first line of the reading.
+    Sexes, and kinds that are not known, are doubtful if they differ.
+    Returns a few words for the first line of the reading.
     """
     table.roles |= dict.fromkeys(columns, "pooled")
     if columns:
@@ -81,14 +82,23 @@ def check_pooling(
     weighty = headed(columns, "species", "sex", "gear", "year")
     if not headed(table.frame.columns, "year"):
         weighty += [column for column in columns if _spans_years(table, column)]
-    for column in weighty:
+    # A few words under a header that is not known may be species or gears in another language.
+    strange = [
+        column
+        for column in columns
+        if not role_of(column)
+        and len(table.distinct(column)[1]) <= 12
+        and table.typed(column)[1].any()
+    ]
+    for column in dict.fromkeys([*weighty, *strange]):
         (codes, names), role = table.labels(column), role_of(column)
         known = [folded(name) not in _UNSEXED if role == "sex" else name != "" for name in names]
         sizes = np.bincount(codes, fish) * known
         if np.count_nonzero(sizes) < 2:
             continue
         one, two = (fish * (codes == i) for i in np.argsort(-sizes)[:2])  # the two commonest
-        if role == "species" or (role != "sex" and not chosen) or _distance(bins, one, two) > 0.05:
+        unchosen = column in weighty and role != "sex" and not chosen
+        if role == "species" or unchosen or _distance(bins, one, two) > 0.05:
             table.warn(
                 f"fish of different {column} ({listing(names[sizes > 0], 4)}) were pooled. To "
                 f"keep them apart, add {column} to {option}, or choose one with where=COLUMN."

@@ -1,6 +1,6 @@
 """Length distributions and a key together: ages, numbers at age, and lengths at age."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -98,6 +98,18 @@ def _delta(values: np.ndarray, loadings: np.ndarray, df: float | None, level: fl
     return {name: np.where(share == 0, 0, column) for name, column in found.items()}
 
 
+def _warn_of_shared_keys(key: KeyFit, groups: Iterable[str]) -> None:
+    """Warn of groups that share one key, since as strata they draw no warning from the reader."""
+    modelled = {name for part in key.regressions for name in part.design.formula.variables}
+    for name in groups:
+        shared = name in key.strata and name not in modelled and key.eliminated is None
+        if shared and key.strata[name].nunique() > 1:
+            warn(
+                f"One key served every {name}, so their age compositions differ only through their "
+                f"lengths. For a key for each, add {name} to its formula: strata do not do that."
+            )
+
+
 def age_composition(
     lengths: LengthFit,
     key: KeyFit,
@@ -143,6 +155,7 @@ def age_composition(
     for name in as_names(by):
         if name not in strata:
             raise unknown("covariate of the length model", name, strata.columns)
+    _warn_of_shared_keys(key, (name for name in as_names(by) if name not in (at or {})))
     owner, groups = group(strata[list(as_names(by))])
     fish, notes = stratum_weights(lengths, weights)
     raising = (owner == np.arange(len(groups))[:, None]) * fish

@@ -226,8 +226,7 @@ class WeightingFit(Fit):
 
     @classmethod
     def _restore(cls, state: dict[str, Any], model: Any) -> Self:
-        data = CompositionSets(*state["data"][:2])
-        data.reading = state["data"][2]
+        data = CompositionSets(*state["data"])
         prepared: Any = {
             key: [Treated(**t) for t in group] for key, group in state["prepared"].items()
         }
@@ -261,6 +260,10 @@ class WeightingFit(Fit):
 
     def tuning(self, **options: Any) -> pd.DataFrame:
         """Return a weight for each fleet and kind. The options are those of `jaxcc.tuning`."""
+        if self.model.sexes == "split":
+            raise DataError(
+                "Weights are for the sets as the model has them: use jaxcc.tuning(data)."
+            )
         return tuning(self.data, **options)
 
     def plot(

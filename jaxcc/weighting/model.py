@@ -59,7 +59,7 @@ class Weighting(WeightingOptions, Model):
         if self.sexes != "split":
             return sets
         parts = [part for item in sets for part in split_sexes(self.zeros.restore(item))]
-        return CompositionSets(parts, sets.notes)
+        return CompositionSets(parts, sets.notes, sets.reading)
 
     def _only(self, likelihood: str | None) -> str:
         names = (

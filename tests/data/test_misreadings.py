@@ -139,6 +139,7 @@ def test_refusals(file, content, cause):
     (fish("count,age", lambda i, a: f"{i},{a}"), "numbers the rows"),
     (fish("age,xq", lambda i, a: f"{a},{i * i % 7 + 1}"), "'xq' could hold counts"),
     (fish("species,age", lambda i, a: f"{'ab'[i % 2]},{a}"), "different species"),
+    (fish("soort,age", lambda i, a: f"{'ab'[a > 2]},{a}"), "different soort"),
     (fish("spp_code,age", lambda i, a: f"{i % 2 + 10},{a}"), "different spp_code"),
     (fish("id,reader,age", lambda i, a: f"{i},A,{a}\n{i},B,{a}"), "repeat an earlier id"),
     (fish("id,age,stk", lambda i, a: f"{i},{a},{1 if i % 5 else i // 5}"), "'stk' could hold"),
