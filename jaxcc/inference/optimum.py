@@ -26,8 +26,6 @@ from jaxcc.runtime import sizes
 from jaxcc.runtime.settings import current, full_products
 from jaxcc.runtime.tiling import take
 
-_MOST_LOOPS = 4
-
 
 class Task(NamedTuple):
     """One data set with its bounds, and its starts as rows. Starts of NaN are not searched."""
@@ -57,9 +55,6 @@ def solve_rows(objective: Objective, limit: Array, tasks: Task) -> Solution:
     total, each, size = tasks.starts.shape
     queue = sizes.queue(total * each, sizes.row_bytes(tasks.member), size)
     pieces = -(-total // max(queue.capacity // each, 1))
-    # XLA runs separate loops on separate cores, but compiles each, so there are only a few.
-    loops = min(pieces, current().workers, _MOST_LOOPS) if current().on_cpu else 1
-    pieces = -(-pieces // loops) * loops
     count = -(-total // pieces)
     lanes = min(queue.lanes, count * each)
     if current().on_cpu:  # a short queue would leave most of 64 lanes idle
@@ -76,10 +71,8 @@ def solve_rows(objective: Objective, limit: Array, tasks: Task) -> Solution:
 
     if pieces == 1:
         return solve(tasks)
-    rows = jnp.minimum(jnp.arange(pieces * count), total - 1).reshape(loops, -1, count)
-    piece = jax.jit(solve)
-    parts = [lax.map(lambda some: piece(take(tasks, some)), own) for own in rows]
-    found = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+    rows = jnp.minimum(jnp.arange(pieces * count), total - 1).reshape(pieces, count)
+    found = lax.map(lambda some: solve(take(tasks, some)), rows)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:total], found)  # type: ignore[no-any-return]
 
 

@@ -135,7 +135,9 @@ def with_sigma(
         values = xp.where(index[None] == 1, values * (1 - rest[:, 1:2]), values)
     jacobian = xp.stack(rows, 1)
     known = after(solution.ok, xp.isfinite(xp.diagonal(solution.covariance, axis1=1, axis2=2)))
-    covariance = jacobian @ inner @ jacobian.transpose(0, 2, 1)
+    # As sums, since the GPU compiler fails on a batched product of such small matrices.
+    left = (jacobian[..., None] * inner[:, None]).sum(2)
+    covariance = (left[:, :, None] * jacobian[:, None]).sum(3)
     covariance = xp.where(known[:, None] & known[:, :, None], covariance, np.nan)
     names = ("sigma", *solution.names)
     keep, never = np.flatnonzero([word != "" for word in names]), xp.zeros(fits, bool)
