@@ -1,6 +1,7 @@
 """The one place that decides what a table's columns hold. In doubt it refuses, or warns."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -25,6 +26,7 @@ _COUNTING = re.compile(
 )
 _SAYS_COUNT = re.compile(r"counts?|catch|num(bers?)?|freq.*|obs.*|prop.*|percent|n|nfish")
 _NUMBERING = re.compile(r"n|num|number|numero")  # these may head a fish's own number
+_NOT_FISH = re.compile(r"(?i)^(ln|log)[\W_\d]*(c|n|f)|[\W_](kg|t|wt)\)?$|tonnes|weight|biomass")
 _PLUS = re.compile(r"(?i)(\+|plus|x\.)[ _-]?(gp|grp?|group)?|older")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[-. ]+[A-Za-z]{3}\.?|[A-Za-z]{3}-\d\d?")
 
@@ -235,6 +237,28 @@ def _check_once(seen: _Evidence, table: Table) -> None:
             return
 
 
+def _check_samples(seen: _Evidence, table: Table, columns: list[str]) -> None:
+    """Warn of a would-be sample that is a weight, or was worked out from another column."""
+    cells = {column: seen.table.numbers(column) for column in columns[:12]}
+    odd = [column for column in columns if _NOT_FISH.search(column)]
+    with np.errstate(all="ignore"):
+        for (_, x), (column, y) in itertools.permutations(cells.items(), 2):
+            for made in (x, np.log(x), np.log1p(x), np.nancumsum(x)):
+                ratios = (y / made)[np.isfinite(y / made)]
+                if (
+                    len(np.unique(x)) > 4
+                    and len(ratios) > 4
+                    and np.std(ratios) < ratios.mean() / 200
+                ):
+                    odd.append(column)
+    if odd:
+        table.warn(
+            f"each of {listing(map(repr, columns))} was read as a sample, though {odd[-1]!r} looks "
+            "like a weight or a calculation. Name the counts as count_column; or if all are "
+            "samples, give layout='ages-in-rows'."
+        )
+
+
 def _down(seen: _Evidence, table: Table, plan: Layout, count: str | None) -> None:
     """Find the counts of a table whose bins run down a column."""
     lone = len(plan.bins) == 1 and not seen.share_repeated(seen.bins)
@@ -264,6 +288,8 @@ def _down(seen: _Evidence, table: Table, plan: Layout, count: str | None) -> Non
         classes |= seen.tabulated() or (len(spare) > 1 and all(map(seen.whole, spare)))
         if classes and not any(seen.in_turn(c) for c in spare if folded(c) in ("no", "nr")):
             plan.name = "ages-in-rows"
+            if not years:
+                _check_samples(seen, table, spare)
     if plan.name == "ages-in-rows" or (years and not plan.name):
         dated = [column for column in seen.roles if re.search(r"\d{4}", column)]
         plan.name, plan.values = "ages-in-rows", dated if sum(map(is_year, dated)) > 1 else spare

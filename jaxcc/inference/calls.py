@@ -102,6 +102,6 @@ def without_overflow(function: Callable[[Any], Any], data: Any) -> Any:
         if leaf.dtype == np.int32:
             trial = [*leaves[:i], leaf * 1.0, *leaves[i + 1 :]]
             with contextlib.suppress(TypeError, IndexError, ValueError):
-                jax.eval_shape(function, tree.unflatten(trial))
+                jax.eval_shape(function, jax.tree.unflatten(tree, trial))
                 leaves = trial
-    return tree.unflatten(leaves)
+    return jax.tree.unflatten(tree, leaves)

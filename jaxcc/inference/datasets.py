@@ -85,7 +85,7 @@ def _rows_are_independent(calls: Calls, sets: Sequence[Columns], by_row: Problem
         starts = probes.starts(8).clip(probes.lower[:, None], probes.upper[:, None])
 
         def agree(points: Float[np.ndarray, "probes points p"]) -> bool:
-            apart = probes.select(np.repeat(np.arange(len(rows)), 8)).evaluate(np.vstack(points))
+            apart = probes.select(np.repeat(np.arange(len(rows)), 8)).evaluate(np.vstack([*points]))
             whole = [
                 _evaluate(jax.vmap(calls.nll, (0, None)), x, sets[i])
                 for x, i in zip(points, rows, strict=True)

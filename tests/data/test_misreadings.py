@@ -139,7 +139,7 @@ def test_refusals(file, content, cause):
     (fish("count,age", lambda i, a: f"{i},{a}"), "numbers the rows"),
     (fish("age,xq", lambda i, a: f"{a},{i * i % 7 + 1}"), "'xq' could hold counts"),
     (fish("species,age", lambda i, a: f"{'ab'[i % 2]},{a}"), "different species"),
-    (fish("soort,age", lambda i, a: f"{'ab'[a > 2]},{a}"), "different soort"),
+    (fish("soort,age", lambda i, a: f"{'ab'[int(a > 2)]},{a}"), "different soort"),
     (fish("spp_code,age", lambda i, a: f"{i % 2 + 10},{a}"), "different spp_code"),
     (fish("id,reader,age", lambda i, a: f"{i},A,{a}\n{i},B,{a}"), "repeat an earlier id"),
     (fish("id,age,stk", lambda i, a: f"{i},{a},{1 if i % 5 else i // 5}"), "'stk' could hold"),
@@ -235,3 +235,24 @@ def test_limits_and_memory(file, monkeypatch):
     monkeypatch.setattr("jaxcc.io.text.split", exhausted)
     with pytest.raises(jaxcc.DataError, match="not enough memory"):
         jaxcc.read(file(WIDE))
+
+
+@pytest.mark.parametrize(("header", "worked"), [
+    ("y", np.log), ("y", np.log10), ("y", np.cumsum), ("y", lambda x: x / x.sum()),
+    ("landed_kg", lambda x: x * np.arange(1, 7) ** 2),
+])  # fmt: skip
+def test_a_column_worked_out_from_the_counts_is_no_silent_sample(file, header, worked):
+    counts = np.array([310, 122, 61, 33, 18, 12])
+    table = pd.DataFrame({"age": range(1, 7), "Ct": counts, header: worked(counts).round(4)})
+    path = file(table.to_csv(index=False))
+    with pytest.warns(jaxcc.JaxccWarning, match="weight or a calculation.*count_column"):
+        jaxcc.read(path)
+    assert jaxcc.read(path, count_column="Ct").values.tolist() == [counts.tolist()]
+
+
+def test_a_decimal_comma_cannot_push_a_row_into_a_blank_column(file):
+    text = fish("length,age,note", lambda i, a: f"{20 + i}{',5' * (i == 7)},{a},")
+    with pytest.raises(jaxcc.DataError, match="line 8: 4 cells under a header of 3"):
+        jaxcc.read(file(text))
+    padded = fish("length,age,note", lambda i, a: f"{20 + i},{a},{'worn' * (i == 7)},")
+    assert jaxcc.read(file(padded)).values.sum() == len(AGES)
