@@ -16,6 +16,7 @@ from jaxcc.inference.searches import Searches
 from jaxcc.inference.starts import table_starts
 from jaxcc.inference.uncertainty import Ends
 from jaxcc.runtime.programs import stored
+from jaxcc.runtime.tiling import across, safely_abreast
 from jaxcc.runtime.traced import Traced
 
 Derivatives = tuple[Float[Array, " lanes"], Float[Array, "p lanes"], Float[Array, "p p lanes"]]
@@ -81,7 +82,12 @@ class Objective(eqx.Module):
         def one(x: Array, member: Any) -> tuple[Array, Array, Array]:
             return value_and_derivatives(lambda x: self.working_nll(x, member), x)
 
-        return jax.vmap(one, in_axes=-1, out_axes=-1)(x, members)
+        first, lanes = jax.tree.map(lambda leaf: leaf[..., 0], (x, members)), x.shape[-1]
+        if safely_abreast(one, first, lanes) == lanes:
+            return jax.vmap(one, in_axes=-1, out_axes=-1)(x, members)
+        rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), (x, members))
+        value, gradient, hessian = across(one, *rows)
+        return value, gradient.T, hessian.T
 
     def free_derivatives(
         self, x: Float[Array, "p lanes"], members: Any, free: Bool[Array, "p lanes"]

@@ -5,6 +5,7 @@ accelerator wants the whole job at once, as far as its memory allows.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from jaxcc.runtime.settings import current
 _CACHE, _CALL = 2**19, 2**25  # on a CPU, bytes of data in the lanes and in one call
 _COPIES = 32  # how many times its largest array a computation is assumed to hold
 _LEAST_WIDE = 64  # an accelerator runs fewer rows no faster
+_UNSHARED = 200_000  # the operations below which JAX keeps a batch of LAPACK calls on one thread
+_LAPACK = ("cholesky", "triangular_solve", "lu", "qr", "geqrf", "svd", "eigh", "eig")
 
 
 class Queue(NamedTuple):
@@ -49,20 +52,37 @@ def row_bytes(rows: Any) -> int:
     return sum(_bytes(leaf) // max(leaf.shape[0], 1) for leaf in jax.tree.leaves(rows))
 
 
-def largest_array(jaxpr: Any) -> int:
-    """Return the bytes of the largest array that a traced function makes."""
-    waiting, largest = [jaxpr], 1
-    seen = set()
+def _steps(jaxpr: Any) -> Iterator[Any]:
+    """Yield a traced function's operations, with those in its loops and calls."""
+    waiting, seen = [jaxpr], set()
     while waiting:
         for step in waiting.pop().eqns:
-            made = (_bytes(item.aval) for item in step.outvars if hasattr(item.aval, "dtype"))
-            largest = max(largest, max(made, default=0))
+            yield step
             for value in step.params.values():
                 for item in value if isinstance(value, tuple) else (value,):
                     if hasattr(item, "eqns") and id(item) not in seen:
                         seen.add(id(item))
                         waiting.append(item)
-    return largest
+
+
+def largest_array(jaxpr: Any) -> int:
+    """Return the bytes of the largest array that a traced function makes."""
+    made = (item.aval for step in _steps(jaxpr) for item in step.outvars)
+    return max([1, *(_bytes(kind) for kind in made if hasattr(kind, "dtype"))])
+
+
+def lapack_abreast(jaxpr: Any, rows: int) -> int:
+    """Return how many rows of a traced function a CPU can safely compute at once.
+
+    JAX shares a costly batch of LAPACK calls among its threads, and waits. If every thread does
+    so at the same time, they all wait for ever.
+    """
+    costs = [
+        16 * min(step.invars[0].aval.shape[-2:]) * max(item.aval.size for item in step.invars)
+        for step in _steps(jaxpr)
+        if step.primitive.name in _LAPACK
+    ]
+    return fitting(_UNSHARED, max(costs), rows) if costs else rows
 
 
 def abreast(rows: int, largest: int, least: int = _LEAST_WIDE) -> int:

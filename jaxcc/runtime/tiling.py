@@ -14,7 +14,7 @@ import numpy as np
 from jaxcc.runtime.programs import program
 from jaxcc.runtime.progress import progress_bar
 from jaxcc.runtime.settings import cast, computing, current
-from jaxcc.runtime.sizes import abreast, largest_array
+from jaxcc.runtime.sizes import abreast, lapack_abreast, largest_array
 from jaxcc.runtime.sizes import bucket as bucket
 from jaxcc.runtime.workers import in_parallel
 
@@ -54,10 +54,17 @@ def join(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
+def safely_abreast(function: Callable[..., Any], row: tuple[Any, ...], rows: int) -> int:
+    """Return how many rows like this one may go through `vmap` of a function together."""
+    return lapack_abreast(jax.make_jaxpr(function)(*row), rows) if current().on_cpu else rows
+
+
 def across(function: Callable[..., Any], *tiles: Any) -> Any:
     """Map over a tile of rows. A lone row skips `vmap`, which would mask its every loop."""
-    if len(jax.tree.leaves(tiles)[0]) > 1:
-        return jax.vmap(function)(*tiles)
+    if (rows := len(jax.tree.leaves(tiles)[0])) > 1:
+        if (most := safely_abreast(function, take(tiles, 0), rows)) == rows:
+            return jax.vmap(function)(*tiles)
+        return jax.lax.map(lambda row: function(*row), tiles, batch_size=most if most > 1 else None)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*take(tiles, 0)))
 
 

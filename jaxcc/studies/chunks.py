@@ -21,7 +21,7 @@ from jaxtyping import Float, Int
 from jaxcc.runtime import sizes
 from jaxcc.runtime.keys import replicate_ids, replicate_key
 from jaxcc.runtime.settings import cast, computing, current
-from jaxcc.runtime.tiling import join, map_rows, take
+from jaxcc.runtime.tiling import across, join, map_rows, take
 from jaxcc.runtime.traced import Traced, trace
 from jaxcc.studies.definition import StudyDefinition
 from jaxcc.studies.outputs import Batched, Found, keyed, name_outputs, tabulate, true_values
@@ -151,7 +151,7 @@ class _Block:
     def __call__(self, replicate: Traced, row: dict[str, Any]) -> Any:
         index = row["ids"][2] + jnp.arange(self.width, dtype=jnp.uint32)
         ids = jnp.column_stack([jnp.tile(row["ids"][:2], (self.width, 1)), index])
-        data, found = jax.vmap(replicate, (None, 0))(row["numeric"], ids)
+        data, found = across(lambda one: replicate(row["numeric"], one), ids)
         if self.order is None:
             return data, found
         every = [item for name in self.order for item in found[name]]

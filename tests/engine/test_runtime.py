@@ -12,7 +12,7 @@ import pytest
 
 import jaxcc
 from jaxcc.runtime.settings import available_cores
-from jaxcc.runtime.tiling import bucket, map_chunks, map_rows
+from jaxcc.runtime.tiling import across, bucket, map_chunks, map_rows
 
 
 def scaled(factor, row):
@@ -99,3 +99,14 @@ def test_every_public_name_has_a_docstring():
             value = getattr(item, member)
             if not member.startswith("_") and (callable(value) or isinstance(value, property)):
                 assert inspect.getdoc(value), f"{name}.{member}"
+
+
+@pytest.mark.parametrize(("size", "most"), [(2, 64), (8, 16), (30, 1)])
+def test_costly_factorisations_are_not_batched_where_they_could_deadlock(size, most):
+    root = np.random.default_rng(1).normal(size=(64, size, 2 * size))
+    matrices = root @ root.swapaxes(1, 2)
+    with jax.enable_x64(True):
+        run = jax.jit(lambda stack: across(jax.numpy.linalg.cholesky, stack))
+        np.testing.assert_allclose(run(matrices), np.linalg.cholesky(matrices), atol=1e-10)
+        (call,) = (line for line in run.lower(matrices).as_text().split("\n") if "potrf" in line)
+    assert f"(tensor<{f'{most}x' * (most > 1)}{size}x{size}xf64>)" in call
