@@ -47,11 +47,13 @@ def one_at_a_time() -> dict[str, tuple[float, float, np.ndarray]]:
         "`jit(estimate)`": lambda: np.array([float(warm(x).nll) for x in at_age]),
         "`jit(estimate)`, a cold start": lambda: np.array([float(cold(x).nll) for x in at_age]),
     }
-    found = {}
-    for name, way in ways.items():
-        first, (seconds, nll) = harness.timed(way)[0], harness.timed(way, 3)
-        found[name] = (seconds / SINGLES, max(first - seconds, 0), nll)
-    return found
+    firsts = {name: harness.timed(way) for name, way in ways.items()}
+    # The ways take turns, so that a drift in the machine's speed falls on all of them.
+    rounds = [[harness.timed(way)[0] for way in ways.values()] for _ in range(5)]
+    return {
+        name: (seconds / SINGLES, max(first - seconds, 0), nll)
+        for (name, (first, nll)), seconds in zip(firsts.items(), np.median(rounds, 0), strict=True)
+    }
 
 
 def batch(curves: int, starts: int | None) -> list[object]:
@@ -111,6 +113,7 @@ def main() -> None:
         sys.exit("jaxcc and TMB disagree.")
     harness.report(
         [
+            "curves",
             "starts",
             "cores",
             "`fit` (s)",
@@ -120,8 +123,9 @@ def main() -> None:
             "agree",
         ],
         [
-            [starts or 96, cores, *harness.on_cores(cores, batch, curves, starts)]
-            for starts, cores in ((1, 1), (1, 2), (None, 2))
+            [count, starts or 96, cores, *harness.on_cores(cores, batch, count, starts)]
+            for count, starts in ((curves, 1), (curves // 20, None))
+            for cores in (1, 2)
         ],
     )
 

@@ -98,7 +98,8 @@ def check_pooling(
             continue
         one, two = (fish * (codes == i) for i in np.argsort(-sizes)[:2])  # the two commonest
         unchosen = column in weighty and role != "sex" and not chosen
-        if role == "species" or unchosen or _distance(bins, one, two) > 0.05:
+        allowed = 0.05 if role else 0.4  # most unknown labels are places, which differ a little
+        if role == "species" or unchosen or _distance(bins, one, two) > allowed:
             table.warn(
                 f"fish of different {column} ({listing(names[sizes > 0], 4)}) were pooled. To "
                 f"keep them apart, add {column} to {option}, or choose one with where=COLUMN."

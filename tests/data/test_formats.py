@@ -161,9 +161,7 @@ def test_files_as_their_owners_saved_them(reference, quillback):
         np.c_[shore.sample_size, shore.values], plain.drop(columns=["year", "n.trips"])
     )
 
-    with pytest.warns(jaxcc.JaxccWarning, match="different Source"):  # a survey and two fisheries
-        fish = jaxcc.read(folder / "LWAdata_2021.csv")
-    plain = pd.read_csv(folder / "LWAdata_2021.csv")
+    fish, plain = jaxcc.read(folder / "LWAdata_2021.csv"), pd.read_csv(folder / "LWAdata_2021.csv")
     np.testing.assert_array_equal(fish.values[0], np.bincount(plain.Age_yrs)[int(fish.bins[0]) :])
 
     with pytest.raises(jaxcc.DataError, match="holds 6 tables"):
