@@ -87,7 +87,7 @@ def check_pooling(
         column
         for column in columns
         if not role_of(column)
-        and len(table.distinct(column)[1]) <= 12
+        and len(table.distinct(column)[1]) <= 4
         and table.typed(column)[1].any()
     ]
     for column in dict.fromkeys([*weighty, *strange]):
