@@ -237,7 +237,7 @@ def _assemble(block: _Block, header: list[str], runs: Runs, name: str, ragged: b
     """Put a block's rows under its header, without empty margins and remarks."""
     width, parts, lines = len(header), [], [np.zeros(0, np.int32)]
     usual = max(width, int(np.median([len(cells) for _, cells in block.body] or [0])))
-    spare = np.mean([not "".join(cells[width - 1 :]) for _, cells in block.body] or [0]) > 0.5
+    spare = np.mean([not "".join(cells[width - 1 :]) for _, cells in block.body] or [False]) > 0.5
 
     def fitted(line: int, cells: list[str]) -> list[str]:
         if len(cells) == width:
