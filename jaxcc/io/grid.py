@@ -1,6 +1,7 @@
 """Finding the table in a grid of cells: below titles, without totals, apart from others."""
 
 import dataclasses
+import functools
 import itertools
 import re
 from collections import Counter
@@ -236,17 +237,27 @@ def find_table(
 def _assemble(block: _Block, header: list[str], runs: Runs, name: str, ragged: bool) -> Table:
     """Put a block's rows under its header, without empty margins and remarks."""
     width, parts, lines = len(header), [], [np.zeros(0, np.int32)]
-    usual = max(width, int(np.median([len(cells) for _, cells in block.body] or [0])))
-    spare = np.mean([not "".join(cells[width - 1 :]) for _, cells in block.body] or [False]) > 0.5
+
+    @functools.cache
+    def most_rows() -> tuple[int, bool]:
+        """Return their number of cells, and whether they leave the last column blank."""
+        usual = int(np.median([len(cells) for _, cells in block.body]))
+        blank = np.mean([not "".join(cells[width - 1 :]) for _, cells in block.body])
+        return usual, bool(blank > 0.5)
+
+    def pushed(cells: list[str]) -> bool:
+        """Tell whether a decimal comma pushed a row into a last column that others leave blank."""
+        if len(cells) <= width or not cells[width - 1] or any(cells[width:]):
+            return False
+        usual, spare = most_rows()
+        digits = any(a.isdigit() and b.isdigit() for a, b in itertools.pairwise(cells))
+        return spare and len(cells) > usual and digits
 
     def fitted(line: int, cells: list[str]) -> list[str]:
         if len(cells) == width:
             return cells
         beyond = "".join(cells[width:])
-        # A decimal comma pushes a row into a last column that others leave blank.
-        pushed = spare and len(cells) > usual and cells[width - 1] and not beyond
-        pushed = pushed and any(a.isdigit() and b.isdigit() for a, b in itertools.pairwise(cells))
-        if pushed or (beyond and beyond[0] != "#") or (not ragged and len(cells) < width):
+        if pushed(cells) or (beyond and beyond[0] != "#") or (not ragged and len(cells) < width):
             raise DataError(
                 f"{name}, line {line}: {len(cells)} cells under a header of {width}. Give every "
                 "row a cell for each column, and quote any that contains the delimiter."
