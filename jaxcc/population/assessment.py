@@ -1,28 +1,54 @@
-"""An age-structured assessment from a folder of Lowestoft files, or from its TOML settings."""
+"""An age-structured assessment from a folder of Lowestoft files, or from its TOML settings.
+
+Each model's modules are imported only when it is built, since the paper's need NumPyro, which is
+slow to load.
+"""
 
 import dataclasses
 import os
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxcc.data.labels import as_codes
-from jaxcc.errors import DataError
-from jaxcc.io.lowestoft import Stock, read_lowestoft
+from jaxcc.errors import DataError, JaxccWarning, unknown, warn
+from jaxcc.io.lowestoft import Stock
+from jaxcc.io.sam_config import read_sam_config
 from jaxcc.io.write import atomic, check_destination
-from jaxcc.population.defaults import default_settings
-from jaxcc.population.dirichlet_assessment import build_model
-from jaxcc.population.model import PopulationModel
-from jaxcc.population.settings import Settings, merged, read_settings, to_toml
+from jaxcc.population.complete_settings import complete
+from jaxcc.population.settings import KEYS, Settings, for_model, read_settings, to_toml
 from jaxcc.population.stock_data import prepare
+
+if TYPE_CHECKING:
+    from jaxcc.population.fit import PopulationFit
+
+
+def _build(stock: Stock, settings: Settings) -> Any:
+    data = prepare(stock, settings)
+    if settings["model"] == "lognormal":
+        from jaxcc.population.lognormal.model import LognormalModel
+
+        return LognormalModel(data, settings)
+    from jaxcc.population.dirichlet_assessment import build_model
+
+    return build_model(data, settings)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Assessment:
-    """A stock's data, its settings, and the `model` they make. Use `Assessment.read`."""
+    """A stock's data, its settings, and the `model` they make. Use `Assessment.read`.
+
+    Attributes:
+        stock: the tables and surveys that were read.
+        settings: every setting, with defaults for those that were not given.
+        model: a `PopulationModel`, or a `LognormalModel`.
+        given: the settings that were stated.
+    """
 
     stock: Stock
     settings: Settings
-    model: PopulationModel
+    model: Any
+    given: Settings = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         return "\n".join([f"Assessment of {self.model}", *self.model.notes])
@@ -34,16 +60,25 @@ class Assessment:
         fbar: tuple[int, int] | None = None,
         *,
         missing_codes: Any = None,
+        model: str | None = None,
+        sam_config: str | os.PathLike[str] | None = None,
     ) -> "Assessment":
         """Build the default model for a Lowestoft folder, or the model in a TOML file.
+
+        The arguments replace a TOML file's settings, and `write` keeps them.
 
         Args:
             source: the folder or the file.
             fbar: the first and last age in mean F.
-            missing_codes: what the files write for a missing value, such as [9999]. They replace
-                those of a TOML file, and `write` keeps them.
+            missing_codes: what the files write for a missing value, such as [9999].
+            model: "dirichlet" (the default: that of Mäntyniemi et al.) or "lognormal" (SAM's).
+            sam_config: SAM's model.cfg, which implies the lognormal model.
         """
         source = Path(source)
+        if model is not None and model not in list(KEYS):
+            raise unknown("model", model, KEYS)
+        if sam_config is not None and model == "dirichlet":
+            raise DataError("SAM's configuration is for the lognormal model: drop one option.")
         if source.is_dir():
             given, folder = {}, source
         elif source.suffix.lower() == ".toml":
@@ -51,25 +86,51 @@ class Assessment:
             folder = source.parent / given["folder"]
         else:
             raise DataError(f"{source} is neither a folder of Lowestoft files nor a .toml model.")
-        stated = given.pop("missing_codes", None)
-        codes = as_codes(stated if missing_codes is None else missing_codes)
-        stock = read_lowestoft(folder, codes)
-        defaults = default_settings(stock, str(folder))
-        if codes:  # first, since TOML puts plain keys above its sections
-            defaults = {"missing_codes": codes} | defaults
+        config = None if sam_config is None else read_sam_config(sam_config)
         try:
-            settings = merged(defaults, given | ({"fbar": list(fbar)} if fbar else {}))
-            return cls(stock, settings, build_model(prepare(stock, settings), settings))
+            given = for_model(given, "lognormal" if config else model)
+            if missing_codes is not None:
+                given["missing_codes"] = as_codes(missing_codes)
+            stock, settings = complete(folder, given, config, fbar)
+            given |= {"fbar": settings["fbar"]} if fbar else {}
+            return cls(stock, settings, _build(stock, settings), given)
         except DataError as error:
+            if str(error).startswith(str(source)):
+                raise
             raise DataError(f"{source}: {error}") from None
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Save the settings as a commented TOML file, to edit and read again."""
         path = Path(path)
         check_destination(path, (".toml",), self.stock.paths.values())
-        folder = self.stock.paths["cn"].parent.resolve()
+        folder = self.stock.folder.resolve()
         same_drive = folder.drive == path.resolve().drive
         where = Path(os.path.relpath(folder, path.resolve().parent)) if same_drive else folder
         with atomic(path) as partial:
             text = to_toml(self.settings | {"folder": where.as_posix()})
             partial.write_text(text, encoding="utf-8")
+
+    def load_fit(self, path: str | os.PathLike[str]) -> "PopulationFit":
+        """Read a saved posterior, with its model.
+
+        One that was fitted under the defaults of format 1 gets that model, and a warning.
+        """
+        from jaxcc.population.fit import PopulationFit
+
+        try:
+            return PopulationFit.load(path, self.model)
+        except DataError as error:
+            if self.settings["model"] != "dirichlet":
+                raise
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", JaxccWarning)  # reading gave them once
+                    earlier = _build(*complete(self.stock.folder, self.given | {"format": 1}))
+                fit = PopulationFit.load(path, earlier)
+            except DataError:
+                raise error from None
+        warn(
+            f"{path} was fitted with the defaults of an earlier jaxcc (format 1), so that model is "
+            "used with it. Today's differ for this stock: fit it again to get them."
+        )
+        return fit

@@ -1,4 +1,4 @@
-"""Default settings for any stock in Lowestoft files.
+"""The default settings of the paper's model, for any stock in Lowestoft files.
 
 Priors are wide. Those with units are centred by a rough reading of the catches, so the defaults do
 not depend on the units, the ages or the species.
@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxcc.errors import DataError
 from jaxcc.io.lowestoft import Stock
+from jaxcc.population.data_defaults import yields_by_age
 from jaxcc.population.model import SHAPE_FLOOR
-from jaxcc.population.settings import FORMAT_VERSION, Settings
+from jaxcc.population.settings import Settings
 
 _ROUGH_F = 0.4
 
@@ -24,8 +25,6 @@ def _lognormal(median: Any, log_sd: float) -> dict[str, Any]:
 def _rough_numbers(stock: Stock) -> np.ndarray:
     """Run Pope's cohort analysis backwards from a guess at F."""
     table = stock.tables["cn"].where(stock.tables["cn"] > 0)
-    if min(table.shape) < 3 or table.isna().all().all():
-        raise DataError(f"{stock.paths['cn']} needs catches in at least 3 years and 3 ages.")
     catch = table.fillna(table.median()).fillna(table.min().min()).to_numpy()
     M = stock.tables["nm"].loc[table.index].to_numpy()
     numbers = catch * (M + _ROUGH_F) / _ROUGH_F / -np.expm1(-M - _ROUGH_F)
@@ -40,23 +39,26 @@ def _ends_apart(ages: int) -> list[int]:
     return [0, *[1] * (ages - 2), 2] if ages > 3 else [0] * ages
 
 
-def default_settings(stock: Stock, folder: str) -> Settings:
-    """Return the default model's settings."""
+def dirichlet_defaults(stock: Stock, version: int) -> Settings:
+    """Return the defaults of a format. Those of format 1 never change, since files rely on them."""
     numbers, catch = _rough_numbers(stock), stock.tables["cn"]
     years, ages = catch.axes
     mature = (stock.tables["sw"] * stock.tables["mo"]).loc[years].to_numpy()
     ssb, recruits = (numbers * mature).sum(1), np.median(numbers[:, 0])
     if not (ssb > 0).all():
-        raise DataError(f"{stock.paths['mo']} and sw.dat give no spawning biomass in some year.")
+        raise DataError(
+            f"{stock.paths['mo']} and {stock.paths['sw'].name} give no spawning biomass in "
+            f"{years[~(ssb > 0)][0]}. Give that year's maturity and weights."
+        )
 
     # Selectivity is 1 at the age that gives most of the yield, and the last two ages share theirs.
-    yields = (catch * stock.tables["cw"].loc[years]).fillna(0).sum().to_numpy()[:-1]
-    peak = int(yields.argmax())
-    groups = np.minimum(np.arange(len(ages)), len(ages) - 2)
+    peak = int(yields_by_age(stock).argmax())
+    shares = np.minimum(np.arange(len(ages)), len(ages) - 2)
     rates = np.nan_to_num(catch.to_numpy() / numbers).mean(0)[:-1] + 1e-4
-    selectivity = np.delete(rates / rates[peak], peak)
-    groups = np.where(groups == peak, -1, groups - (groups > peak))
-    bulk = np.searchsorted(np.cumsum(yields), np.array([0.15, 0.85]) * yields.sum())
+    unfished = ((catch == 0).any() & ~(catch > 0).any()).to_numpy() & (version > 1)
+    free = np.setdiff1d(shares[~unfished], peak)
+    groups = np.where(np.isin(shares, free), np.searchsorted(free, shares), -1)
+    selectivity = rates[free] / rates[peak] if len(free) else 1.0
 
     surveys = {}
     for name, survey in stock.surveys.items():
@@ -68,7 +70,6 @@ def default_settings(stock: Stock, folder: str) -> Settings:
         count = len(ratio)
         shared = by_age and count > 1 and index.columns[-1] == ages[-1]
         surveys[name] = {
-            "use": bool(ratio.notna().any()),
             "catchability": _lognormal(
                 ratio.fillna(ratio.median()).fillna(1)[: count - shared], 1.5
             ),
@@ -77,9 +78,6 @@ def default_settings(stock: Stock, folder: str) -> Settings:
             "sd_groups": [min(i, 1) for i in range(count)] if count > 2 else [0] * count,
         }
     return {
-        "format": FORMAT_VERSION,
-        "folder": folder,
-        "fbar": [int(age) for age in ages[bulk]],
         "population": {
             "unit": 1000,
             "initial": _lognormal(numbers[0], 1.5),
@@ -98,6 +96,7 @@ def default_settings(stock: Stock, folder: str) -> Settings:
         "fishing": {
             "first_F": _lognormal(0.3, 1.0),
             "step_sd": _lognormal(0.15, 0.5),
+            "unfished_ages": ages[unfished].tolist(),
             "selectivity_groups": groups.tolist(),
             "selectivity": _lognormal(selectivity, 1.0),
             "selectivity_step_sd": 0.1,

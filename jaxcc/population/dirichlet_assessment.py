@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
+import numpyro.distributions as dist
 
-from jaxcc.errors import DataError
+from jaxcc.errors import DataError, listing, unknown
 from jaxcc.population.classes import Ages
 from jaxcc.population.model import PopulationModel
 from jaxcc.population.observations import Catch, Index, Observation
@@ -13,10 +14,52 @@ from jaxcc.population.priors import Grouped, RandomWalk, Scaled
 from jaxcc.population.process import TemporalVariation
 from jaxcc.population.rates import Fleet
 from jaxcc.population.recruitment import Recruitment
-from jaxcc.population.settings import Settings, parameter
+from jaxcc.population.settings import PRIORS, Settings, are_numbers
 from jaxcc.population.stock_data import StockData
 
-_MEASURES = {"numbers": "numbers", "spawning": "mature-biomass"}
+_MEASURES = {
+    "numbers": "numbers",
+    "spawning": "mature-biomass",
+    "catch": "catch-biomass",
+    "fishable": "fishable-biomass",
+    "total": "biomass",
+}
+_DISTRIBUTIONS: dict[str, Any] = {
+    "lognormal": lambda median, log_sd: dist.LogNormal(np.log(median), log_sd),
+    "normal": dist.Normal,
+    "half-normal": dist.HalfNormal,
+    "uniform": dist.Uniform,
+    "beta": dist.Beta,
+    "gamma": dist.Gamma,
+}
+
+
+def _parameter(name: str, given: Any, size: int | None = None) -> Any:
+    """Turn a setting into fixed numbers or a NumPyro prior: one value, or `size` of them."""
+
+    def numbers(value: Any) -> np.ndarray:
+        if not are_numbers(value) or np.size(value) not in (1, size):
+            wanted = "one number" if size in (None, 1) else f"one number, or {size}"
+            raise DataError(f"{name} takes {wanted}, not {value!r}.")
+        return np.full(size, value, float) if size else np.array(value, float).reshape(())
+
+    if not isinstance(given, dict):
+        return numbers(given)
+    family = given.get("prior")
+    if not isinstance(family, str) or family not in PRIORS:
+        raise unknown(f"prior for {name}", family, PRIORS)
+    words = PRIORS[family]
+    for word in given:
+        if word not in ("prior", *words):
+            raise unknown(f"key in the prior for {name}", word, words)
+    if len(given) <= len(words):
+        raise DataError(f"The {family} prior for {name} needs {listing(words)}.")
+    values = {word: numbers(given[word]) for word in words}
+    for word, value in values.items():
+        least = values["lower"] if word == "upper" else -np.inf if word in ("mean", "lower") else 0
+        if (value <= least).any():
+            raise DataError(f"In the prior for {name}, {word} must be above {least}.")
+    return _DISTRIBUTIONS[family](*values.values())
 
 
 def _groups(name: str, groups: list[int], ages: int, least: int = 0) -> int:
@@ -36,13 +79,15 @@ def _by_group(section: Settings, place: str, key: str, covered: np.ndarray) -> V
     count = _groups(f"{place}.{key}_groups", given, int(covered.sum()))
     groups = np.full(len(covered), -1)
     groups[covered] = given
-    value = parameter(f"{place}.{key}", section[key], count)
+    value = _parameter(f"{place}.{key}", section[key], count)
     return Grouped(checked(f"{place}.{key}", value, POSITIVE), groups.tolist())
 
 
-def _fleet(fishing: Settings, years: int, ages: int, weight: np.ndarray) -> Fleet:
+def _fleet(fishing: Settings, data: StockData) -> Fleet:
+    years, ages = data.catch.shape
+
     def get(key: str, size: int | None = None) -> Value:
-        return parameter(f"fishing.{key}", fishing[key], size)
+        return _parameter(f"fishing.{key}", fishing[key], size)
 
     groups = fishing["selectivity_groups"]
     selectivity: Value = 1.0
@@ -51,7 +96,10 @@ def _fleet(fishing: Settings, years: int, ages: int, weight: np.ndarray) -> Flee
         if not is_fixed(drift) or drift:
             selectivity = RandomWalk(years, selectivity, drift, fishing["selectivity_every"])
         selectivity = Grouped(selectivity, groups)
-    return Fleet(RandomWalk(years, get("first_F"), get("step_sd")), selectivity, weight=weight)
+    if not data.fished.all():
+        selectivity = Scaled(selectivity, data.fished * 1.0)
+    F = RandomWalk(years, get("first_F"), get("step_sd"))
+    return Fleet(F, selectivity, weight=data.catch_weight)
 
 
 def _observations(data: StockData, settings: Settings) -> dict[str, Observation]:
@@ -66,8 +114,11 @@ def _observations(data: StockData, settings: Settings) -> dict[str, Observation]
         label = name.replace("/", "-")
         while label in (*found, "fishery", "classes", "recruitment", "process"):
             label += " survey"
-        measure = _MEASURES[survey.kind]
-        found[label] = Index(survey.values, sd, q, timing=survey.timing, measure=measure)
+        pooled = survey.plus_group and not survey.covered[-1]
+        found[label] = Index(
+            survey.values, sd, q, timing=survey.timing, measure=_MEASURES[survey.kind],
+            plus_group=int(data.ages[survey.covered][-1]) if pooled else None,
+        )  # fmt: skip
     return found
 
 
@@ -84,7 +135,7 @@ def build_model(data: StockData, settings: Settings) -> PopulationModel:
         notes.append("There is no survey, so recent years depend heavily on the priors.")
 
     def get(section: str, key: str, size: int | None = None) -> Any:
-        return parameter(f"{section}.{key}", settings[section][key], size)
+        return _parameter(f"{section}.{key}", settings[section][key], size)
 
     curve = {key: get("recruitment", key) for key in settings["recruitment"] if key != "forms"}
     return PopulationModel(
@@ -99,7 +150,7 @@ def build_model(data: StockData, settings: Settings) -> PopulationModel:
         M_before_spawning=data.M_before_spawning,
         recruitment=Recruitment(forms=settings["recruitment"]["forms"], delay=delay, **curve),
         process=TemporalVariation(get("population", "eta")),
-        fleets={"fishery": _fleet(settings["fishing"], len(years), len(ages), data.catch_weight)},
+        fleets={"fishery": _fleet(settings["fishing"], data)},
         observations=_observations(data, settings),
         fbar=data.fbar,
         unit=settings["population"]["unit"],

@@ -1,8 +1,9 @@
 """Observation models for amounts: catches and survey indices. NaN marks what was not observed."""
 
+import copy
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from jaxcc.population.parameters import (
     Value,
     spread_to,
 )
-from jaxcc.population.rates import ByFleet, Rates, by_class
+from jaxcc.population.rates import ByFleet, Rates, by_class, rates_of
 
 if TYPE_CHECKING:
     from jaxcc.population.model import PopulationModel
@@ -70,6 +71,15 @@ class World(NamedTuple):
         """Return the fish that a survey meets, `timing` of the way through each step."""
         alive = self.history.grown * jnp.exp(-spread_to("timing", timing, (), "") * self.rates.Z)
         return alive * by_class(self.model, "A survey's selectivity", selectivity)
+
+    def fishable(self) -> Float[Array, "steps areas classes"]:
+        """Return the catch weight of the fish at mid-step, times each class's share of summed F."""
+        # A step without fishing still has a pattern: the one that any effort would give.
+        fishing = copy.copy(self.model)
+        object.__setattr__(fishing, "effort", 1.0)
+        F = rates_of(fishing).F
+        share = F / jnp.maximum(F.sum((1, 3), keepdims=True), 1e-30)
+        return self.present(0.5, 1.0) * (share * self.rates.catch_weight).sum(1)
 
     def over_rows(self, x: Table, rows: int, *, summed: bool) -> Table:
         """Match steps to data by step or by year. Only a catch can be `summed` to years."""
@@ -189,8 +199,12 @@ class Index(Lognormal):
         catchability: the index per fish, or per unit of weight. It may differ by class.
         selectivity: by class, or a `Logistic`.
         timing: how far through the step the survey is, from 0 to 1.
-        measure: "numbers", "biomass" or "mature-biomass".
+        measure: "numbers", "biomass" or "mature-biomass", each at `timing`; "catch-biomass", the
+            step's catch in weight; or "fishable-biomass", the catch weight of the fish at
+            mid-step, weighted by each class's F over the sum of F.
         area: where it is. Default: everywhere.
+        plus_group: the class (an age, lower length or name) that also counts all later ones.
+            Its catchability applies to their sum.
     """
 
     catchability: Value = 1.0
@@ -198,6 +212,7 @@ class Index(Lognormal):
     timing: Value = 0.0
     measure: str = "numbers"
     area: str | None = None
+    plus_group: Any = None
 
     LIMITS: ClassVar[dict[str, Limits]] = {
         "sd": POSITIVE,
@@ -206,16 +221,38 @@ class Index(Lognormal):
         "timing": SHARE,
     }
 
-    def expected(self, world: World) -> Table:
+    def _measured(self, world: World) -> Float[Array, "steps areas classes"]:
         rates = world.rates
         weights: dict[str, Value] = {
             "numbers": 1.0,
             "biomass": rates.weight,
             "mature-biomass": rates.mature_weight,
         }
-        if self.measure not in weights:
-            raise unknown("measure", self.measure, weights)
-        seen = world.present(self.timing, self.selectivity) * weights[self.measure]
-        seen = world.over_rows(world.in_area(seen, self.area), len(self.values), summed=False)
+        if self.measure in weights:
+            return world.present(self.timing, self.selectivity) * weights[self.measure]
+        selectivity = by_class(world.model, "A survey's selectivity", self.selectivity)
+        if self.measure == "catch-biomass":
+            return world.catch("total", "biomass").sum(1) * selectivity
+        if self.measure == "fishable-biomass":
+            return world.fishable() * selectivity
+        raise unknown("measure", self.measure, [*weights, "catch-biomass", "fishable-biomass"])
+
+    def _pooled(self, seen: Float[Array, "steps classes"], labels: list[Any]) -> Table:
+        if self.plus_group not in labels:
+            raise unknown("class for plus_group", self.plus_group, labels)
+        last = labels.index(self.plus_group)
+        if self.values.ndim == 1 or not np.isnan(self.values[:, last + 1 :]).all():
+            raise DataError(
+                f"With plus_group={self.plus_group!r}, its values must be by class, and NaN in the "
+                "later classes."
+            )
+        total = seen[:, last:].sum(1, keepdims=True)
+        return jnp.concatenate([seen[:, :last], total, seen[:, last + 1 :]], 1)
+
+    def expected(self, world: World) -> Table:
+        seen = world.in_area(self._measured(world), self.area)
+        seen = world.over_rows(seen, len(self.values), summed=False)
+        if self.plus_group is not None:
+            seen = self._pooled(seen, world.model.classes.labels.tolist())
         seen = seen.sum(1) if self.values.ndim == 1 else seen
         return seen * spread_to("Its catchability", self.catchability, seen.shape, "time, class")

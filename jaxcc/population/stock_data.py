@@ -1,16 +1,20 @@
 """A stock's files as the arrays that both assessment models are fitted to."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.errors import DataError, listing
-from jaxcc.io.lowestoft import FILES, Stock
+from jaxcc.errors import DataError, listing, unknown, warn
+from jaxcc.io.lowestoft import Stock, Survey
+from jaxcc.io.lowestoft_checks import span
+from jaxcc.io.lowestoft_folder import ROLES
+from jaxcc.population.settings import Settings, dotted
 
 ByYearAndAge = Float[np.ndarray, "years ages"]
+KINDS = ("spawning", "catch", "fishable", "total")
 
 
 class SurveyData(NamedTuple):
@@ -73,62 +77,140 @@ def _biology(stock: Stock, years: range, notes: list[str]) -> dict[str, ByYearAn
         if key != "cn":
             tables[key] = table.reindex(years, method="ffill").to_numpy(float)
             if years[-1] > table.index[-1]:
-                notes.append(f"For {FILES[key][0]}, {years[-1]} repeats {table.index[-1]}.")
+                notes.append(f"For {ROLES[key].meaning}, {years[-1]} repeats {table.index[-1]}.")
     if longer := [key for key in tables if not stock.tables[key].index.isin(years).all()]:
         names = listing(stock.paths[key].name for key in longer if key in stock.paths)
         notes.append(f"Only {years[0]}-{years[-1]} of the years in {names} are used.")
     return tables
 
 
-def _surveys(
-    stock: Stock, settings: dict[str, Any], years: range, notes: list[str]
-) -> dict[str, SurveyData]:
-    ages, found = stock.tables["cn"].columns, {}
-    for name, survey in stock.surveys.items():
-        if not settings["surveys"][name]["use"]:
-            notes.append(f"The survey {name} was left out.")
-            continue
-        index = _positive(survey.index, name, notes).reindex(years)
-        covered = ages.isin(index.columns)
-        values = index.reindex(columns=ages) if survey.by_age else index[-1]
-        kind = "numbers" if survey.by_age else "spawning"
-        found[name] = SurveyData(values.to_numpy(), covered, survey.timing, bool(covered[-1]), kind)
-    return found
+def _survey(
+    name: str, survey: Survey, section: Settings, years: range, ages: pd.Index, notes: list[str]
+) -> SurveyData:
+    notes += survey.notes
+    for doubt in survey.doubts:
+        warn(doubt)
+    index = _positive(survey.index, name, notes).reindex(years)
+    if index.isna().all().all():
+        raise DataError(
+            f"{name} has no values in the stock's years and ages: put "
+            f"{dotted('surveys', name, 'use')} = false."
+        )
+    covered = ages.isin(index.columns)
+    if survey.by_age:
+        plus_group = section["plus_group"]
+        counts = "is a plus group" if plus_group or covered[-1] else "is that age alone"
+        notes.append(f"Age {index.columns[-1]} of {name} {counts}.")
+        values = index.reindex(columns=ages).to_numpy()
+        return SurveyData(values, covered, survey.timing, plus_group, "numbers")
+    if (kind := section["kind"]) not in KINDS:
+        raise unknown(dotted("surveys", name, "kind"), kind, KINDS)
+    notes.append(f"{name} is an index of {kind} biomass.")
+    return SurveyData(index[-1].to_numpy(), covered, survey.timing, False, kind)
 
 
-def prepare(stock: Stock, settings: dict[str, Any]) -> StockData:
+def _years(stock: Stock, settings: Settings, used: list[str], notes: list[str]) -> range:
+    first, last_catch = stock.tables["cn"].index[[0, -1]]
+    indices = [stock.surveys[name].index for name in used]
+    # The paper's model keeps a last row that is empty, as its saved posteriors do.
+    if settings["model"] == "lognormal":
+        indices = [index[(index > 0).any(axis=1)] for index in indices]
+    last = max([last_catch, *(year for index in indices for year in index.index[-1:])])
+    if len(ahead := pd.RangeIndex(last_catch + 1, last + 1)):
+        notes.append(f"{span(ahead)} has a survey but no catch, so its F and catch are forecasts.")
+    return range(first, last + 1)
+
+
+def _closed(
+    catch: pd.DataFrame, stated: list[int], years: range, notes: list[str]
+) -> Bool[np.ndarray, " years"]:
+    empty = catch.index[~(catch > 0).any(axis=1)]
+    if wrong := [year for year in stated if year not in empty]:
+        raise DataError(
+            f"closed_years has {listing(wrong)}, but it may hold only years whose catches are 0 or "
+            f"missing: {listing(empty) or 'there are none'}."
+        )
+    if stated:
+        notes.append(
+            f"There was no catch in {listing(stated)}, so F is 0 then. If the catch was only not "
+            "sampled, put closed_years = [] in a TOML model file."
+        )
+    if unsampled := [year for year in empty if year not in stated]:
+        notes.append(f"The catch of {listing(unsampled)} is taken as unsampled, so F goes on.")
+    return np.isin(years, stated)
+
+
+def _fished(catch: pd.DataFrame, settings: Settings, notes: list[str]) -> Bool[np.ndarray, " ages"]:
+    ages, fishing = catch.columns, settings["fishing"]
+    never = ages[~(catch > 0).any()]
+    if settings["model"] == "lognormal":  # the model itself checks the groups
+        groups = dict(zip(ages, fishing["groups"], strict=False))
+        unfished = [age for age in never if groups.get(age, -1) < 0]
+    else:
+        unfished = fishing["unfished_ages"]
+    if wrong := [age for age in unfished if age not in never]:
+        raise DataError(
+            f"fishing.unfished_ages has {listing(wrong)}, but it may hold only ages that were "
+            f"never caught: {listing(never) or 'there are none'}."
+        )
+    if unfished:
+        notes.append(f"Age {listing(unfished)} was never caught, so it has no F.")
+    return ~ages.isin(unfished)
+
+
+def _summary(stock: Stock, used: list[str], plus_group: bool) -> str:
+    years, ages = stock.tables["cn"].axes
+    return (
+        f"Read catches of ages {span(ages)}{'+' * plus_group} in {span(years)} and "
+        f"{len(used) or 'no'} survey{'s' * (len(used) != 1)} from "
+        f"{listing(path.name for path in stock.paths.values())}."
+    )
+
+
+def prepare(stock: Stock, settings: Settings) -> StockData:
     """Lay out a stock's files as complete settings say."""
-    notes, catch = list(stock.notes), stock.tables["cn"]
-    used = [s for name, s in stock.surveys.items() if settings["surveys"][name]["use"]]
-    last = max([catch.index[-1], *(survey.index.index[-1] for survey in used)])
-    years, ages = range(catch.index[0], last + 1), catch.columns.to_numpy()
-    if last > catch.index[-1]:
-        notes.append(f"{last} has a survey but no catch, so its F and catch are forecasts.")
-    tables = _biology(stock, years, notes)
-    fbar = settings["fbar"]
+    catch, sections = stock.tables["cn"], settings["surveys"]
+    ages, fbar = catch.columns, settings["fbar"]
     if not (len(fbar) == 2 and ages[0] <= fbar[0] <= fbar[1] <= ages[-1]):
         raise DataError(
             f"fbar must be a first and last age from {ages[0]} to {ages[-1]}, not {fbar}."
         )
+    used = [name for name in stock.surveys if sections[name]["use"]]
+    plus_group = settings["population"].get("plus_group", True)
+    notes = [_summary(stock, used, plus_group), *stock.notes]
     notes.append(
-        f"Age {ages[-1]} is a plus group, and fbar is the mean of ages {fbar[0]}-{fbar[1]}."
+        f"Age {ages[-1]} is {'a' if plus_group else 'no'} plus group, and fbar is the mean of ages "
+        f"{fbar[0]}-{fbar[1]}."
     )
-    closed = (catch == 0).all(axis=1).reindex(years, fill_value=False)
-    if closed.any():
-        notes.append(f"There was no catch in {listing(closed.index[closed])}, so F is 0 then.")
+    years = _years(stock, settings, used, notes)
+    tables = _biology(stock, years, notes)
+    closed = _closed(catch, settings["closed_years"], years, notes)
+    surveys = {}
+    for name, survey in stock.surveys.items():
+        if name in used:
+            found = surveys[name] = _survey(name, survey, sections[name], years, ages, notes)
+            if found.kind == "catch" and not np.isnan(found.values[closed]).all():
+                raise DataError(
+                    f"{name} is an index of the catch, and has a value in a year without fishing. "
+                    "Remove the value, or take that year out of closed_years."
+                )
+        elif (survey.index > 0).any().any():
+            notes.append(f"The survey {name} was left out.")
+        else:
+            notes += [*survey.notes, f"The survey {name} was left out, having no values to use."]
     return StockData(
         years=np.array(years),
-        ages=ages,
+        ages=ages.to_numpy(),
         catch=_positive(catch, "the catch", notes).reindex(years).to_numpy(),
-        surveys=_surveys(stock, settings, years, notes),
+        surveys=surveys,
         M=tables["nm"],
         stock_weight=tables["sw"],
         catch_weight=tables["cw"],
         maturity=tables["mo"],
         F_before_spawning=tables["pf"],
         M_before_spawning=tables["pm"],
-        closed=closed.to_numpy(),
-        fished=((catch > 0).any() | catch.isna().all()).to_numpy(),
+        closed=closed,
+        fished=_fished(catch, settings, notes),
         fbar=(int(fbar[0]), int(fbar[1])),
         notes=tuple(notes),
     )

@@ -109,14 +109,12 @@ def test_surveys_are_per_unit_effort(tmp_path):
         ("nm", "2001 2012", "2002 2012", "nm.dat has years 2002-2012, but cn.dat has 2001-2012"),
         ("nm", "0 3\n", "0 4\n", "nm.dat has ages 0-4, but cn.dat has 0-3"),
         ("pf", "0.67", "67", "pf.dat, year 2001, age 0"),
-        ("survey", "\n1 3\n", "\n2 4\n", "Acoustic survey has ages 2-4"),
-        ("survey", "2004 2012", "2006 2014", "Acoustic survey has years 2006-2014"),
         ("survey", "2004 2012", "2004 2011", "more rows than years"),
     ],
 )
 def test_files_that_disagree(folder, cli, name, old, new, words):
     edit(folder / f"{name}.dat", old, new)
-    result = cli("assess", folder)
+    result = cli("assess", folder, "--write-model", folder / "model.toml")
     assert (result.exit_code, result.stdout) == (2, "")
     assert words in result.stderr
 
@@ -162,7 +160,7 @@ def test_the_model_file_is_commented_and_reads_back(folder, cli):
         ("[surveys.Larva]\nuse = false", "Did you mean 'Larvae'"),
         ("[surveys.Larvae]\nuse = 0", "surveys.Larvae.use must be true or false"),
         ("catch = 3", "must be a section"),
-        ("format = 2", "has format 2"),
+        ("format = 3", "has format 3"),
         ("fbar = [1, 9]", "fbar must be"),
         ("fbar = ", "not valid TOML"),
         ("[catch]\nsd_groups = [0, 2, 2, 2]", "without gaps"),

@@ -1,0 +1,101 @@
+"""Defaults for the settings that describe a stock's data, whichever model is fitted."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxcc.errors import DataError, warn
+from jaxcc.io.lowestoft import Stock, Survey
+from jaxcc.population.settings import Settings, dotted
+
+_KIND_BY_NAME = {
+    "fishable": r"fishable|exploit|fsb|[cl]pue|commercial",
+    "total": r"tsb|total",
+}
+
+
+def yields_by_age(stock: Stock) -> Float[np.ndarray, " ages-1"]:
+    """Return the weight caught over all years at each age below the plus group."""
+    catch = stock.tables["cn"]
+    return (catch * stock.tables["cw"].loc[catch.index]).fillna(0).sum().to_numpy()[:-1]
+
+
+def has_data(survey: Survey) -> bool:
+    """Say whether a survey has any value that can be used."""
+    return bool((survey.index > 0).any().any())
+
+
+def _ends_in_plus_group(name: str, index: pd.DataFrame) -> bool:
+    """Tell whether cohorts seem to shrink far less on reaching a survey's last age than before."""
+    if re.search(rf"(?<!\d){index.columns[-1]} ?(\+(?! ?\d)|plus)", name, re.IGNORECASE):
+        return True
+    index = index.where(index > 0)
+    ratios = (index / index.shift(1).shift(1, axis=1)).dropna(axis=1, thresh=5)
+    if ratios.shape[1] < 3 or ratios.columns[-1] != index.columns[-1]:
+        return False
+    *before, last = ratios.median().to_numpy()[-4:]
+    return bool(last > max(0.6, 1.75 * np.median(before)))
+
+
+def _doubt(name: str, survey: Survey, last_age: int) -> str:
+    """Say why a survey's default may be wrong, if there is a reason."""
+    key = "plus_group" if survey.by_age else "kind"
+    place, age = dotted("surveys", name, key), survey.index.columns[-1]
+    if survey.by_age and age < last_age and _ends_in_plus_group(name, survey.index):
+        return (
+            f"Age {age} of {name} looks like a plus group, but is taken as that age alone. Put "
+            f"{place} = true (or false, if it is not) in a TOML model file."
+        )
+    for kind, pattern in _KIND_BY_NAME.items():
+        if not survey.by_age and re.search(pattern, name, re.IGNORECASE):
+            return (
+                f"{name} is taken as an index of spawning biomass, but its name suggests {kind} "
+                f'biomass. Put {place} = "{kind}" (or "spawning") in a TOML model file.'
+            )
+    return ""
+
+
+def survey_defaults(
+    stock: Stock, stated: Mapping[str, Settings], facts: Mapping[str, Settings], version: int
+) -> dict[str, Settings]:
+    """Return what each survey is taken to be, and warn where nothing states it and it is in doubt.
+
+    `stated` has the user's settings, and `facts` those of a model.cfg in the folder.
+    """
+    last_age, found = stock.tables["cn"].columns[-1], {}
+    for name, survey in stock.surveys.items():
+        key = "plus_group" if survey.by_age else "kind"
+        value = bool(survey.index.columns[-1] == last_age) if survey.by_age else "spawning"
+        own, fact = stated.get(name, {}), facts.get(name, {})
+        doubt = "" if key in fact else _doubt(name, survey, last_age)
+        place = dotted("surveys", name, key)
+        if "doubt" in fact:
+            doubt = f"{fact['doubt']} {name} keeps its default, unless you set {place}."
+        elif version > 1:
+            value = fact.get(key, value)
+        elif value is not True and fact.get(key, value) != value:
+            doubt = (
+                f"SAM's configuration gives {name} another {key.replace('_', ' ')} than a model "
+                f"file of format 1 assumes. Set {place}, or put format = 2."
+            )
+        found[name] = {"use": has_data(survey), key: value}
+        if doubt and key not in own and own.get("use", found[name]["use"]):
+            warn(doubt)
+    return found
+
+
+def data_defaults(stock: Stock) -> Settings:
+    """Return the plus group, the years without fishing, and the ages with most of the yield."""
+    catch = stock.tables["cn"]
+    if min(catch.shape) < 3 or not (catch > 0).any().any():
+        raise DataError(f"{stock.paths['cn']} needs catches in at least 3 years and 3 ages.")
+    yields = yields_by_age(stock)
+    bulk = np.searchsorted(np.cumsum(yields), np.array([0.15, 0.85]) * yields.sum())
+    return {
+        "plus_age": int(catch.columns[-1]),
+        "closed_years": catch.index[(catch == 0).all(axis=1)].tolist(),
+        "fbar": [int(age) for age in catch.columns[bulk]],
+    }
