@@ -1,5 +1,6 @@
-"""Warnings about what a table holds: stray ages, unaged fish, and unlike fish pooled."""
+"""Warnings about what a table holds, once it is known what its columns are."""
 
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -7,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcc.data.columns import folded, headed, role_of
+from jaxcc.data.columns import folded, headed, hints, role_of
 from jaxcc.data.labels import label
-from jaxcc.data.table import Mask, Table
+from jaxcc.data.table import Mask, Table, firsts
 from jaxcc.errors import listing
 
 Rows = Float[np.ndarray, " rows"]
@@ -57,6 +58,46 @@ def check_lone(table: Table, kind: str, values: Rows, fish: Rows) -> None:
                 f"If it is a code for a missing {kind}, give missing_codes={','.join(far)}."
             )
             return
+
+
+def check_once(table: Table, ids: Sequence[str], keys: Sequence[str]) -> None:
+    """Warn where a fish has several rows: one for each reader or ring, or pasted twice."""
+    lengths = headed(table.frame.columns, "length")
+    for column in headed(ids, "id"):
+        known = table.take(~table.blank(column))
+        if len(known) < 20 or 8 * len(known.labels(column)[1]) < len(known):  # it names samples
+            continue
+        fish = known.group([column, *keys, *lengths])
+        # Numbers may start afresh in each haul, so without lengths only neighbours are one fish.
+        again = ~firsts(fish)[1:] if lengths else np.diff(fish) == 0
+        if again.mean() > 0.2:
+            table.warn(
+                f"many rows repeat an earlier {column}, yet each was read as another fish. Keep "
+                "one row for each fish; or if they are different fish, give layout='fish'."
+            )
+            return
+
+
+def check_samples(table: Table, columns: list[str]) -> None:
+    """Warn of a would-be sample that is a weight, or was worked out from another column."""
+    cells = {column: table.numbers(column) for column in columns[:12]}
+    odd = [column for column in columns if hints(column, "not fish")]
+    with np.errstate(all="ignore"):
+        for (_, x), (column, y) in itertools.permutations(cells.items(), 2):
+            for made in (x, np.log(x), np.log1p(x), np.nancumsum(x)):
+                ratios = (y / made)[np.isfinite(y / made)]
+                if (
+                    len(np.unique(x)) > 4
+                    and len(ratios) > 4
+                    and np.std(ratios) < ratios.mean() / 200
+                ):
+                    odd.append(column)
+    if odd:
+        table.warn(
+            f"each of {listing(map(repr, columns))} was read as a sample, though {odd[-1]!r} looks "
+            "like a weight or a calculation. Name the counts as count_column; or if all are "
+            "samples, give layout='ages-in-rows'."
+        )
 
 
 def _spans_years(table: Table, column: str) -> bool:

@@ -46,8 +46,7 @@ def blank_codes(table: Table, codes: Any, ages: Sequence[str], others: Sequence[
 
 def is_summary(table: Table, column: str) -> Mask:
     """Tell which rows say "Total", "All years" or the like in a column of numbers."""
-    codes, texts = table.labels(column)
-    named = np.array([bool(_SUMMARY.fullmatch(folded(text))) for text in texts])[codes]
+    named = table.each(column, lambda cell: bool(_SUMMARY.fullmatch(folded(label(cell)))))
     return named & bool(named.any() and np.isnan(table.starts(column)).mean() <= 0.5)
 
 

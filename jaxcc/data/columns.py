@@ -63,6 +63,21 @@ _LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ð": "d", "%": "percent"})
 # These tell samples apart. The others of LABELS only say where a row belongs.
 KEYS = ("sample", "species", "place", "gear", "site", "year", "season", "haul", "sex")
 LABELS = (*KEYS, "unit", "cruise", "dataset", "kind", "label")
+# What a header hints at. A hint settles no role, but backs up what the cells or its place suggest.
+_HINTS = {
+    "index": "^(unnamed0)?$",
+    "counts": "^(counts?|catch|num(bers?)?|freq.*|obs.*|prop.*|percent|n|nfish)$",
+    "counting": "^n[orb]?(of|at|fish|$)|noat|count|freq|num|catch|cpue|abund|qty|tot|rais|expan",
+    "numbering": "^(n|num|number|numero)$",  # these may head a fish's own number
+    "age 0": "^(yoy|youngof(the)?year|[0o]gr(oup|uppe?|p)?)$",
+}
+# These hints need the punctuation that folding removes.
+_SIGNS = {
+    "not fish": r"^(ln|log)[\W_\d]*(c|n|f)|[\W_](kg|t|wt)\)?$|tonnes|weight|biomass",
+    "plus group": r"^((\+|plus|x\.)[ _-]?(gp|grp?|group)?|older)$",
+    "open bin": "[<>≤]|plus|older|over|under",
+    "date": r"^(\d{4}-\d\d-\d\d.*|\d\d?[-. ]+[a-z]{3}\.?|[a-z]{3}-\d\d?)$",
+}
 
 
 def simple(name: object) -> str:
@@ -90,6 +105,12 @@ def role_of(header: str) -> str:
 def rank(header: str) -> int:
     """Return a header's place in the order of preference. Unknown ones come first."""
     return _entry(header)[0]
+
+
+def hints(header: str, what: str) -> bool:
+    """Tell whether a header hints at one of the things in `_HINTS` or `_SIGNS`."""
+    words, text = (_HINTS, folded(header)) if what in _HINTS else (_SIGNS, header.lower())
+    return re.search(words[what], text) is not None
 
 
 def headed(headers: Iterable[str], *roles: str) -> list[str]:

@@ -1,7 +1,6 @@
 """The one place that decides what a table's columns hold. In doubt it refuses, or warns."""
 
 import dataclasses
-import itertools
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcc.data import cleaning
-from jaxcc.data.columns import KEYS, LABELS, folded, headed, rank, role_of
+from jaxcc.data import checks, cleaning
+from jaxcc.data.columns import KEYS, LABELS, folded, headed, hints, rank, role_of
 from jaxcc.data.labels import is_year, label, parse_bin, read_bins
-from jaxcc.data.table import RECTANGLE, Table, firsts
+from jaxcc.data.table import RECTANGLE, Table
 from jaxcc.errors import DataError, listing, unknown
 
 LAYOUTS = {
@@ -21,14 +20,6 @@ LAYOUTS = {
     "long": "one row per count",
     "fish": "one row per fish",
 }
-_COUNTING = re.compile(
-    r"^(no|nr|nb|n)(of|at|fish|$)|noat|count|freq|num|catch|cpue|abund|qty|tot|rais|expan"
-)
-_SAYS_COUNT = re.compile(r"counts?|catch|num(bers?)?|freq.*|obs.*|prop.*|percent|n|nfish")
-_NUMBERING = re.compile(r"n|num|number|numero")  # these may head a fish's own number
-_NOT_FISH = re.compile(r"(?i)^(ln|log)[\W_\d]*(c|n|f)|[\W_](kg|t|wt)\)?$|tonnes|weight|biomass")
-_PLUS = re.compile(r"(?i)(\+|plus|x\.)[ _-]?(gp|grp?|group)?|older")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[-. ]+[A-Za-z]{3}\.?|[A-Za-z]{3}-\d\d?")
 
 
 class KeyTableError(DataError):
@@ -68,9 +59,7 @@ def bin_column(table: Table, kind: str, option: str) -> str | None:
     found = headed(table.frame.columns, kind)
     if kind == "age" and found and rank(found[0]) == 0:
         found = [column for column in found if rank(column) == 0]
-    if len(found) > 1:
-        raise table.error(f"any of {listing(found)} could hold the {kind}. Name one as {option}.")
-    return found[0] if found else None
+    return table.only(found, kind, option)
 
 
 def bin_headers(table: Table, prefix: str = "") -> list[str]:
@@ -82,28 +71,27 @@ def bin_headers(table: Table, prefix: str = "") -> list[str]:
 class _Evidence:
     """What the cells say, judged on stretches of rows from all through a long table."""
 
-    def __init__(self, table: Table, bins: Sequence[str], known: Sequence[str]) -> None:
+    def __init__(self, table: Table, plan: Layout, known: Sequence[str]) -> None:
         if len(table) > 4000:
             rows = np.zeros(len(table), bool)
             rows[np.linspace(0, len(table) - 1000, 4).astype(int)[:, None] + np.arange(1000)] = True
             table = table.take(rows)
-        self.table, self.bins = table, list(bins)
-        self.roles = {c: self._role(c, known) for c in table.frame.columns if c not in bins}
+        self.table, self.bins = table, list(plan.bins.values())
+        others = [column for column in table.frame.columns if column not in (*self.bins, plan.size)]
+        self.roles = {column: self._role(column, known) for column in others}
         self.keys = self.having(*LABELS)
+        self.hauls = table.group(self.keys)
+        self.repeats = self.share_repeated([*self.keys, *self.bins])
 
     def _role(self, column: str, known: Sequence[str]) -> str:
         role = role_of(column)
-        if column != "+" and folded(column) in ("", "unnamed0"):
+        if column != "+" and hints(column, "index"):
             return "index"
         if role in ("", "total") or folded(column) == "nombre":  # which in Spanish is a name
             coded = any(RECTANGLE.fullmatch(str(cell)) for cell in self.table.distinct(column)[1])
             if coded or column in known or self.table.typed(column)[1].mean() > 0.5:
-                return (
-                    "id"
-                    if self.share_repeated([column]) == 0 and len(self.table) > 500
-                    else "label"
-                )
-            return role
+                unique = len(self.table) > 500 and not self.share_repeated([column])
+                return "id" if unique else "label"
         return "label" if column in known and role not in LABELS else role
 
     def having(self, *roles: str) -> list[str]:
@@ -112,6 +100,10 @@ class _Evidence:
     def values(self, column: str) -> np.ndarray:
         values = self.table.numbers(column)
         return np.asarray(values[~np.isnan(values)])
+
+    def varies(self, column: str) -> bool:
+        """Tell whether a column describes the rows, and not only their haul."""
+        return self.table.varies(column, self.hauls)
 
     def whole(self, column: str) -> bool:
         return not ((self.values(column) % 1 != 0) | (self.values(column) < 0)).any()
@@ -140,8 +132,7 @@ class _Evidence:
         if len(cells) < 4 or (cells % 1).any() or cells.max() > 150:
             return False
         low, high = cells.min(1), cells.max(1)
-        again = bool(self.bins) and self.share_repeated([*self.keys, *self.bins]) > 0.25
-        agree = again | (high - low <= np.maximum(1, high / 5))
+        agree = (bool(self.bins) and self.repeats > 0.25) | (high - low <= np.maximum(1, high / 5))
         return bool((agree & ((low > 0) | (high == 0))).mean() > 0.7 and high.any())
 
     def unclear(self, columns: Sequence[str]) -> DataError:
@@ -152,50 +143,47 @@ class _Evidence:
         )
 
 
-def _count(seen: _Evidence, table: Table, samples: list[str]) -> str | None:
+def _count(seen: _Evidence) -> str | None:
     """Choose among the columns that are headed like counts, unless they number the fish."""
-    repeats, owner = seen.share_repeated([*seen.keys, *seen.bins]) > 0, seen.table.group(samples)
+    table, samples = seen.table, _samples(seen, seen.table, "long")
+    repeats, owner = seen.repeats > 0, table.group(samples)
     detailed = repeats or len(seen.bins) > 1 or seen.having("age", "length", "trait", "id")
     found = sorted(seen.having("count", "observed", "share"), key=rank)
     if repeats:  # one rate for each haul describes the haul
-        hauls = seen.table.group(seen.keys)
-        found = [c for c in found if role_of(c) != "share" or seen.table.varies(c, hauls)]
+        found = [c for c in found if role_of(c) != "share" or seen.varies(c)]
     if not found or role_of(found[0]) == "share":  # then n is a count, unless a sample has just one
         sizes = [column for column in seen.having("size") if folded(column) in ("n", "nfish")]
-        found = [c for c in sizes if not found or seen.table.varies(c, owner)] + found
-    for column in [c for c in found if seen.in_turn(c) and (detailed or len(seen.table) > 20)]:
-        if len(seen.table) < 4 or (len(found) == 1 and not repeats and seen.tabulated()):
+        found = [c for c in sizes if not found or table.varies(c, owner)] + found
+    for column in [c for c in found if seen.in_turn(c) and (detailed or len(table) > 20)]:
+        if len(table) < 4 or (len(found) == 1 and not repeats and seen.tabulated()):
             raise seen.unclear([column])
-        say = table.notes.append if _NUMBERING.fullmatch(folded(column)) else table.warn
+        say = table.notes.append if hints(column, "numbering") else table.warn
         say(f"{column!r} numbers the rows in turn, so it was not taken as counts.")
         seen.roles[found.pop(found.index(column))] = "id"
     if not found:
         return None
     column, values = found[0], seen.values(found[0])
-    if len(rivals := headed(found, "count")) > 1 and "count" not in folded(column):
-        raise table.error(
-            f"any of {listing(rivals)} could hold the count. Name one as count_column."
-        )
+    if "count" not in folded(column):
+        table.only(headed(found, "count"), "count", "count_column")
     if role_of(column) == "share" and repeats and seen.having("id", "trait"):
         raise seen.unclear([column])
     if detailed and len(values) > 7 and seen.whole(column) and values.max() > 1:
         # Counts have ties and gaps, unlike fish numbers in any order; and they vary within a haul.
-        spans = pd.Series(seen.table.numbers(column)).groupby(owner).agg(np.ptp) + 1
-        vague, each = repeats and _NUMBERING.fullmatch(folded(column)), len(values) / len(spans)
+        spans = pd.Series(table.numbers(column)).groupby(owner).agg(np.ptp) + 1
+        vague, each = repeats and hints(column, "numbering"), len(values) / len(spans)
         dense = spans.sum() <= (1.5 if vague else 1) * len(values) or (vague and each > 20)
         numbered = dense and each > 3 and not seen.share_repeated([*samples, column])
-        if numbered or (repeats and not seen.table.varies(column, seen.table.group(seen.keys))):
+        if numbered or (repeats and not seen.varies(column)):
             raise seen.unclear([column])
     return column
 
 
-def _check_fish(seen: _Evidence, table: Table, spare: list[str]) -> None:
+def _check_fish(seen: _Evidence, spare: list[str]) -> None:
     """Make sure that each row is one fish, given the columns of numbers that nothing explains."""
-    rare = seen.share_repeated([*seen.keys, *seen.bins]) < 0.25
+    table, rare = seen.table, seen.repeats < 0.25
     listed = rare and seen.tabulated()
-    owner = seen.table.group(seen.keys)
     numbers = seen.having("trait", "length", "size", "expected", "detail")
-    if listed and not spare and any(seen.table.varies(column, owner) for column in numbers):
+    if listed and not spare and any(map(seen.varies, numbers)):
         raise table.error(
             f"each {seen.bins[0]} has one row, so the rows do not look like single fish, but no "
             "column is headed like counts. Name one as count_column, or give layout='fish'."
@@ -203,14 +191,14 @@ def _check_fish(seen: _Evidence, table: Table, spare: list[str]) -> None:
     measured = [*seen.keys, *seen.bins, *seen.having("age", "length")]
     sparse, single = seen.share_repeated(measured) < 0.25, seen.having("id", "trait")
     for column in spare:
-        if not (listed or seen.table.varies(column, owner)):  # such as each haul's depth
+        if not (listed or seen.varies(column)):  # such as each haul's depth
             continue
-        whole, doubt = seen.whole(column), sparse or _COUNTING.search(folded(column))
-        coded = not _COUNTING.search(folded(column)) and seen.values(column).max() < 10
+        whole, values, counting = seen.whole(column), seen.values(column), hints(column, "counting")
+        doubt, coded = sparse or counting, not counting and values.max() < 10
         many = len(table) >= 50 and not listed and (single or (coded and not rare))
         if doubt and (whole or rare) and not many:
             raise seen.unclear([column])
-        values = seen.values(column)  # fish that are alike may share a row, which few then do
+        # Fish that are alike may share a row, which few then do.
         lumped = values.min() == np.median(values) == 1 and values.max() > 5
         if (whole and (doubt or lumped)) or (not single and (whole or doubt)):
             table.warn(
@@ -219,62 +207,22 @@ def _check_fish(seen: _Evidence, table: Table, spare: list[str]) -> None:
             )
 
 
-def _check_once(seen: _Evidence, table: Table) -> None:
-    """Warn where a fish has several rows: one for each reader or ring, or pasted twice."""
-    lengths = headed(seen.table.frame.columns, "length")
-    for column in seen.having("id"):
-        known = seen.table.take(~seen.table.blank(column))
-        if len(known) < 20 or 8 * len(known.labels(column)[1]) < len(known):  # it names samples
-            continue
-        fish = known.group([column, *seen.keys, *lengths])
-        # Numbers may start afresh in each haul, so without lengths only neighbours are one fish.
-        again = ~firsts(fish)[1:] if lengths else np.diff(fish) == 0
-        if again.mean() > 0.2 and role_of(column) == "id":
-            table.warn(
-                f"many rows repeat an earlier {column}, yet each was read as another fish. Keep "
-                "one row for each fish; or if they are different fish, give layout='fish'."
-            )
-            return
-
-
-def _check_samples(seen: _Evidence, table: Table, columns: list[str]) -> None:
-    """Warn of a would-be sample that is a weight, or was worked out from another column."""
-    cells = {column: seen.table.numbers(column) for column in columns[:12]}
-    odd = [column for column in columns if _NOT_FISH.search(column)]
-    with np.errstate(all="ignore"):
-        for (_, x), (column, y) in itertools.permutations(cells.items(), 2):
-            for made in (x, np.log(x), np.log1p(x), np.nancumsum(x)):
-                ratios = (y / made)[np.isfinite(y / made)]
-                if (
-                    len(np.unique(x)) > 4
-                    and len(ratios) > 4
-                    and np.std(ratios) < ratios.mean() / 200
-                ):
-                    odd.append(column)
-    if odd:
-        table.warn(
-            f"each of {listing(map(repr, columns))} was read as a sample, though {odd[-1]!r} looks "
-            "like a weight or a calculation. Name the counts as count_column; or if all are "
-            "samples, give layout='ages-in-rows'."
-        )
-
-
-def _down(seen: _Evidence, table: Table, plan: Layout, count: str | None) -> None:
+def _down(seen: _Evidence, plan: Layout, count: str | None) -> None:
     """Find the counts of a table whose bins run down a column."""
     lone = len(plan.bins) == 1 and not seen.share_repeated(seen.bins)
     bare = lone and not seen.having(*KEYS, "trait", "id", "age", "length")
     strange = [c for c in seen.having("") if len(seen.values(c)) and not re.match(r"(?i)a\D*\d", c)]
     # Beside the bins alone, a word such as NL or Day names a sample as any other does.
     pair = bare and (strange or len(seen.roles) == 1)
-    pair = pair and not any(_SAYS_COUNT.fullmatch(folded(column)) for column in seen.roles)
+    pair = pair and not any(hints(column, "counts") for column in seen.roles)
     years = len(plan.bins) == 1 and any(map(is_year, seen.roles))
     if count is None and plan.name in ("", "long") and (plan.name or not (years or pair)):
-        count = _count(seen, table, _samples(seen, seen.table, "long"))
-    if count is not None or plan.name == "long":
-        if count is None:
-            raise table.error(f"name one of {listing(table.frame)} as count_column.")
+        count = _count(seen)
+    if count is not None:
         plan.name, plan.values = "long", [count]
         return
+    if plan.name == "long":
+        raise seen.table.error(f"name one of {listing(seen.table.frame)} as count_column.")
     spare = seen.having("", "count", "share", "observed")
     if plan.name == "ages-in-rows" or (pair and strange):
         spare = [c for c in seen.roles if seen.roles[c] not in ("index", "label", "total", "trait")]
@@ -289,15 +237,15 @@ def _down(seen: _Evidence, table: Table, plan: Layout, count: str | None) -> Non
         if classes and not any(seen.in_turn(c) for c in spare if folded(c) in ("no", "nr")):
             plan.name = "ages-in-rows"
             if not years:
-                _check_samples(seen, table, spare)
+                checks.check_samples(seen.table, spare)
     if plan.name == "ages-in-rows" or (years and not plan.name):
         dated = [column for column in seen.roles if re.search(r"\d{4}", column)]
         plan.name, plan.values = "ages-in-rows", dated if sum(map(is_year, dated)) > 1 else spare
         plan.headers = [label(c).lstrip("xX") if is_year(c) else c for c in plan.values]
     elif not plan.name:
         spare = [c for c in spare if not (seen.in_turn(c) and len(seen.table) > 3)]
-        _check_fish(seen, table, [c for c in spare if c not in readings or "age" not in plan.bins])
-        _check_once(seen, table)
+        _check_fish(seen, [c for c in spare if c not in readings or "age" not in plan.bins])
+        checks.check_once(seen.table, seen.having("id"), seen.keys)
         plan.name = "fish"
 
 
@@ -311,16 +259,13 @@ def _across(seen: _Evidence, table: Table, plan: Layout, sure: bool) -> None:
     # Before age 1 there may be younger fish; but in a key, the number measured.
     start = max(first - (aged and bins[0].start == 1 and not plan.bins), 1)
     for column in (c for c in seen.having("") if c not in found and len(seen.values(c))):
-        j, beyond = columns.index(column), re.search(r"(?i)[<>≤]|plus|older|over|under", column)
-        if aged and re.fullmatch("yoy|youngof(the)?year|[0o]gr(oup|uppe?|p)?", folded(column)):
+        j = columns.index(column)
+        beyond = j >= first - 1 and hints(column, "open bin")
+        if aged and hints(column, "age 0"):
             named[column] = "0"
-        elif aged and j == last + 1 and _PLUS.fullmatch(column):
+        elif aged and j == last + 1 and hints(column, "plus group"):
             named[column] = f"{label(bins[-1].end + 1)}+"
-        elif (
-            _DATE.fullmatch(column)
-            or (beyond and j >= first - 1)
-            or (j > first and re.search(r"\d", column))
-        ):
+        elif beyond or hints(column, "date") or (j > first and re.search(r"\d", column)):
             raise table.error(
                 f"the header {column!r} {'follows' if j > first else 'precedes'} the bins but is "
                 "not one. Write it as in '10', '10+' or '1-2' (which a spreadsheet may turn into "
@@ -384,13 +329,12 @@ def understand(
     plan = Layout(layout or "", {kind: c for kind, c in bins.items() if c is not None}, [])
     plan.size = size and table.column(size)
     named = [table.column(name) for name in samples or ()]
-    seen = _Evidence(table, list(plan.bins.values()), [*named, *known])
-    seen.roles.pop(plan.size or "\0", None)
+    seen = _Evidence(table, plan, [*named, *known])
     if len(plan.bins) < len(bins):
         plan.across = next(kind for kind in bins if kind not in plan.bins)
         _across(seen, table, plan, layout is not None)
     else:
-        _down(seen, table, plan, count and table.column(count))
+        _down(seen, plan, count and table.column(count))
     if not plan.values and plan.name != "fish":
         raise table.error(f"none of {listing(table.frame)} holds counts. Choose another layout.")
     seen.keys = [column for column in seen.keys if column not in plan.values]
@@ -410,7 +354,6 @@ def understand(
     cleaning.clean(table, plan, seen.keys, missing_codes)
     table.roles |= {column: kind for kind, column in plan.bins.items()}
     table.roles |= dict.fromkeys(plan.values, "count")
-    if plan.headers:
-        what = f"count at {plan.across}" if plan.across else "counts of sample"
-        table.roles |= {c: f"{what} {h}" for c, h in zip(plan.values, plan.headers, strict=True)}
+    what = f"count at {plan.across}" if plan.across else "counts of sample"
+    table.roles |= {c: f"{what} {h}" for c, h in zip(plan.values, plan.headers, strict=False)}
     return plan

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.data import checks, labels
-from jaxcc.data.columns import folded, headed, role_of, simple
+from jaxcc.data.columns import headed, hints, role_of, simple
 from jaxcc.data.labels import Bin, is_year, label, order_bins, parse_bin, parse_numbers, read_bins
 from jaxcc.data.layouts import LAYOUTS, KeyTableError, Layout, bin_column, bin_headers, understand
 from jaxcc.data.table import Codes, Reading, Table, firsts
@@ -33,8 +33,8 @@ class Parsed:
     reading: Reading | None = None
 
 
-def _find_bins(table: Table, kind: str | None, layout: str | None) -> tuple[str | None, str]:
-    """Return the column of bins, or None if they head the columns; and their kind."""
+def _find_bins(table: Table, kind: str | None, layout: str | None) -> str | None:
+    """Return the column of bins, or None if they head the columns."""
     columns, across = list(table.frame.columns), bin_headers(table)
     order = ["length", "age"] if kind == "length" else ["age", "length"]
     found = next((c for k in order if (c := bin_column(table, k, "bin_column"))), None)
@@ -49,15 +49,14 @@ def _find_bins(table: Table, kind: str | None, layout: str | None) -> tuple[str 
                 "one as bin_column."
             )
     if layout == "ages-in-columns" or (found is None and layout is None and len(across) > 1):
-        return None, kind or ("length" if across and bin_headers(table, "l") == across else "age")
-    unnamed = folded(columns[0]) in ("", "index", "unnamed0") and any(map(is_year, columns))
-    if found is None and not (unnamed or layout == "ages-in-rows"):
+        return None
+    unnamed = hints(columns[0], "index") or simple(columns[0]) == "index"
+    if found is None and not (layout == "ages-in-rows" or (unnamed and any(map(is_year, columns)))):
         raise table.error(
             f"No column is headed 'age', and the headers ({listing(columns)}) are not ages. Head "
             "the column of ages 'age', or name it as bin_column."
         )
-    found = columns[0] if found is None else found
-    return found, kind or ("length" if role_of(found) == "length" else "age")
+    return columns[0] if found is None else found
 
 
 def _identify(table: Table, plan: Layout, chosen: bool) -> tuple[Codes, list[str]]:
@@ -115,17 +114,16 @@ def _listed_bins(
 
 def _describe(table: Table, plan: Layout, owner: Codes, parsed: Parsed) -> list[str]:
     """Keep the columns that are constant within samples. Returns those that are not."""
-    others = [c for c in table.frame.columns if c not in (*plan.bins.values(), *plan.values)]
-    varying = [column for column in others if simple(column) and table.varies(column, owner)]
+    used = (*plan.bins.values(), *plan.values)
+    others = [column for column in table.frame.columns if simple(column) and column not in used]
+    varying = [column for column in others if table.varies(column, owner)]
     if plan.size in varying:
         raise table.error(
             f"the sample size {plan.size!r} varies within a sample. Give each sample one size, or "
             "say which columns are meant with count_column, size_column and sample_columns."
         )
     first = table.take(firsts(owner))
-    for column in (
-        c for c in others if simple(c) and c not in varying and table.roles[c] != "total"
-    ):
+    for column in (c for c in others if c not in varying and table.roles[c] != "total"):
         numbers, words = first.typed(column)
         if column == plan.size:
             parsed.sample_size, table.roles[column] = numbers, "sample size"
@@ -181,12 +179,10 @@ def parse_table(
 ) -> Parsed:
     """Read a table in any layout as samples by bins. `rows` is `where` and `missing_codes`."""
     table.check()
-    column: str | None
-    if bin_column is None or layout == "ages-in-columns":
-        column, kind = _find_bins(table, kind, layout)
-    else:
-        column = table.column(bin_column)
-        kind = kind or ("length" if role_of(column) == "length" else "age")
+    sought = bin_column is None or layout == "ages-in-columns"
+    column = _find_bins(table, kind, layout) if sought else table.column(str(bin_column))
+    across = column is None and bin_headers(table, "l") == bin_headers(table) != []
+    kind = kind or ("length" if across or role_of(column or "") == "length" else "age")
     if kind == "age" and (table.find("LngtCode") or table.find("LengthCode")):
         table.warn("these are DATRAS's aged fish, which were chosen by length. Use `jaxcc key`.")
     chosen = sample_columns is not None
@@ -215,9 +211,8 @@ def parse_table(
 
     # Each count has a sample and a bin: by its row, or by its column.
     sample = owner[None] if by_column else owner[:, None]
-    cell = sample * np.int32(len(bins)) + np.maximum(
-        index[None] if plan.across else index[:, None], 0
-    )
+    position = index[None] if plan.across else index[:, None]
+    cell = sample * np.int32(len(bins)) + np.maximum(position, 0)
     values = np.zeros((len(names), len(bins)))
     np.add.at(values.ravel(), cell.ravel(), counts.ravel() if plan.values else 1.0)
     for i, j in np.argwhere(np.isnan(counts)).tolist() if plan.values else ():

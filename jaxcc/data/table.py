@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -111,12 +111,18 @@ class Table:
             raise self.error(str(unknown("column", name, self.frame.columns)))
         return found
 
+    def only(self, columns: Sequence[str], what: str, option: str) -> str | None:
+        """Return the column that could hold something, if any. Among several, `option` chooses."""
+        if len(columns) > 1:
+            text = f"any of {listing(columns)} could hold the {what}. Name one as {option}."
+            raise self.error(text)
+        return next(iter(columns), None)
+
     def take(self, rows: Any) -> "Table":
         """Return some rows, given by position, by a slice or by a mask."""
         other = copy.copy(self)
-        if (
-            len(self) > 50_000 and getattr(rows, "dtype", None) == np.bool_
-        ):  # filtering copies less of a long file
+        # Filtering each column copies less of a long file.
+        if len(self) > 50_000 and getattr(rows, "dtype", None) == np.bool_:
             kept = {column: self.frame[column].array[rows] for column in self.frame.columns}
             other.frame = pd.DataFrame(kept, copy=False)
         else:
@@ -166,10 +172,14 @@ class Table:
         same, texts = pd.factorize(np.array(["" if pd.isna(c) else label(c) for c in cells], "O"))
         return codes if len(texts) == len(cells) else same.astype(np.int32)[codes], texts
 
+    def each(self, column: str, convert: Callable[[Any], Any]) -> np.ndarray:
+        """Convert a column's cells, at the cost of only its distinct ones."""
+        codes, cells = self.distinct(column)
+        return np.array([convert(cell) for cell in cells])[codes]
+
     def blank(self, column: str) -> Mask:
         """Tell which cells of a column are blank or say NA."""
-        codes, cells = self.distinct(column)
-        return np.array([is_missing(cell) for cell in cells], bool)[codes]
+        return self.each(column, is_missing)
 
     def numbers(self, column: str) -> Float[np.ndarray, " rows"]:
         """Return a column as numbers, with NaN for whatever is not a finite one."""
@@ -194,8 +204,7 @@ class Table:
 
     def typed(self, column: str) -> tuple[Float[np.ndarray, " rows"], Mask]:
         """Return a covariate as numbers, and which of its cells are words instead."""
-        codes, cells = self.distinct(column)
-        names = np.array([bool(RECTANGLE.fullmatch(str(cell))) for cell in cells])[codes]
+        names = self.each(column, lambda cell: bool(RECTANGLE.fullmatch(str(cell))))
         values = self.numbers(column)
         return values, names | (np.isnan(values) & ~self.blank(column))
 
@@ -206,8 +215,7 @@ class Table:
 
     def starts(self, column: str) -> Float[np.ndarray, " rows"]:
         """Return the first age or length of each row's bin, or NaN if it has none."""
-        codes, cells = self.distinct(column)
-        return np.array([item.start if item else np.nan for item in map(parse_bin, cells)])[codes]
+        return self.each(column, lambda cell: item.start if (item := parse_bin(cell)) else np.nan)
 
     def counts(self, columns: Sequence[str], missing: str) -> Float[np.ndarray, "rows columns"]:
         """Read columns of counts, with NaN for a bad one. With no columns, a row is one fish."""

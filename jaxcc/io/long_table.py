@@ -15,6 +15,11 @@ from jaxcc.data.table import Table
 from jaxcc.errors import listing
 
 _UNSEXED = ("", "u", "unsexed", "unknown", "combined", "pooled", POOLED)
+# The roles that are looked for, and what a reading calls them.
+_ROLES = {
+    role: role for role in ("year", "observed", "expected", "dataset", "kind", "sex", "season")
+}
+_ROLES |= {"size": "sample size", "gear": "fleet"}
 
 
 def _one_spelling(words: np.ndarray, notes: list[str]) -> np.ndarray:
@@ -28,7 +33,7 @@ def _one_spelling(words: np.ndarray, notes: list[str]) -> np.ndarray:
     return np.array([spelling[word] for word in words], object)
 
 
-def assemble(rows: pd.DataFrame, name: str, kind: str, source: str) -> CompositionSet:
+def _assemble(rows: pd.DataFrame, name: str, kind: str, source: str) -> CompositionSet:
     """Build one set from rows of `year`, `sex`, `bin`, `observed`, `expected`, `n` and `line`."""
     year, years = pd.factorize(rows["year"])
     order = sorted(dict.fromkeys(rows["sex"]), key=lambda sex: sex != POOLED)
@@ -68,28 +73,15 @@ def assemble(rows: pd.DataFrame, name: str, kind: str, source: str) -> Compositi
 
 def _columns(table: Table, bin_column: str | None, sized: bool) -> dict[str, str]:
     columns = table.frame.columns
-    roles = (
-        "sample",
-        "year",
-        "observed",
-        "expected",
-        "size",
-        "dataset",
-        "gear",
-        "kind",
-        "sex",
-        "season",
-    )
-    found = {role: some[0] for role in roles if (some := headed(columns, role))}
-    if "sample" in found:
-        found.setdefault("year", found.pop("sample"))
+    found = {role: some[0] for role in _ROLES if (some := headed(columns, role))}
+    for column in headed(columns, "sample")[:1]:
+        found.setdefault("year", column)
     bins = (
         headed(columns, "age", "length", "bin")
         if bin_column is None
         else [table.column(bin_column)]
     )
-    if len(bins) > 1:
-        raise table.error(f"any of {listing(bins)} could hold the bins. Name one as bin_column.")
+    table.only(bins, "bins", "bin_column")
     absent = [role for role in ("year", "observed", "expected") if role not in found]
     if absent or not bins:
         raise table.error(
@@ -113,11 +105,12 @@ def _structures(rows: pd.DataFrame) -> np.ndarray:
     def near(totals: pd.Series, whole: float) -> pd.Series:
         return (totals / whole - 1).abs() < 0.02
 
-    alone = near(by_sex, 1) | near(by_sex, 100).groupby(sample).transform("all")
-    alone &= ~near(overall, 1) & ~near(overall, 100)
+    joint = near(overall, 1) | near(overall, 100)
+    alone = ~joint & (near(by_sex, 1) | near(by_sex, 100).groupby(sample).transform("all"))
     rest = rows.groupby([*sample, alone])
-    uneven = (rest["n"].transform("nunique") > 1) & ~near(overall, 1) & ~near(overall, 100)
-    alone |= uneven | (rest["sex"].transform("nunique") == 1)
+    alone |= (~joint & (rest["n"].transform("nunique") > 1)) | (
+        rest["sex"].transform("nunique") == 1
+    )
     return np.where(alone, rows["sex"].replace(POOLED, "unsexed"), "joint")
 
 
@@ -167,8 +160,7 @@ def sets_from_table(
         "line": table.lines,
         "structure": "",
     })  # fmt: skip
-    names = {"bin": kind, "size": "sample size", "gear": "fleet"}
-    table.roles |= {column: names.get(role, role) for role, column in roles.items()}
+    table.roles |= {column: _ROLES.get(role, kind) for role, column in roles.items()}
     if sample_size is not None:
         notes.append(f"Every year was given the sample size {sample_size:g}.")
     if "sex" in roles:
@@ -180,8 +172,6 @@ def sets_from_table(
     several, sets = rows.groupby("set")["structure"].nunique() > 1, []
     for (name, structure), part in rows.groupby(["set", "structure"], sort=False):
         full = f"{name} {structure}" if several[str(name)] else str(name)
-        sets.append(assemble(part, full, kind, table.source))
+        sets.append(_assemble(part, full, kind, table.source))
     reading = table.reading(f"{len(sets)} data set{'s' * (len(sets) > 1)}")
-    found = CompositionSets(sets, (*reading.notes[1:], reading.notes[0]))
-    found.reading = reading  # type: ignore[attr-defined]
-    return found
+    return CompositionSets(sets, (*reading.notes[1:], reading.notes[0]), reading)

@@ -256,3 +256,10 @@ def test_a_decimal_comma_cannot_push_a_row_into_a_blank_column(file):
         jaxcc.read(file(text))
     padded = fish("length,age,note", lambda i, a: f"{20 + i},{a},{'worn' * (i == 7)},")
     assert jaxcc.read(file(padded)).values.sum() == len(AGES)
+
+
+def test_a_size_column_headed_like_a_label_tells_no_samples_apart(file):
+    data = jaxcc.read(
+        file("year,sample,1,2\n2003,50,0.6,0.4\n2004,50,0.7,0.3\n"), size_column="sample"
+    )
+    assert (data.samples, data.sample_size.tolist()) == (("2003", "2004"), [50, 50])
