@@ -84,7 +84,7 @@ def _add_discards(tables: Tables, paths: Mapping[str, Path], notes: list[str]) -
         notes.append(f"Discards are given the weights in {paths['cw'].name}.")
         return
     weights = tables["cw"]
-    like = {"index": weights.index, "columns": weights.columns}
+    like: dict[str, Any] = {"index": weights.index, "columns": weights.columns}
     mean = weighted_mean(
         (weights, tables.pop("dw").reindex(**like)),
         (landed.reindex(**like), discarded.reindex(**like)),

@@ -106,7 +106,7 @@ def check_weights(tables: Mapping[str, pd.DataFrame], paths: Mapping[str, Path])
     light, mature = tables["sw"].loc[years] == 0, tables["mo"].loc[years]
     if (lost := light & (mature >= _MATURE)).any().any():
         first = int(lost.columns[lost.any()][0])
-        sparse = lost.loc[:, first:].any().all() and first - lost.columns[0] > 2
+        sparse = lost.loc[:, first:].any().all() and first - int(lost.columns[0]) > 2
         warn(
             f"{paths['sw']} has weights of 0 {_cells(lost)}, so those mature fish add nothing to "
             "the spawning biomass. Give their weights"

@@ -81,6 +81,7 @@ class _Lines:
         bare = ((n, _COMMENT.sub("", line).strip()) for n, line in enumerate(lines[1:], 2))
         self.left = [(n, line) for n, line in bare if line.strip(", \t")][::-1]
         self.number, self.title, self.widths = 1, lines[0].strip(), list[int]()
+        self.line = ""
         self.notes = [
             f"{self.path.name} {ATTRIBUTE_NOTE} @{name}, which jaxcc does not use."
             for name in _ATTRIBUTE.findall("\n".join(lines))
@@ -97,16 +98,13 @@ class _Lines:
     def text(self, what: str) -> str:
         if not self.left:
             raise self.fault(f"the file ends before {what}. Add it, or correct the header above.")
-        self.number, line = self.left.pop()
-        return line
+        self.number, self.line = self.left.pop()
+        return self.line
 
     def numbers(self, what: str) -> tuple[list[float], str]:
         """Return the numbers that open the next line, and the word that follows them."""
         found: list[float] = []
-        line = self.text(what)
-        if _DECIMAL_COMMA.search(re.split("[A-CF-Za-cf-z]{3}", line)[0]):
-            raise self.fault("write decimals with points, not commas, and thousands with no mark.")
-        for word in filter(None, re.split(r"[\s,]+", line)):
+        for word in filter(None, re.split(r"[\s,]+", self.text(what))):
             if word.upper() in ("NA", "NAN") or (
                 word in self.codes and not _NUMBER.fullmatch(word)
             ):
@@ -145,6 +143,8 @@ class _Lines:
             self.widths.append(len(found))
             if word and (len(row) < count or word[0].isdigit()):
                 raise self.fault(f"{word!r} in {what} is not a number. Start comments with #.")
+        if len(row) > count and _DECIMAL_COMMA.search(self.line):
+            raise self.fault("write decimals with points, not commas, and thousands with no mark.")
         if len(row) > count and not (surplus and began == self.number):
             raise self.fault(
                 f"{what}, from line {began}, does not have the {count} values that the header "

@@ -220,6 +220,9 @@ class _Finder:
         self.indexes = [x for x in self.indexes if catch.name.lower() in x] or self.indexes
         own = [file for file in self.files if file.path == catch]
         self.family = own[0].family if own else ""
+        if self.family:
+            others = {f.family for f in self.files if f.role in ("cn", "ln")} - {self.family, ""}
+            self.files = [file for file in self.files if file.family not in others]
         return bool(own) and own[0].role == "ln"
 
 

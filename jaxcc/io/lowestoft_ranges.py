@@ -23,7 +23,7 @@ def stock_ages(
     """Choose the ages to model: the catch's, unless its oldest are empty or surveys see younger."""
     catch = tables["cn"]
     first, last = int(catch.columns[0]), int(catch.columns[-1])
-    caught = catch.columns[(catch > 0).any()]
+    caught = catch.columns[(catch > 0).any()].to_numpy()
     padded = len(caught) > 0 and first + 2 <= caught[-1] < last
     if plus_age is not None and not first + 2 <= plus_age <= last:
         raise DataError(
@@ -33,7 +33,7 @@ def stock_ages(
     oldest = plus_age or (int(caught[-1]) if padded and not keep_padding else last)
     shared = min(int(table.columns[-1]) for table in tables.values())
     for key, table in tables.items():
-        ages = table.columns
+        ages: pd.Index = table.columns
         unsettled = plus_age is None and ages[-1] not in (last, oldest)
         if ages[0] > first or ages[-1] < oldest or unsettled:
             pool = f", or pool the oldest with plus_age = {shared} in a TOML model file"
@@ -78,14 +78,14 @@ def fit_tables(tables: Tables, ages: pd.Index, notes: list[str]) -> Tables:
     catch, plus_age = tables["cn"], int(ages[-1])
     found = {}
     for key, table in tables.items():
-        older = table.columns[table.columns >= plus_age].intersection(catch.columns)
+        older = table.loc[:, plus_age:].columns.intersection(catch.columns)
         found[key] = table.reindex(columns=ages, method="bfill")
         if len(older) > 1 and key != "cn":
             counts = catch.reindex(table.index, method="nearest")
             found[key][plus_age] = weighted_mean(
                 (table[age] for age in older), (counts[age] for age in older)
             )
-    if catch.columns[-1] > plus_age:
+    if int(catch.columns[-1]) > plus_age:
         notes.append(
             f"Ages {plus_age}-{catch.columns[-1]} were pooled: catches by their sum, and the other "
             "tables by their mean, weighted by catch numbers."

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxcc.errors import DataError, listing
@@ -205,7 +206,7 @@ def columns_of(survey: Survey, stock: Stock) -> Bool[np.ndarray, " ages"]:
 
 def match_surveys(config: SamConfig, stock: Stock, used: list[str]) -> list[str]:
     """Return the surveys that the rows after the first belong to: all, or else those in use."""
-    ages = stock.tables["cn"].columns
+    ages: pd.Index = stock.tables["cn"].columns
     (first,), (last,) = config.whole("minAge", 1), config.whole("maxAge", 1)
     if (first, last) != (ages[0], ages[-1]):
         pool = f", or put plus_age = {last} in a TOML model file" if first == ages[0] else ""

@@ -43,7 +43,7 @@ def _ends_in_plus_group(name: str, index: pd.DataFrame) -> bool:
 def _doubt(name: str, survey: Survey, last_age: int) -> str:
     """Say why a survey's default may be wrong, if there is a reason."""
     key = "plus_group" if survey.by_age else "kind"
-    place, age = dotted("surveys", name, key), survey.index.columns[-1]
+    place, age = dotted("surveys", name, key), int(survey.index.columns[-1])
     if survey.by_age and age < last_age and _ends_in_plus_group(name, survey.index):
         return (
             f"Age {age} of {name} looks like a plus group, but is taken as that age alone. Put "
@@ -65,7 +65,7 @@ def survey_defaults(
 
     `stated` has the user's settings, and `facts` those of a model.cfg in the folder.
     """
-    last_age, found = stock.tables["cn"].columns[-1], {}
+    last_age, found = int(stock.tables["cn"].columns[-1]), {}
     for name, survey in stock.surveys.items():
         key = "plus_group" if survey.by_age else "kind"
         value = bool(survey.index.columns[-1] == last_age) if survey.by_age else "spawning"
