@@ -5,7 +5,7 @@ import functools
 import itertools
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -186,10 +186,10 @@ def find_table(
     *,
     table: str | int | None = None,
     header_line: int | None = None,
-    ragged: bool = True,
+    delimiter: str = "",
     runs: Runs | None = None,
 ) -> Table:
-    """Return the one table in some rows. `ragged` says that a short row ends in blank cells.
+    """Return the one table in some rows. A short row ends in blanks, unless spaces split it.
 
     `rows` has only the first row of each of the `runs`.
     """
@@ -218,13 +218,13 @@ def find_table(
     if len(blocks) > 1:
         notes.append(f"Of {len(blocks)} stacked tables, {titles[blocks.index(block)]!r} was read.")
 
-    header = list(block.header[1])
+    header, ragged = list(block.header[1]), delimiter != " "
     if header[0].startswith("#"):
         header[0] = header[0].lstrip("# ")
         header = header[1:] if not (header[0] or ragged) else header
     if not ragged and block.body and all(len(cells) == len(header) + 1 for _, cells in block.body):
         header = ["", *header]  # R leaves out the header of its row names
-    found = _assemble(block, header, runs, name, ragged)
+    found = _assemble(block, header, runs, name, delimiter)
     found.notes = notes
     for why, count in Counter(skipped.values()).items():
         found.dropped[why] = count
@@ -234,30 +234,40 @@ def find_table(
     return found
 
 
-def _assemble(block: _Block, header: list[str], runs: Runs, name: str, ragged: bool) -> Table:
-    """Put a block's rows under its header, without empty margins and remarks."""
-    width, parts, lines = len(header), [], [np.zeros(0, np.int32)]
+def _comma_test(body: list[Row], width: int) -> Callable[[list[str]], bool]:
+    """Make a test of whether a row that is too long, if only by blanks, has a decimal comma.
+
+    It has if it would be like other rows, were some of its neighbouring numbers one number.
+    """
+
+    def shape(cells: list[str]) -> str:
+        return "".join("9" if _NUMBER.fullmatch(cell) else "a" if cell else " " for cell in cells)
 
     @functools.cache
-    def most_rows() -> tuple[int, bool]:
-        """Return their number of cells, and whether they leave the last column blank."""
-        usual = int(np.median([len(cells) for _, cells in block.body]))
-        blank = np.mean([not "".join(cells[width - 1 :]) for _, cells in block.body])
-        return usual, bool(blank > 0.5)
+    def shorter(size: int) -> Counter[str]:
+        return Counter(shape(cells) for _, cells in body[:2000] if width <= len(cells) < size)
 
-    def pushed(cells: list[str]) -> bool:
-        """Tell whether a decimal comma pushed a row into a last column that others leave blank."""
-        if len(cells) <= width or not cells[width - 1] or any(cells[width:]):
-            return False
-        usual, spare = most_rows()
-        digits = any(a.isdigit() and b.isdigit() for a, b in itertools.pairwise(cells))
-        return spare and len(cells) > usual and digits
+    @functools.cache
+    def pushed(own: str) -> bool:
+        others = shorter(len(own))
+        joined = re.sub("9+", lambda run: f"9{{1,{len(run[0])}}}", own)
+        # Or it may be an ordinary row with a spare comma at its end, if that is as likely.
+        return any(re.fullmatch(joined, x) and n > others[own[: len(x)]] for x, n in others.items())
+
+    return lambda cells: bool(shorter(len(cells))) and pushed(shape(cells))
+
+
+def _assemble(block: _Block, header: list[str], runs: Runs, name: str, delimiter: str) -> Table:
+    """Put a block's rows under its header, without empty margins and remarks."""
+    width, parts, lines = len(header), [], [np.zeros(0, np.int32)]
+    pushed = _comma_test(block.body, width)
 
     def fitted(line: int, cells: list[str]) -> list[str]:
         if len(cells) == width:
             return cells
         beyond = "".join(cells[width:])
-        if pushed(cells) or (beyond and beyond[0] != "#") or (not ragged and len(cells) < width):
+        short = delimiter == " " and len(cells) < width
+        if short or (beyond and beyond[0] != "#") or (delimiter == "," and pushed(cells)):
             raise DataError(
                 f"{name}, line {line}: {len(cells)} cells under a header of {width}. Give every "
                 "row a cell for each column, and quote any that contains the delimiter."

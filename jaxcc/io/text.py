@@ -281,7 +281,7 @@ def parse_text(
         else (_rows(text, delimiter, name), {})
     )
     found = find_table(
-        rows, name, notes, table=table, header_line=header_line, ragged=delimiter != " ", runs=runs
+        rows, name, notes, table=table, header_line=header_line, delimiter=delimiter, runs=runs
     )
     _fix_numbers(found, decimal, delimiter == ";")
     return found
