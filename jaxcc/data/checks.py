@@ -1,6 +1,5 @@
 """Warnings about what a table holds, once it is known what its columns are."""
 
-import itertools
 import re
 from collections.abc import Sequence
 
@@ -9,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcc.data.columns import folded, headed, hints, role_of
-from jaxcc.data.labels import label
+from jaxcc.data.labels import decimals, is_missing, is_year, label
 from jaxcc.data.table import Mask, Table, firsts
 from jaxcc.errors import listing
 
@@ -78,20 +77,31 @@ def check_once(table: Table, ids: Sequence[str], keys: Sequence[str]) -> None:
             return
 
 
+def _worked_out(y: Rows, x: Rows) -> bool:
+    """Tell whether y is a multiple of x, of its logarithm, or of its running total either way."""
+    digits = decimals(y[~np.isnan(y)])
+    percent = [abs(np.nansum(each) - 100) <= 2 or each[-1] == 100 for each in (x, y)]
+    # Two samples may agree by chance to the nearest fish, so only other numbers count as rounded.
+    rounded = not np.nansum(x % 1) and (digits or percent[1] > percent[0])
+    slack, least = 0.7 * 10.0**-digits if rounded else 0, 4 if rounded and digits else 5
+    if len(np.unique(y if rounded else x)) < least:
+        return False
+    with np.errstate(all="ignore"):
+        for made in (x, np.log(x), np.log1p(x), np.nancumsum(x), np.nancumsum(x[::-1])[::-1]):
+            both = np.isfinite(made + y) & (made != 0)
+            fitted = made[both] * y[both].sum() / made[both].sum()
+            if both.sum() >= least and np.allclose(y[both], fitted, 0.015, slack):
+                return True
+    return False
+
+
 def check_samples(table: Table, columns: list[str]) -> None:
     """Warn of a would-be sample that is a weight, or was worked out from another column."""
-    cells = {column: table.numbers(column) for column in columns[:12]}
+    cells = {column: table.numbers(column) for column in [*columns[:12], *columns[-2:]]}
     odd = [column for column in columns if hints(column, "not fish")]
-    with np.errstate(all="ignore"):
-        for (_, x), (column, y) in itertools.permutations(cells.items(), 2):
-            for made in (x, np.log(x), np.log1p(x), np.nancumsum(x)):
-                ratios = (y / made)[np.isfinite(y / made)]
-                if (
-                    len(np.unique(x)) > 4
-                    and len(ratios) > 4
-                    and np.std(ratios) < ratios.mean() / 200
-                ):
-                    odd.append(column)
+    for column in (column for column in cells if not is_year(column)):
+        if any(_worked_out(cells[column], x) for other, x in cells.items() if other != column):
+            odd.append(column)
     if odd:
         table.warn(
             f"each of {listing(map(repr, columns))} was read as a sample, though {odd[-1]!r} looks "
@@ -106,6 +116,15 @@ def _spans_years(table: Table, column: str) -> bool:
         return False
     found = [_YEAR.fullmatch(text) for text in table.labels(column)[1] if text]
     return all(found) and len({match[1] for match in found if match}) > 1
+
+
+def _names_kinds(table: Table, column: str) -> bool:
+    """Tell whether a strange header has a few words below it, as species or gears would have."""
+    if role_of(column) or (kinds := len(table.distinct(column)[1])) > 12:
+        return False
+    # Many common labels are most likely places. Rare ones may be slips of the pen.
+    common = np.count_nonzero(np.bincount(table.distinct(column)[0]) > len(table) / 50)
+    return bool(common <= 4 and table.typed(column)[1].mean() > (0.5 if kinds > 4 else 0))
 
 
 def check_pooling(
@@ -123,24 +142,22 @@ def check_pooling(
     weighty = headed(columns, "species", "sex", "gear", "year")
     if not headed(table.frame.columns, "year"):
         weighty += [column for column in columns if _spans_years(table, column)]
-    # A few words under a header that is not known may be species or gears in another language.
-    strange = [
-        column
-        for column in columns
-        if not role_of(column)
-        and len(table.distinct(column)[1]) <= 4
-        and table.typed(column)[1].any()
-    ]
+    strange = [column for column in columns if _names_kinds(table, column)]
     for column in dict.fromkeys([*weighty, *strange]):
         (codes, names), role = table.labels(column), role_of(column)
-        known = [folded(name) not in _UNSEXED if role == "sex" else name != "" for name in names]
+        known = [folded(x) not in _UNSEXED if role == "sex" else not is_missing(x) for x in names]
         sizes = np.bincount(codes, fish) * known
         if np.count_nonzero(sizes) < 2:
             continue
-        one, two = (fish * (codes == i) for i in np.argsort(-sizes)[:2])  # the two commonest
+        common = (fish * (codes == i) for i in np.argsort(-sizes)[:6] if sizes[i])
+        first = next(common)  # the commonest is compared with each of the next few
         unchosen = column in weighty and role != "sex" and not chosen
         allowed = 0.05 if role else 0.4  # most unknown labels are places, which differ a little
-        if role == "species" or unchosen or _distance(bins, one, two) > allowed:
+        if (
+            role == "species"
+            or unchosen
+            or any(_distance(bins, first, x) > allowed for x in common)
+        ):
             table.warn(
                 f"fish of different {column} ({listing(names[sizes > 0], 4)}) were pooled. To "
                 f"keep them apart, add {column} to {option}, or choose one with where=COLUMN."

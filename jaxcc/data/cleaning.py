@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxcc.data.checks import check_unaged
 from jaxcc.data.columns import TOTAL, folded, headed
-from jaxcc.data.labels import as_codes, is_year, label, parse_bin, parse_numbers
+from jaxcc.data.labels import as_codes, decimals, is_year, label, parse_bin, parse_numbers
 from jaxcc.data.table import Mask, Table
 
 if TYPE_CHECKING:
@@ -50,17 +50,13 @@ def is_summary(table: Table, column: str) -> Mask:
     return named & bool(named.any() and np.isnan(table.starts(column)).mean() <= 0.5)
 
 
-def _digits(values: Float[np.ndarray, " n"]) -> int:
-    return next((d for d in range(9) if np.allclose(values, values.round(d), 1e-12, 0)), 9)
-
-
 def _sums(
     row: Float[np.ndarray, " n"], others: Float[np.ndarray, "m n"], mean: bool = True
 ) -> bool:
     """Tell whether a row is the sum or the mean of others, to the digits that it has."""
     if len(others) < 2 or not row.any():
         return False
-    step, total = 0.51 * 10.0 ** -_digits(row), others.sum(0)
+    step, total = 0.51 * 10.0 ** -decimals(row), others.sum(0)
     if np.allclose(row, total, 1e-9, min(step * len(others) ** 0.5, row.max() / 200)):
         return True
     unlike = len(row) > 2 and np.ptp(others, axis=0).max() > 8 * step
@@ -120,7 +116,7 @@ def _drop_footer(table: Table, column: str) -> None:
     if len(fish) < 5 or size > 12:
         return
     # A mean has more decimals than the fish have, so that no fish is taken for it.
-    digits = _digits(pd.unique(fish))
+    digits = decimals(pd.unique(fish))
     found = (below != below.round(digits)) & (abs(below - fish.mean()) < 0.051 * 10.0**-digits)
     found &= lone[codes[-size:]] | (len(fish) > 20 and not digits)
     found |= lone[codes[-size:]] & [bool(_SUMMARY.fullmatch(word)) for word in words]

@@ -73,7 +73,8 @@ _HINTS = {
 }
 # These hints need the punctuation that folding removes.
 _SIGNS = {
-    "not fish": r"^(ln|log)[\W_\d]*(c|n|f)|[\W_](kg|t|wt)\)?$|tonnes|weight|biomass",
+    "not fish": r"^(ln|log)[\W_\d]*(\d|[cnf].?\b|catch|count|cpue|num|freq)"
+    r"|[\W_](kg|t|wt)\)?$|tonnes|weight|biomass",
     "plus group": r"^((\+|plus|x\.)[ _-]?(gp|grp?|group)?|older)$",
     "open bin": "[<>≤]|plus|older|over|under",
     "date": r"^(\d{4}-\d\d-\d\d.*|\d\d?[-. ]+[a-z]{3}\.?|[a-z]{3}-\d\d?)$",

@@ -122,6 +122,11 @@ def parse_numbers(
     return values.reshape(cells.shape), blank.reshape(cells.shape)
 
 
+def decimals(values: Float[np.ndarray, " n"]) -> int:
+    """Return the number of decimals to which some values were rounded, up to 9."""
+    return next((d for d in range(9) if np.allclose(values, values.round(d), 1e-12, 0)), 9)
+
+
 def cell_problem(cell: Any) -> str:
     """Say what is wrong with a count that is not a finite number of at least zero."""
     if is_missing(cell):

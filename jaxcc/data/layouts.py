@@ -236,8 +236,6 @@ def _down(seen: _Evidence, plan: Layout, count: str | None) -> None:
         classes |= seen.tabulated() or (len(spare) > 1 and all(map(seen.whole, spare)))
         if classes and not any(seen.in_turn(c) for c in spare if folded(c) in ("no", "nr")):
             plan.name = "ages-in-rows"
-            if not years:
-                checks.check_samples(seen.table, spare)
     if plan.name == "ages-in-rows" or (years and not plan.name):
         dated = [column for column in seen.roles if re.search(r"\d{4}", column)]
         plan.name, plan.values = "ages-in-rows", dated if sum(map(is_year, dated)) > 1 else spare
@@ -352,6 +350,8 @@ def understand(
         where = {name: value for name, value in where.items() if name not in plan.where}
     table.select(where or {})
     cleaning.clean(table, plan, seen.keys, missing_codes)
+    if plan.name == "ages-in-rows" and layout is None:
+        checks.check_samples(table, plan.values)
     table.roles |= {column: kind for kind, column in plan.bins.items()}
     table.roles |= dict.fromkeys(plan.values, "count")
     what = f"count at {plan.across}" if plan.across else "counts of sample"

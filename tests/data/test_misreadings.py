@@ -263,3 +263,51 @@ def test_a_size_column_headed_like_a_label_tells_no_samples_apart(file):
         file("year,sample,1,2\n2003,50,0.6,0.4\n2004,50,0.7,0.3\n"), size_column="sample"
     )
     assert (data.samples, data.sample_size.tolist()) == (("2003", "2004"), [50, 50])
+
+
+CATCH = np.array([41, 212, 130, 66, 31, 17, 6, 3])
+
+
+@pytest.mark.parametrize("columns", [
+    {"Ct": CATCH, "y": np.log(CATCH).round(1)},
+    {"Ct": CATCH[:4], "y": np.log(CATCH[:4]).round(3)},
+    {"Ct": CATCH, "y": (CATCH / 506).round(2)},
+    {"Ct": CATCH, "y": (CATCH / 5.06).round()},
+    {"Ct": CATCH, "y": (CATCH.cumsum() / 5.06).round()},
+    {"Ct": CATCH, "y": CATCH[::-1].cumsum()[::-1]},
+    {"2019": CATCH, "2020": CATCH[::-1], "2019 %": (CATCH / 5.06).round(1)},
+])  # fmt: skip
+def test_a_calculation_is_found_though_rounded_or_among_years(columns):
+    table = pd.DataFrame(columns).rename_axis("age")
+    with pytest.warns(jaxcc.JaxccWarning, match=f"{table.columns[-1]!r} looks like a weight"):
+        jaxcc.read(table)
+
+
+def test_samples_that_agree_to_the_nearest_fish_are_no_calculation():
+    table = pd.DataFrame({"Log Creek": [40, 20, 10, 6, 2], "Mill Creek": [21, 10, 5, 3, 1]})
+    assert len(jaxcc.read(table.rename_axis("age"))) == 2
+
+
+@pytest.mark.parametrize(("header", "row"), [
+    ("length,age,sex,note", lambda i, a: f"{20 + i}{',5' * (i == 7)},{a},,"),
+    ("length,age,note", lambda i, a: f"{20 + i}{',5' * (i == 7)},{a},{'ok' * (i % 3 != 1)}"),
+    ("length,age,note", lambda i, a: f"{20 + i}{',5' * (i >= 7)},{a},"),
+])  # fmt: skip
+def test_a_decimal_comma_is_found_wherever_the_blanks_are(file, header, row):
+    with pytest.raises(jaxcc.DataError, match=r"line 8: \d cells under a header"):
+        jaxcc.read(file(fish(header, row)))
+
+
+@pytest.mark.parametrize(("mark", "note"), [(",", "worn"), (";", "3"), ("\t", "3")])
+def test_a_spare_delimiter_after_a_lone_note_is_no_decimal_comma(file, mark, note):
+    text = fish("length,age,note", lambda i, a: f"{20 + i},{a},{f'{note},' * (i == 7)}")
+    assert list(contents(jaxcc.read(file(text.replace(",", mark)))).values()) == [FISH]
+
+
+def test_a_third_label_that_is_unlike_the_rest_is_a_warning_despite_slips():
+    table = pd.DataFrame({"soort": np.repeat([*"abc"], len(AGES)), "age": np.tile(AGES, 3)})
+    table.loc[table["soort"] == "c", "age"] += 3
+    table.loc[:1, "soort"] = ["A", "a?"]
+    with pytest.warns(jaxcc.JaxccWarning, match="different soort"):
+        jaxcc.read(table[:-5])
+    assert jaxcc.read(table.replace("c", "NA")).values.sum() == len(table)  # NA is no label
