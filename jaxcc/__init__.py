@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from jaxcc.inference.estimates import Estimates as Estimates
     from jaxcc.inference.fit import Fit as Fit
     from jaxcc.inference.fit import load_fit as load_fit
+    from jaxcc.inference.latent.fit import LatentFit as LatentFit
+    from jaxcc.inference.latent.model import LatentModel as LatentModel
     from jaxcc.inference.minimize import Minimum as Minimum
     from jaxcc.inference.minimize import minimize as minimize
     from jaxcc.inference.model import Model as Model
@@ -57,7 +59,9 @@ if TYPE_CHECKING:
     from jaxcc.plotting.bubbles import plot_bubbles as plot_bubbles
     from jaxcc.plotting.ternary import plot_ternary as plot_ternary
     from jaxcc.population.assessment import Assessment as Assessment
+    from jaxcc.population.estimated import PopulationEstimate as PopulationEstimate
     from jaxcc.population.fit import PopulationFit as PopulationFit
+    from jaxcc.population.lognormal.model import LognormalModel as LognormalModel
     from jaxcc.population.model import PopulationModel as PopulationModel
     from jaxcc.runtime.programs import enable_cache as enable_cache
     from jaxcc.runtime.settings import using as using
@@ -97,6 +101,8 @@ _NAMES: dict[str, tuple[str, ...]] = {
     "inference.comparison": ("Comparison", "compare"),
     "inference.estimates": ("Estimates",),
     "inference.fit": ("Fit", "load_fit"),
+    "inference.latent.fit": ("LatentFit",),
+    "inference.latent.model": ("LatentModel",),
     "inference.minimize": ("Minimum", "minimize"),
     "inference.model": ("Model",),
     "inference.model_fit": ("ModelFit",),
@@ -120,6 +126,8 @@ _NAMES: dict[str, tuple[str, ...]] = {
     "plotting.bubbles": ("plot_bubbles",),
     "plotting.ternary": ("plot_ternary",),
     "population.assessment": ("Assessment",),
+    "population.estimated": ("PopulationEstimate",),
+    "population.lognormal.model": ("LognormalModel",),
     "population.fit": ("PopulationFit",),
     "population.model": ("PopulationModel",),
     "runtime.programs": ("enable_cache",),

@@ -2,19 +2,19 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Text, numbers, option
 from jaxcc.cli.report import deliver, format_table, note, running, say
-from jaxcc.errors import DataError, confidence_level
+from jaxcc.errors import DataError, confidence_level, unknown
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxcc.population.fit import PopulationFit
+    from jaxcc.population.results import StockFit
 
 File = Path | None
 
@@ -23,15 +23,24 @@ def assess(
     source: Annotated[
         Path, typer.Argument(metavar="SOURCE", help="A folder of Lowestoft files, or a TOML model.")
     ],
+    model: Annotated[
+        Text, option("dirichlet (the default; Mäntyniemi et al.) or lognormal (as in SAM).", "NAME")
+    ] = None,
+    sam_config: Annotated[File, option("SAM's model.cfg, for the lognormal model.", "FILE")] = None,
+    method: Annotated[
+        Text, option("ml or mcmc. Default: ml for the lognormal model, else mcmc.", "NAME")
+    ] = None,
+    show: Annotated[str, option("The table: years or parameters.", "TABLE")] = "years",
     fbar: Annotated[Text, option("The ages in mean F. Default: most of the yield.", "2-4")] = None,
     missing_codes: shared.MissingCodes = None,
     write_model: Annotated[
         File, option("Write the model as TOML to edit, and do not run it.", "FILE")
     ] = None,
-    save: Annotated[File, option("Save the posterior as netCDF (.nc).", "FILE")] = None,
-    load: Annotated[File, option("Use a saved posterior of this model.", "FILE")] = None,
+    save: Annotated[File, option("Save the fit as netCDF (.nc).", "FILE")] = None,
+    load: Annotated[File, option("Use a saved fit of this model.", "FILE")] = None,
     project: Annotated[Text, option("Add a year at each of these mean Fs.", "0.3,0.3")] = None,
-    check: Annotated[bool, option("Report a posterior predictive check.", None, "--check")] = False,
+    check: Annotated[bool, option("Report a predictive check.", None, "--check")] = False,
+    starts: Annotated[int, option("With ml, how many starts to search from.", "N")] = 1,
     chains: shared.Chains = 4,
     draws: shared.Draws = 1500,
     warmup: shared.Warmup = 300,
@@ -48,22 +57,28 @@ def assess(
 ) -> None:
     """Estimate a stock's spawning biomass, fishing mortality and recruitment by year.
 
-    For example: jaxcc assess cod --fbar 2-4 --save cod.nc --plot cod.png
+    For example: jaxcc assess cod --model lognormal --fbar 2-4 --plot cod.png
     """
-    inputs = [source] if load is None else [source, load]
+    inputs = [path for path in (source, load, sam_config) if path is not None]
     with running(inputs, output, plot, cache=cache, device=device, cores=cores, verbose=verbose):
-        import pandas as pd
-
         from jaxcc.io.write import check_destination
         from jaxcc.population.assessment import Assessment
-        from jaxcc.population.fit import PopulationFit
-        from jaxcc.population.projection import planned
-        from jaxcc.population.sampling import sample_posterior
+        from jaxcc.runtime.keys import resolve_seed
 
         confidence_level(level)
-        future = None if project is None else planned(numbers(project, "--project"), None)
-        assessment = Assessment.read(source, _ages(fbar), missing_codes=missing_codes)
-        model, inputs = assessment.model, [*inputs, *assessment.stock.paths.values()]
+        if method not in (None, "ml", "mcmc"):
+            raise unknown("method", method, ("ml", "mcmc"))
+        if show not in ("years", "parameters"):
+            raise unknown("table to show", show, ("years", "parameters"))
+        future = None
+        if project is not None:
+            from jaxcc.population.projection import planned
+
+            future = planned(numbers(project, "--project"), None).tolist()
+        assessment = Assessment.read(
+            source, _ages(fbar), missing_codes=missing_codes, model=model, sam_config=sam_config
+        )
+        inputs = [*inputs, *assessment.stock.paths.values()]
         if write_model is not None:
             if any((save, load, project, check, json, output, plot)):
                 raise DataError("--write-model runs nothing: ask for results in a second command.")
@@ -75,34 +90,55 @@ def assess(
         if save is not None:
             check_destination(save, (".nc",), inputs)
 
-        if load is not None:
-            fit = PopulationFit.load(load, model)
-        else:
-            fit = sample_posterior(
-                model, model.data, seed=seed, chains=chains, draws=draws, warmup=warmup,
-                target_accept=target_accept,
-            )  # fmt: skip
+        sampler = {"chains": chains, "draws": draws, "warmup": warmup}
+        sampler |= {"target_accept": target_accept, "seed": seed}  # type: ignore[dict-item]
+        fit = assessment.load_fit(load) if load else _fit(assessment, method, starts, sampler)
         if fit.message:
             say(f"Warning: {fit.message}")
-        seed = fit.seed if seed is None else seed
+        seed = resolve_seed(getattr(fit, "seed", None) if seed is None else seed)
         frame, draw = fit.to_frame(level), fit.plot
         try:
             if save is not None:
                 fit.save(save)
-                say(f"Saved the posterior to {save}")
-            _report(fit, check, level, seed)
+                say(f"Saved the {'posterior' if _is_sampled(fit) else 'fit'} to {save}")
+            _report(fit, check, level, seed, random=check or future is not None)
             if future is not None:
-                projection = fit.project(future.tolist(), seed=seed)
-                parts = [
-                    frame.assign(projected=False),
-                    projection.to_frame(level).assign(projected=True),
-                ]
-                frame, draw = pd.concat(parts, ignore_index=True), projection.plot  # type: ignore[assignment]
+                projection = fit.project(future, seed=seed)
+                frame, draw = _joined(frame, projection.to_frame(level)), projection.plot
         finally:
+            table = frame if show == "years" else fit.parameters(level)
             deliver(
-                frame, lambda: _readable(frame, level), lambda: draw(level),
+                table, lambda: _readable(table, fit, level), lambda: draw(level),
                 json=json, output=output, plot=plot,
             )  # fmt: skip
+
+
+def _fit(assessment: Any, method: str | None, starts: int, sampler: dict[str, Any]) -> Any:
+    """Fit without warning, since the command says first what is wrong."""
+    model, lognormal = assessment.model, assessment.settings["model"] == "lognormal"
+    if method == "ml" or (method is None and lognormal):
+        from jaxcc.population.estimated import fit_stock
+        from jaxcc.population.estimation import MAX_ITERATIONS
+
+        return fit_stock(model, starts, MAX_ITERATIONS)
+    if lognormal:
+        from jaxcc.population.lognormal.sampling import sample_lognormal
+
+        return sample_lognormal(model, **sampler)
+    from jaxcc.population.sampling import sample_posterior
+
+    return sample_posterior(model, model.data, **sampler)
+
+
+def _is_sampled(fit: "StockFit") -> bool:
+    return hasattr(fit, "posterior")
+
+
+def _joined(past: "pd.DataFrame", future: "pd.DataFrame") -> "pd.DataFrame":
+    import pandas as pd
+
+    parts = [past.assign(projected=False), future.assign(projected=True)]
+    return pd.concat(parts, ignore_index=True)
 
 
 def _ages(text: str | None) -> tuple[int, int] | None:
@@ -113,22 +149,32 @@ def _ages(text: str | None) -> tuple[int, int] | None:
     return int(found[1]), int(found[2] or found[1])
 
 
-def _report(fit: "PopulationFit", check: bool, level: float, seed: int) -> None:
-    worst = fit.diagnostics().iloc[0]
-    say(
-        f"Seed {fit.seed}: R-hat at most {worst['r_hat']:.3f}, effective sample size at least "
-        f"{min(worst['ess_bulk'], worst['ess_tail']):.0f}, {worst['divergences']} divergences.",
-    )
+def _report(fit: Any, check: bool, level: float, seed: int, *, random: bool) -> None:
     note(*fit.notes)
-    if "form_probability" in fit.posterior.draws:
+    if _is_sampled(fit):
+        worst, several = fit.diagnostics().iloc[0], "form_probability" in fit.posterior.draws
+        say(
+            f"Seed {fit.seed}: R-hat at most {worst['r_hat']:.3f}, effective sample size at least "
+            f"{min(worst['ess_bulk'], worst['ess_tail']):.0f}, {worst['divergences']} divergences.",
+        )
+    else:
+        several = len(fit.form_probability) > 1
+        say(
+            f"Negative log-{'posterior' if fit.options['priors'] else 'likelihood'} {fit.nll:.3f} "
+            f"with {len(fit.solution.names)} parameters: {fit.status}." + f" Seed {seed}." * random
+        )
+    if several:
         forms = ", ".join(f"{row.form} {row.probability:.2f}" for row in fit.forms().itertuples())
         say(f"Probabilities of the stock-recruitment forms: {forms}.")
     if check:
         table = format_table(fit.check(seed=seed).summary(level), ("inside", "p_value"))
-        say("Posterior predictive check (a p_value near 0 is a misfit):", *table.splitlines())
+        title = "Posterior predictive check" if _is_sampled(fit) else "Predictive check"
+        say(f"{title} (a p_value near 0 is a misfit):", *table.splitlines())
 
 
-def _readable(frame: "pd.DataFrame", level: float) -> str:
+def _readable(frame: "pd.DataFrame", fit: "StockFit", level: float) -> str:
+    if "parameter" in frame:
+        return format_table(frame.drop(columns=["status", "message"], errors="ignore"))
     names = ("ssb", "fbar", "recruits", "catch")[: 3 + ("projected" in frame)]
     columns = [f"{name}{end}" for name in names for end in ("", "_lower", "_upper")]
     table = frame[["year", *columns, *(["projected"] if "projected" in frame else [])]]
@@ -136,7 +182,8 @@ def _readable(frame: "pd.DataFrame", level: float) -> str:
     table = table.assign(**{name: table[name].round().astype("int64") for name in large})
     lines = [
         frame["message"].iloc[0],
-        f"Posterior medians and {level * 100:g}% intervals, in the units of the files",
+        f"{'Posterior medians' if _is_sampled(fit) else 'Estimates'} and {level * 100:g}% "
+        "intervals, in the units of the files",
         format_table(table, columns[3:6]),
     ]
     return "\n".join(filter(None, lines))

@@ -12,7 +12,6 @@ import os
 import zipfile
 import zlib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,6 @@ from jaxcc.data.table import Reading
 from jaxcc.data.zeros import Zeros
 from jaxcc.errors import DataError
 from jaxcc.inference.solution import Solution
-from jaxcc.io.write import atomic
 
 FORMAT_VERSION = 1
 # These classes' fields are part of the format: a new one needs a default, and none may go.
@@ -102,19 +100,27 @@ def _decode(item: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     return builders[kind](content)
 
 
-def write_archive(path: str | os.PathLike[str], kind: str, version: str, state: Any) -> None:
-    """Save a fit's state atomically, with the public name of its class."""
+def pack_archive(kind: str, version: str, state: Any) -> bytes:
+    """Return a fit's state as the bytes of a file, with the public name of its class."""
     arrays: dict[str, Any] = {}
     record = {"format": FORMAT_VERSION, "jaxcc": version, "kind": kind}
-    text = json.dumps({**record, "state": _encode(state, arrays)})
-    with atomic(Path(path)) as partial, partial.open("wb") as stream:
-        np.savez_compressed(stream, record=np.frombuffer(text.encode(), np.uint8), **arrays)
+    text, stream = json.dumps({**record, "state": _encode(state, arrays)}), io.BytesIO()
+    np.savez_compressed(stream, record=np.frombuffer(text.encode(), np.uint8), **arrays)
+    return stream.getvalue()
 
 
-def read_archive(path: str | os.PathLike[str]) -> tuple[str, str, dict[str, Any]]:
-    """Return a saved fit's kind, the version of jaxcc that made it, and its state."""
+def read_archive(
+    path: str | os.PathLike[str], content: bytes | None = None
+) -> tuple[str, str, dict[str, Any]]:
+    """Return a saved fit's kind, the version of jaxcc that made it, and its state.
+
+    `content` is the archive itself, where the file only wraps it.
+    """
     try:
-        with open(path, "rb") as stream, np.lib.npyio.NpzFile(stream) as arrays:
+        with (
+            open(path, "rb") if content is None else io.BytesIO(content) as stream,
+            np.lib.npyio.NpzFile(stream) as arrays,
+        ):
             record = json.loads(arrays["record"].tobytes())
             if record["format"] <= FORMAT_VERSION:
                 return record["kind"], record["jaxcc"], _decode(record["state"], arrays)

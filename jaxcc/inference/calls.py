@@ -44,7 +44,7 @@ class Calls:
         if taken := [name for name in self.names if name in _TABLE_COLUMNS]:
             raise DataError(f"The results use the name {taken[0]!r}: rename that parameter.")
 
-    def _call(self, method: str, *inputs: Any) -> Any:
+    def call(self, method: str, *inputs: Any) -> Any:
         where = f"{type(self.model).__name__}.{method}"
         try:
             return getattr(self.model, method)(*inputs)
@@ -61,11 +61,11 @@ class Calls:
             )
             raise
 
-    def _by_name(self, values: Array) -> dict[str, Array]:
+    def by_name(self, values: Array) -> dict[str, Array]:
         return {name: values[j] for j, name in enumerate(self.names)}
 
     def terms(self, values: Array, data: Any) -> Array:
-        found = self._call("nll", self._by_name(values), widened(data))
+        found = self.call("nll", self.by_name(values), widened(data))
         if found is None:
             raise DataError(f"{type(self.model).__name__}.nll returned nothing: add a return.")
         return jnp.asarray(found, values.dtype)
@@ -74,7 +74,10 @@ class Calls:
         return self.terms(values, data).sum()
 
     def draw(self, key: Array, values: Array, data: Columns) -> Columns:
-        new = self._call("draw", key, self._by_name(values), widened(data))
+        return self.checked_draw(key, self.by_name(values), data)
+
+    def checked_draw(self, key: Array, p: Mapping[str, Array], data: Columns) -> Columns:
+        new = self.call("draw", key, p, widened(data))
         if not isinstance(new, Mapping) or any(
             name not in data or jnp.shape(column) != data[name].shape
             for name, column in new.items()
@@ -87,7 +90,7 @@ class Calls:
 
     def guess(self, data: Any) -> Float[Any, " p"]:
         blank = np.full((1, 1, len(self.names)), np.nan)
-        return starting_at(blank, self.names, self._call("start", data))[0, 0]
+        return starting_at(blank, self.names, self.call("start", data))[0, 0]
 
 
 def widened(data: Any) -> Any:

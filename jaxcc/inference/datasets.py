@@ -17,13 +17,13 @@ from jaxcc.inference.frames import Columns, gaps, labelled_sets, numeric_columns
 from jaxcc.inference.objective import LaneByLane, TracedObjective
 from jaxcc.inference.optimum import as_working
 from jaxcc.inference.padding import Padded
-from jaxcc.inference.parameters import Parameter, bounds_of, convert
+from jaxcc.inference.parameters import Parameter, bounds_of
 from jaxcc.inference.prepared import Binding, Setup
 from jaxcc.inference.problem import Problem
 from jaxcc.inference.solution import Solution
-from jaxcc.inference.starts import table_starts
+from jaxcc.inference.starts import starts_about
 from jaxcc.inference.status import Status
-from jaxcc.runtime.arrays import is_traced, namespace
+from jaxcc.runtime.arrays import is_traced
 from jaxcc.runtime.keys import replicate_key
 from jaxcc.runtime.programs import program
 from jaxcc.runtime.settings import cast, computing, using
@@ -35,16 +35,7 @@ class _UserObjective(TracedObjective):
     def starts(
         self, table: Sequence[Parameter], members: Padded, lower: Any, upper: Any, count: int
     ) -> Float[Any, "members count p"]:
-        """Begin at the model's own guess, and spread about it where the table gives no range."""
-        xp, plain = namespace(members.guess), table_starts(table, count)
-        open_ended = np.array(
-            [not np.isfinite(r.search or (r.lower, r.upper)).all() for r in table]
-        )
-        x = convert(self.transforms, "to_working", plain)
-        guess = convert(self.transforms, "to_working", members.guess)[:, None]
-        moved = convert(self.transforms, "to_natural", guess + (x - x[:1])[None])
-        use = (open_ended[None] | (np.arange(count) == 0)[:, None])[None] & xp.isfinite(moved)
-        return xp.where(use, moved, plain[None])
+        return starts_about(table, members.guess, count)
 
 
 class _SizedObjective(_UserObjective, LaneByLane):
@@ -137,8 +128,18 @@ def _term_counts(calls: Calls, sets: Sequence[Columns], by_row: bool) -> np.ndar
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class _TableSetup(Setup):
+class TableSetup(Setup):
     """Its `data` is a list of dictionaries of arrays."""
+
+    def solve(self, starts: int, start: Mapping[str, Any] | None, **search: Any) -> Solution:
+        found = super().solve(starts, start, **search)
+        for i in np.flatnonzero(found.codes == Status.NON_FINITE).tolist():
+            if missing := gaps(self.data[i]):
+                found.codes[i], self.problems[i] = Status.INVALID_DATA, (
+                    f"{self.place(i)}: the likelihood has no value, and there are missing values "
+                    f"in {missing}. Remove those rows, or fill them in."
+                )  # fmt: skip
+        return found
 
     def mismatch(self, other: Any) -> str:
         shared = [name for name in self.data[0] if name in other.data[0]]
@@ -158,20 +159,10 @@ class _TableSetup(Setup):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class _UserSetup(_TableSetup):
+class _UserSetup(TableSetup):
     calls: Calls
     by_row: bool
     sets: list[Columns]  # the data, with a stand-in for any set that is empty
-
-    def solve(self, starts: int, start: Mapping[str, Any] | None, **search: Any) -> Solution:
-        found = super().solve(starts, start, **search)
-        for i in np.flatnonzero(found.codes == Status.NON_FINITE).tolist():
-            if missing := gaps(self.data[i]):
-                found.codes[i], self.problems[i] = Status.INVALID_DATA, (
-                    f"{self.place(i)}: the likelihood has no value, and there are missing values "
-                    f"in {missing}. Remove those rows, or fill them in."
-                )  # fmt: skip
-        return found
 
     def simulator(self, values: Float[np.ndarray, "samples p"]) -> tuple[Problem, np.ndarray, Any]:
         calls = self.calls
@@ -215,7 +206,7 @@ class _UserSetup(_TableSetup):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class SavedSetup(_TableSetup):
+class SavedSetup(TableSetup):
     """What a file holds of a user's setup: all but the model's code."""
 
     @staticmethod
@@ -289,8 +280,8 @@ def set_up(model: Any, data: Any, samples: Sequence[Any] | None) -> Setup:
     )
 
 
-def bind(model: Any, data: Any) -> Binding:
-    """Join one data set, whose arrays may be traced, to a user's model."""
+def pure_columns(model: Any, data: Any) -> tuple[Calls, Any]:
+    """Return a model's calls, and one data set as JAX's arrays. They may be traced already."""
     if isinstance(data, list):
         raise DataError("estimate fits one data set. For a batch, use jax.vmap of it, or fit.")
     absent: list[str] = []
@@ -302,7 +293,13 @@ def bind(model: Any, data: Any) -> Binding:
         plain, absent = numeric_columns({k: v for k, v in data.items() if k not in ready})
         data = plain | ready
     calls = Calls(model, dict.fromkeys(absent, "it holds something other than numbers."))
-    data = as_working(jax.tree.map(jnp.asarray, data, is_leaf=lambda leaf: isinstance(leaf, list)))
+    data = jax.tree.map(jnp.asarray, data, is_leaf=lambda leaf: isinstance(leaf, list))
+    return calls, as_working(data)
+
+
+def bind(model: Any, data: Any) -> Binding:
+    """Join one data set to a user's model."""
+    calls, data = pure_columns(model, data)
     lower, upper = as_working(take(bounds_of(calls.table, 1), 0))
     if lower.dtype == np.float32:  # JAX then has no wider whole numbers either
         data = without_overflow(lambda data: calls.nll(lower, data), data)

@@ -4,13 +4,15 @@ import abc
 import importlib
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import pandas as pd
 
 from jaxcc._version import __version__
 from jaxcc.errors import DataError
-from jaxcc.inference.archive import read_archive, write_archive
+from jaxcc.inference.archive import pack_archive, read_archive
+from jaxcc.io.write import atomic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,10 +61,15 @@ class Fit(abc.ABC):
     def _restore(cls, state: dict[str, Any], model: Any) -> Self:
         raise DataError(f"no {cls.__name__} is saved in this format. Check the path.")
 
+    def _archive(self) -> bytes:
+        kind = next(c.__name__ for c in type(self).__mro__ if public_class(c.__name__) is c)
+        return pack_archive(kind, self.version, self._state())
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit with its data and options to one file, which `jaxcc.load_fit` reads."""
-        kind = next(c.__name__ for c in type(self).__mro__ if public_class(c.__name__) is c)
-        write_archive(path, kind, self.version, self._state())
+        content = self._archive()
+        with atomic(Path(path)) as partial:
+            partial.write_bytes(content)
 
     def _candidates(self) -> Sequence["Fit"]:
         """Return the fits that this one enters in a comparison."""
@@ -114,7 +121,12 @@ def load_fit(path: str | os.PathLike[str], model: Any = None) -> Any:
         with open(path, "rb") as stream:
             if stream.read(4) == b"\x89HDF":
                 return public_class("PopulationFit").load(path, model)
-    name, version, state = read_archive(path)
+    return restored(path, None, model)
+
+
+def restored(path: str | os.PathLike[str], content: bytes | None, model: Any) -> Any:
+    """Rebuild a fit from its archive, which is a file or some `content` of one."""
+    name, version, state = read_archive(path, content)
     kind = public_class(name)
     if not (isinstance(kind, type) and issubclass(kind, Fit)):
         raise DataError(f"{path} holds a {name}, from jaxcc {version}: upgrade to read it.")

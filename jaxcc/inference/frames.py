@@ -44,10 +44,8 @@ def numeric_columns(data: Any) -> tuple[Columns, list[str]]:
     return columns, [name for name in found if name not in columns]
 
 
-def labelled_sets(
-    data: Any, samples: Sequence[Any] | None
-) -> tuple[tuple[str, ...], list[Columns], dict[str, str]]:
-    """Return the labels and data sets of a batch, and why each column that they lack is absent."""
+def split_batch(data: Any, samples: Sequence[Any] | None) -> tuple[tuple[str, ...], list[Any]]:
+    """Return the labels of a batch, and its data sets as they were given."""
     names: Any
     if isinstance(data, pd.api.typing.DataFrameGroupBy):
         if (lost := int(data.ngroup().isna().sum())) > 0:
@@ -70,6 +68,14 @@ def labelled_sets(
             f"There are {len(items)} data sets, and the labels {listing(labels) or 'are missing'}. "
             "Give at least one data set, and each a label of its own."
         )
+    return labels, items
+
+
+def labelled_sets(
+    data: Any, samples: Sequence[Any] | None
+) -> tuple[tuple[str, ...], list[Columns], dict[str, str]]:
+    """Return the labels and data sets of a batch, and why each column that they lack is absent."""
+    labels, items = split_batch(data, samples)
     read = [numeric_columns(item) for item in items]
     absent: dict[str, str] = {}
     every = dict.fromkeys(name for columns, text in read for name in (*columns, *text))

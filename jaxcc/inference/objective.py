@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxcc.inference.parameters import Parameter, Transform
 from jaxcc.inference.searches import Searches
 from jaxcc.inference.starts import table_starts
 from jaxcc.inference.uncertainty import Ends
+from jaxcc.runtime import sizes
 from jaxcc.runtime.programs import stored
 from jaxcc.runtime.tiling import across, safely_abreast
 from jaxcc.runtime.traced import Traced
@@ -43,6 +44,7 @@ class Objective(eqx.Module):
     """
 
     transforms: tuple[Transform, ...] = eqx.field(static=True)
+    large: ClassVar[bool] = False  # whether its programs have hundreds of kernels
 
     @abc.abstractmethod
     def nll(self, values: Float[Array, " p"], member: Any) -> Float[Array, ""]:
@@ -61,6 +63,10 @@ class Objective(eqx.Module):
     ) -> Float[Any, "#members count p"]:
         """Return where each member's searches begin. The arrays may be NumPy's or JAX's."""
         return table_starts(table, count)[None]
+
+    def queue(self, members: Any, searches: int) -> sizes.Queue:
+        """Size the solver's program for a job of this many searches."""
+        return sizes.queue(searches, sizes.row_bytes(members), len(self.transforms))
 
     def search(
         self, searches: Searches, count: Int[Array, ""], max_iterations: Int[Array, ""], lanes: int

@@ -52,8 +52,8 @@ def _search_live(objective: Objective, searches: Searches, limit: Array, lanes: 
 
 def solve_rows(objective: Objective, limit: Array, tasks: Task) -> Solution:
     """Fit tasks that have a leading axis, a queue at a time."""
-    total, each, size = tasks.starts.shape
-    queue = sizes.queue(total * each, sizes.row_bytes(tasks.member), size)
+    total, each, _ = tasks.starts.shape
+    queue = objective.queue(tasks.member, total * each)
     pieces = -(-total // max(queue.capacity // each, 1))
     count = -(-total // pieces)
     lanes = min(queue.lanes, count * each)

@@ -1,6 +1,7 @@
 """The parameter table: names, bounds, fixed values, and the coordinates the optimiser works in."""
 
 import dataclasses
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
@@ -77,6 +78,20 @@ class AnySize(Transform):
 
 
 @dataclasses.dataclass(frozen=True)
+class Correlation(Transform):
+    """Work in atanh(value), for a parameter between -1 and 1."""
+
+    def to_working(self, value: Any, xp: Any = np) -> Any:
+        return xp.arctanh(value)
+
+    def to_natural(self, x: Any, xp: Any = np) -> Any:
+        return xp.tanh(x)
+
+    def slope(self, x: Any, xp: Any = np) -> Any:
+        return 1 - xp.tanh(x) ** 2
+
+
+@dataclasses.dataclass(frozen=True)
 class Parameter:
     """One row of a model's parameter table. Equal bounds fix the parameter.
 
@@ -133,9 +148,12 @@ def adjust(
 
 def convert(transforms: Sequence[Transform], method: str, values: Any) -> Any:
     """Apply a method of each parameter's transform along the last axis of `values`."""
-    xp = namespace(values)
-    columns = [getattr(item, method)(values[..., j], xp) for j, item in enumerate(transforms)]
-    return xp.stack(columns, axis=-1) if columns else values
+    xp, first, parts = namespace(values), 0, []
+    for item, run in itertools.groupby(transforms):
+        last = first + len(list(run))
+        parts.append(getattr(item, method)(values[..., first:last], xp))
+        first = last
+    return xp.concatenate(parts, axis=-1) if parts else values
 
 
 def check_table(rows: Any) -> tuple[Parameter, ...]:

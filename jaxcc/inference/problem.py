@@ -64,11 +64,13 @@ class Problem:
 
     def evaluate(self, values: Float[np.ndarray, "members p"]) -> Float[np.ndarray, " members"]:
         """Return each member's objective at its own values."""
-        return map_rows(_nll, self.objective, (values, self.data), width=1, tiles=64)  # type: ignore[no-any-return]
+        return map_rows(
+            _nll, self.objective, (values, self.data), width=1, tiles=64, large=self.objective.large
+        )  # type: ignore[no-any-return]
 
     def queue(self, searches: int) -> Queue:
         """Size the solver's program for a job of this many searches."""
-        return sizes.queue(searches, sizes.row_bytes(self.data), len(self.table))
+        return type(self.objective).queue(self.objective, self.data, searches)
 
     def solve(
         self,
@@ -82,7 +84,8 @@ class Problem:
         """Search from every start (moved inside the bounds), and keep each member's best end."""
         max_iterations = whole_number("max_iterations", max_iterations, 1, 10**8)
         starts = np.broadcast_to(starts, (len(self.valid), *starts.shape[1:]))
-        solution = Solution.unfitted(self.names, len(self.valid))
+        states = getattr(self.data, "states", None)
+        solution = Solution.unfitted(self.names, len(self.valid), states)
         members, transforms = np.flatnonzero(self.valid), [row.transform for row in self.table]
         share, each = -(-len(members) // current().workers), starts.shape[1]
         shape = queue or self.queue(share * each)
@@ -116,8 +119,8 @@ class Problem:
         limit = np.int32(whole_number("max_iterations", max_iterations, 1, 10**8))
         with computing():
             task = Task(self.data, self.lower, self.upper, start)
-            found = program(solve_rows)(self.objective, limit, task)
-        return Solution(self.names, *map(np.array, jax.tree.leaves(found)))
+            found = program(solve_rows, large=self.objective.large)(self.objective, limit, task)
+        return dataclasses.replace(jax.tree.map(np.array, found), names=self.names)  # type: ignore[no-any-return]
 
 
 def _nll(objective: Objective, row: tuple[Any, Any]) -> Any:
@@ -151,7 +154,7 @@ def _search(
         tile = take(searches, slice(first, first + size))
         count = len(tile.start)
         if optimizer is None:
-            run = program(_run, "lanes")
+            run = program(_run, "lanes", large=objective.large)
             ends = run(objective, pad(tile, size), np.int32(count), limit, lanes=queue.lanes)
         else:
             run = program(run_with_optimizer, "optimizer")

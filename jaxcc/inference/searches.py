@@ -51,7 +51,7 @@ def best_ends(ends: Ends, members: int, double: bool) -> Ends:
     near = value <= value.min(1, keepdims=True) + (1e-7 if double else 1e-3)
     merit = xp.where(near, xp.where(reached_optimum(ends.status).reshape(members, -1), 2, 1), 0)
     rows = xp.arange(members) * value.shape[1] + merit.argmax(1)
-    return Ends(*(field[rows] for field in ends))
+    return jax.tree.map(lambda field: field[rows], ends)  # type: ignore[no-any-return]
 
 
 def conclude(
@@ -62,7 +62,7 @@ def conclude(
     values = convert(transforms, "to_natural", ends.x)
     values = xp.where(ends.at_lower, lower, xp.where(ends.at_upper, upper, values))
     free: Bool[Any, "members p"] = lower < upper
-    finite = ends.status != int(Status.NON_FINITE)
+    finite = (ends.status != int(Status.NON_FINITE)) & xp.isfinite(ends.value)
     return Solution(
         names=names,
         values=xp.where(finite[:, None], values, xp.nan),
@@ -73,4 +73,5 @@ def conclude(
         free=free,
         at_bound=free & (ends.at_lower | ends.at_upper) & finite[:, None],
         undetermined=ends.undetermined & finite[:, None],
+        states=ends.states,
     )

@@ -29,6 +29,7 @@ class Solution:
         free: which parameters were estimated.
         at_bound: which estimates lie on a bound.
         undetermined: which estimates are arbitrary, because the likelihood is flat in them.
+        states: the mode of the latent states, for a model that has them.
     """
 
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
@@ -40,9 +41,10 @@ class Solution:
     free: Bool[Any, "fits p"]
     at_bound: Bool[Any, "fits p"]
     undetermined: Bool[Any, "fits p"]
+    states: Float[Any, "fits steps k"] | None = dataclasses.field(default=None, kw_only=True)
 
     @classmethod
-    def unfitted(cls, names: tuple[str, ...], fits: int) -> "Solution":
+    def unfitted(cls, names: tuple[str, ...], fits: int, states: Any = None) -> "Solution":
         """Return a solution in which every member has invalid data, to be filled in."""
         size = len(names)
         return cls(
@@ -53,13 +55,15 @@ class Solution:
             np.full(fits, int(Status.INVALID_DATA)),
             np.zeros(fits, int),
             *(np.zeros((fits, size), bool) for _ in range(3)),
+            states=None if states is None else np.full(states.shape, np.nan),
         )
 
     def put(self, rows: Any, part: "Solution") -> None:
         """Fill some rows from the solution of a part, which may lack the last parameters."""
         for field in dataclasses.fields(Solution)[1:]:
-            values = getattr(part, field.name)
-            getattr(self, field.name)[(rows, *map(slice, values.shape[1:]))] = values
+            whole, values = getattr(self, field.name), getattr(part, field.name)
+            if whole is not None:
+                whole[(rows, *map(slice, values.shape[1:]))] = values
 
     def __len__(self) -> int:
         return len(self.nll)

@@ -1,11 +1,13 @@
 """Deterministic starting points for a multi-start search."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.inference.parameters import Parameter
+from jaxcc.inference.parameters import Parameter, convert
+from jaxcc.runtime.arrays import namespace
 
 
 def spread(count: int, size: int) -> Float[np.ndarray, "count size"]:
@@ -36,3 +38,17 @@ def table_starts(table: Sequence[Parameter], count: int) -> Float[np.ndarray, "c
         if row.start is not None:
             starts[0, column] = row.start
     return starts
+
+
+def starts_about(
+    table: Sequence[Parameter], guess: Float[Any, "members p"], count: int
+) -> Float[Any, "members count p"]:
+    """Begin at each member's own guess, and spread about it where the table gives no range."""
+    xp, plain = namespace(guess), table_starts(table, count)
+    transforms = [row.transform for row in table]
+    open_ended = np.array([not np.isfinite(r.search or (r.lower, r.upper)).all() for r in table])
+    x = convert(transforms, "to_working", plain)
+    centre = convert(transforms, "to_working", guess)[:, None]
+    moved = convert(transforms, "to_natural", centre + (x - x[:1])[None])
+    use = (open_ended[None] | (np.arange(count) == 0)[:, None])[None] & xp.isfinite(moved)
+    return xp.where(use, moved, plain[None])

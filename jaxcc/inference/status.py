@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 5
     INVALID_DATA = 6
     NOT_CONVERGED = 7
+    NO_MODE = 8
 
     @property
     def label(self) -> str:
@@ -52,6 +53,10 @@ _ADVICE = {
     ),
     Status.INVALID_DATA: "The data cannot be fitted.",
     Status.NOT_CONVERGED: "The sampler or estimator did not converge: run it for longer.",
+    Status.NO_MODE: (
+        "The latent states have no mode that the search could find, so Laplace's approximation "
+        "fails: look for a state that no datum or prior holds, or start nearer."
+    ),
 }
 _LABELS = np.array([status.label for status in Status], dtype=object)
 

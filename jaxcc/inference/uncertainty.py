@@ -8,9 +8,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcc.inference.newton import bound_slack
-from jaxcc.inference.parameters import Transform
+from jaxcc.inference.parameters import Transform, convert
 from jaxcc.inference.status import Status
 from jaxcc.runtime.programs import stored
+
+# A parameter lies on a ridge if the others leave it less than this share of its curvature.
+FLAT = 1e-7
 
 
 class Ends(NamedTuple):
@@ -24,10 +27,11 @@ class Ends(NamedTuple):
     at_lower: Any
     at_upper: Any
     undetermined: Any
+    states: Any = None
 
 
 def invert_information(
-    hessian: Float[Array, "p p fits"], interior: Bool[Array, "p fits"]
+    hessian: Float[Array, "p p fits"], interior: Bool[Array, "p fits"], flat: float = FLAT
 ) -> tuple[Float[Array, "p p fits"], Bool[Array, "p fits"]]:
     """Invert each Hessian over its interior parameters, by the sweep operator.
 
@@ -40,7 +44,7 @@ def invert_information(
     # In working units this much curvature is a standard error in the thousands.
     usable = interior & (diagonal > 1e-7)
     scale = stored(jnp.where(usable, lax.rsqrt(jnp.where(usable, diagonal, 1)), 0))
-    least = max(1e-7, 100 * float(jnp.finfo(hessian.dtype).eps))
+    least = max(flat, 100 * float(jnp.finfo(hessian.dtype).eps))
 
     def sweep(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, swept = carry
@@ -70,14 +74,15 @@ def judge_ends(
     status: Int[Array, " fits"],
     lower: Float[Array, "p fits"],
     upper: Float[Array, "p fits"],
+    flat: float = FLAT,
 ) -> Ends:
     """Give each converged search its covariance and its final status."""
     slack = 2 * bound_slack(x, hessian)
     at_lower, at_upper = x - lower <= slack, upper - x <= slack
     done = status == int(Status.CONVERGED)
     interior = ~at_lower & ~at_upper & done[None]
-    inverse, determined = invert_information(hessian, interior)
-    slope = jnp.stack([transform.slope(x[i], jnp) for i, transform in enumerate(transforms)])
+    inverse, determined = invert_information(hessian, interior, flat)
+    slope = convert(transforms, "slope", x.T).T
     slope = stored(jnp.where(determined, slope, jnp.nan))
     undetermined = interior & ~determined
     status = jnp.where(done & (~interior & (lower < upper)).any(0), int(Status.AT_BOUND), status)

@@ -3,12 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcc.likelihoods import base
 from jaxcc.likelihoods.base import Dispersion, Mask, Proportions
-from jaxcc.likelihoods.special import log_gamma_and_derivatives
+from jaxcc.likelihoods.special import log_gamma, log_gamma_and_derivatives
 from jaxcc.likelihoods.variates import log_gamma_variates
 from jaxcc.runtime.programs import stored
 
@@ -26,7 +25,7 @@ def kernel_nll(
     keep, (y, p) = base.masked(mask, observed, expected)
     size = base.per_bin(n, p)
     shapes = base.floored(size * p)
-    return base.total(gammaln(shapes) - shapes * base.safe_log(y), keep) - gammaln(size[..., 0])
+    return base.total(log_gamma(shapes) - shapes * base.safe_log(y), keep) - log_gamma(size[..., 0])
 
 
 def log_density(

@@ -7,11 +7,11 @@ concentration can be estimated, but `n` cannot.
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcc.likelihoods import base, dirichlet, multinomial
 from jaxcc.likelihoods.base import Dispersion, Mask, Proportions
+from jaxcc.likelihoods.special import log_gamma
 
 DISPERSION = "concentration"
 CONTINUOUS = False
@@ -40,9 +40,11 @@ def log_density(
     keep, (y, p) = base.masked(mask, observed, expected)
     keep, y, p, alpha, size = jnp.broadcast_arrays(keep, y, p, *_per_bin(concentration, n, p))
     counts, shapes = size * y, base.floored(alpha * p)
-    terms = gammaln(counts + shapes) - gammaln(shapes) - gammaln(counts + 1)
+    terms = log_gamma(counts + shapes) - log_gamma(shapes) - log_gamma(counts + 1)
     alpha, size = alpha[..., 0], size[..., 0]
-    return gammaln(size + 1) + gammaln(alpha) - gammaln(size + alpha) + base.total(terms, keep)
+    return (
+        log_gamma(size + 1) + log_gamma(alpha) - log_gamma(size + alpha) + base.total(terms, keep)
+    )
 
 
 def sample(

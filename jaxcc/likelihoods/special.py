@@ -1,9 +1,13 @@
 """Special functions in a form that vectorises on a CPU."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from jaxcc.runtime.programs import stored
 
 _SHIFT = 8
 # Bernoulli numbers B2 to B14. At 8 the first term left out is below 1e-14.
@@ -48,3 +52,25 @@ def log_gamma_and_derivatives(
         x * digamma - jnp.where(small, 1 + first, 0),
         x * x * trigamma + jnp.where(small, 1 + first * first - second, 0),
     )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def log_gamma(x: Float[Array, "*shape"], order: int = 0) -> Float[Array, "*shape"]:
+    """Return log-gamma of a positive x, or its derivative of some order.
+
+    JAX's own higher derivatives go through the zeta function, which is very slow to compile.
+    """
+    if order < 2:
+        return (jax.scipy.special.digamma if order else jax.scipy.special.gammaln)(x)
+    near = sum((x + i) ** -order for i in range(_SHIFT)) * math.factorial(order - 1)
+    inverse = 1 / (x + _SHIFT)
+    terms = [b * math.perm(2 * k + order - 2, order - 2) for k, b in enumerate((1, *_BERNOULLI))]
+    far = _series(terms, inverse * inverse) + math.factorial(order - 1) / 2 * inverse
+    return stored((-1) ** order * (near + far * inverse ** (order - 1)))  # type: ignore[no-any-return]
+
+
+@log_gamma.defjvp
+def _log_gamma_jvp(
+    order: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    return log_gamma(primals[0], order), log_gamma(primals[0], order + 1) * tangents[0]

@@ -16,7 +16,8 @@ from jaxcc.population.compositions import Proportions
 from jaxcc.population.coordinates import layout, potential, replay
 from jaxcc.population.dynamics import summary
 from jaxcc.population.parameters import realise
-from jaxcc.population.simulation import draw_data, map_draws
+from jaxcc.population.results import StockFit
+from jaxcc.population.simulation import map_draws
 from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
 
 if TYPE_CHECKING:
@@ -118,19 +119,18 @@ def prior_check(model: "PopulationModel", draws: int, seed: int | None) -> Predi
     return PredictiveCheck(model, "prior", model.data, simulated.drawn, simulated.seed)
 
 
-def _replicate(model: "PopulationModel", _: None, data: Any, row: Any) -> dict[str, Any]:
-    unknowns, identity = row
-    return draw_data(replicate_key(identity), replay(model, data, unknowns).world, data)
+def _replicate(model: Any, _: None, data: Any, row: Any) -> Any:
+    return model._replicate(replicate_key(row[1]), data, row[0])
 
 
-def rows_of(fit: "PopulationFit", draws: int, seed: int, stream: str) -> tuple[Any, np.ndarray]:
-    """Return at most `draws` of a posterior's draws, and a random identity for each."""
-    unknowns = fit.unknowns(whole_number("draws", draws, 2))
+def rows_of(fit: StockFit, draws: int, seed: int, stream: str) -> tuple[Any, np.ndarray]:
+    """Return at most `draws` of a fit's draws, and a random identity for each."""
+    unknowns = fit._draws(whole_number("draws", draws, 2), seed)
     return unknowns, replicate_ids(seed, stream, np.arange(len(jax.tree.leaves(unknowns)[0])))
 
 
-def posterior_check(fit: "PopulationFit", draws: int, seed: int | None) -> PredictiveCheck:
-    """Compare the data with new observations of the posterior's populations."""
+def posterior_check(fit: StockFit, draws: int, seed: int | None) -> PredictiveCheck:
+    """Compare the data with new observations of populations drawn from a fit."""
     model, seed = fit._required_model(), resolve_seed(seed)
     drawn = map_draws(_replicate, model, None, fit.data, rows_of(fit, draws, seed, "check"))
     return PredictiveCheck(model, "posterior", fit.data, drawn, seed, fit.message)
@@ -158,18 +158,11 @@ def _again(model: "PopulationModel", _: None, data: Any, unknowns: Any) -> tuple
 
 
 def is_fit_of(fit: "PopulationFit", model: "PopulationModel") -> bool:
-    """Say whether a model has a fit's data and unknowns, and gives its density and history."""
-    unknowns, data = fit.unknowns(1), model.data
-    if (
-        fit.posterior.model != repr(model)
-        or not all(np.array_equal(fit.data[name], x, equal_nan=True) for name, x in data.items())
-        or set(unknowns) != set(layout(model))
-    ):
+    """Say whether a model with a fit's data has its unknowns, and gives its density and history."""
+    unknowns = fit.unknowns(1)
+    if set(unknowns) != set(layout(model)):
         return False
     try:
-        again, density = map_draws(_again, model, None, data, unknowns)
+        return fit._begins_with(*map_draws(_again, model, None, model.data, unknowns))
     except (TypeError, ValueError):  # the unknowns have other shapes
         return False
-    if not np.isclose(density[0], fit.posterior.statistics["lp"].flat[0], rtol=1e-9, atol=1e-5):
-        return False
-    return all(np.allclose(x[0], fit[name][0], rtol=1e-6, atol=0) for name, x in again.items())

@@ -1,7 +1,8 @@
 """A model's unknowns as one unconstrained vector: its layout, start, density and meaning."""
 
+import contextlib
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -14,14 +15,21 @@ from jaxtyping import Array, Float
 from numpyro import handlers
 from numpyro.infer.util import potential_energy
 
-from jaxcc.population.density import RECRUITS, State, population
+from jaxcc.errors import DataError
+from jaxcc.population.density import RECRUITS, SURVIVAL, State, has_deviations, population
 from jaxcc.population.dynamics import start, summary
+from jaxcc.population.parameters import is_fixed, realise
+from jaxcc.runtime.arrays import is_traced
 
 if TYPE_CHECKING:
     from jaxcc.population.model import PopulationModel
 
 Vector = Float[Array, " size"]
 Data = Mapping[str, Any]
+IMPOSSIBLE = (
+    "The data are impossible with every parameter in the middle of its prior. Look for fish "
+    "observed where the model has none, and for priors in the wrong units."
+)
 
 
 def _middle(site: dict[str, Any]) -> Array | None:
@@ -37,39 +45,80 @@ def _middle(site: dict[str, Any]) -> Array | None:
     return jnp.where(jnp.isfinite(value), value, zero)
 
 
-def _starts(model: "PopulationModel") -> dict[str, Array]:
+def starts(model: "PopulationModel") -> dict[str, Array]:
     """Start parameters in the middle of their priors, and recruits on the curve. Unconstrained."""
     with handlers.trace() as sites, handlers.substitute(substitute_fn=_middle):
         known, rates, _ = population(model, model.data).world
-    starts = {
+    found = {
         name: dist.biject_to(site["fn"].support).inv(site["value"])
         for name, site in sites.items()
         if site["type"] == "sample" and not site["is_observed"]
     }
-    if RECRUITS in starts:
+    if RECRUITS in found:
         per_fish = rates.mature_weight[0] * rates.eggs_per_weight[0]
         eggs = (start(known, rates)[0] * per_fish).sum(1)
         logs = known.recruitment.log_medians(eggs[None], known.scale)[0] - jnp.log(known.scale)
-        starts[RECRUITS] = jnp.broadcast_to(logs, starts[RECRUITS].shape)
-    return starts
+        found[RECRUITS] = jnp.broadcast_to(logs, found[RECRUITS].shape)
+    return found
 
 
 @functools.lru_cache(maxsize=16)
 def layout(model: "PopulationModel") -> dict[str, tuple[int, ...]]:
     """Return each unknown's unconstrained shape, in the vector's order."""
     with jax.enable_x64(True):
-        shapes = jax.eval_shape(lambda: _starts(model))
+        shapes = jax.eval_shape(lambda: starts(model))
     return {name: item.shape for name, item in shapes.items()}
+
+
+@functools.lru_cache(maxsize=16)
+def supports(model: "PopulationModel") -> dict[str, tuple[float, float]]:
+    """Return the least and the most that each parameter's prior allows."""
+    found = {}
+
+    def look() -> None:
+        with handlers.trace() as sites, handlers.seed(rng_seed=0):
+            realise(model)
+        for name, site in sites.items():
+            support = getattr(site["fn"].support, "base_constraint", site["fn"].support)
+            ends = (
+                (0, 1) if isinstance(support, type(dist.constraints.simplex)) else (-np.inf, np.inf)
+            )
+            lower, upper = (
+                getattr(support, "lower_bound", ends[0]),
+                getattr(support, "upper_bound", ends[1]),
+            )
+            found[name] = (
+                -np.inf if is_traced(lower) else float(np.asarray(lower).min()),
+                np.inf if is_traced(upper) else float(np.asarray(upper).max()),
+            )
+
+    with jax.enable_x64(True):
+        jax.eval_shape(look)
+    return found
+
+
+def is_latent(name: str) -> bool:
+    """Say whether an unknown is part of the population's history, and not a parameter."""
+    return name in (RECRUITS, SURVIVAL) or name.endswith(".steps")
+
+
+def check_recruitment(model: "PopulationModel") -> None:
+    """Refuse a model whose recruits can be simulated, but have no density."""
+    sd, several = model.recruitment.sd, len(model.recruitment.forms) > 1
+    if is_fixed(sd) and not sd.all() and (has_deviations(model) or several):
+        raise DataError(
+            "Recruitment's sd must be above 0 in every area, or else 0 in all with a single form."
+        )
 
 
 def starting_point(model: "PopulationModel") -> Vector:
     """Return the vector from which the search for the mode begins."""
-    starts = _starts(model)
-    return jnp.concatenate([starts[name].ravel() for name in layout(model)])
+    first = starts(model)
+    return jnp.concatenate([first[name].ravel() for name in layout(model)])
 
 
-def _unpack(model: "PopulationModel", x: Vector) -> dict[str, Array]:
-    shapes = layout(model)
+def unpack(shapes: Mapping[str, tuple[int, ...]], x: Vector) -> dict[str, Array]:
+    """Cut a vector into arrays by name."""
     pieces = jnp.split(x, np.cumsum([int(np.prod(shape)) for shape in shapes.values()])[:-1])
     return {name: piece.reshape(shapes[name]) for name, piece in zip(shapes, pieces, strict=True)}
 
@@ -77,7 +126,9 @@ def _unpack(model: "PopulationModel", x: Vector) -> dict[str, Array]:
 def potential(model: "PopulationModel", data: Data, x: Vector) -> Float[Array, ""]:
     """Return the negative log posterior density, up to a constant."""
     with numpyro.validation_enabled(False):
-        return jnp.asarray(potential_energy(population, (model, data), {}, _unpack(model, x)))
+        return jnp.asarray(
+            potential_energy(population, (model, data), {}, unpack(layout(model), x))
+        )
 
 
 def potential_and_slope(model: "PopulationModel", data: Data, x: Vector) -> Float[Array, " size+1"]:
@@ -86,9 +137,9 @@ def potential_and_slope(model: "PopulationModel", data: Data, x: Vector) -> Floa
     return jnp.concatenate([value[None], slope])
 
 
-def describe(model: "PopulationModel", _: None, data: Data, x: Vector) -> dict[str, Any]:
-    """Return a point's unknowns by name, its yearly quantities, and each form's probability."""
-    free = _unpack(model, x)
+@contextlib.contextmanager
+def constrained(free: Mapping[str, Array]) -> Iterator[Any]:
+    """Give NumPyro's sites these unconstrained values, and yield its trace."""
 
     def constrain(site: dict[str, Any]) -> Any:
         if site["type"] == "sample" and site["name"] in free:
@@ -96,6 +147,13 @@ def describe(model: "PopulationModel", _: None, data: Data, x: Vector) -> dict[s
         return None
 
     with handlers.trace() as sites, handlers.substitute(substitute_fn=constrain):
+        yield sites
+
+
+def describe(model: "PopulationModel", _: None, data: Data, x: Vector) -> dict[str, Any]:
+    """Return a point's unknowns by name, its yearly quantities, and each form's probability."""
+    free = unpack(layout(model), x)
+    with constrained(free) as sites:
         state = population(model, data)
     return {
         "unknowns": {name: sites[name]["value"] for name in free},
@@ -105,7 +163,10 @@ def describe(model: "PopulationModel", _: None, data: Data, x: Vector) -> dict[s
 
 
 def replay(model: "PopulationModel", data: Data, unknowns: Mapping[str, Array]) -> State:
-    """Rebuild the population of one posterior draw."""
+    """Rebuild the population of one draw, from a posterior or from a fit's approximation."""
+    if "states" in unknowns:
+        packed = (data, unknowns["form"])
+        return model._objective.replay(unknowns["values"], unknowns["states"], packed)[0]
     with handlers.substitute(data=unknowns):
         return population(model, data)
 

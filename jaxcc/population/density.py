@@ -13,7 +13,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpyro import handlers
 
 from jaxcc.errors import DataError
@@ -21,13 +21,20 @@ from jaxcc.population import gamma
 from jaxcc.population.dynamics import Eggs, History, run, start
 from jaxcc.population.observations import World
 from jaxcc.population.parameters import is_fixed, realise, spread_to
-from jaxcc.population.random_steps import Expected, Latent
+from jaxcc.population.random_steps import Centred, Expected, Latent
 from jaxcc.population.rates import Rates, rates_of
 
 if TYPE_CHECKING:
     from jaxcc.population.model import PopulationModel
 
-RECRUITS, SURVIVAL = "log_recruits", "survival_latents"
+RECRUITS, SURVIVAL, SURVIVORS = "log_recruits", "survival_latents", "log_survivors"
+
+
+class Centring(NamedTuple):
+    """Asks for one stock-recruitment form, and for the survivors themselves as the unknowns."""
+
+    form: Any
+    living: Bool[np.ndarray, "steps areas classes"] | None
 
 
 class State(NamedTuple):
@@ -76,7 +83,9 @@ def has_deviations(model: "PopulationModel") -> bool:
     return not (is_fixed(sd) and not sd.any())
 
 
-def population(priors: "PopulationModel", data: Mapping[str, Any]) -> State:
+def population(
+    priors: "PopulationModel", data: Mapping[str, Any], centring: Centring | None = None
+) -> State:
     """Declare a model's priors, states and likelihood to NumPyro."""
     model = realise(priors)
     grid, recruitment, events = model.grid, model.recruitment, model.recruiting
@@ -84,30 +93,45 @@ def population(priors: "PopulationModel", data: Mapping[str, Any]) -> State:
     first, waiting = start(model, rates)
     shifts = recruitment.shifts(grid.steps)[:, None]
 
-    chance, noise = Expected(), None
+    chance = Expected()
+    noise: Any = None
     if model.process is not None:
         for name in model.process.LIMITS:
             spread_to(
                 f"The process's {name}", getattr(model.process, name), (model.grid.areas,), "area"
             )
-        chance = Latent(model.process, model.unit, model.shape_floor)
-        noise = _latent(SURVIVAL, (grid.steps, grid.areas, grid.classes + 1))
+        if centring is None:
+            chance = Latent(model.process, model.unit, model.shape_floor)
+            noise = _latent(SURVIVAL, (grid.steps, grid.areas, grid.classes + 1))
+        else:
+            chance = Centred(model.process, model.unit, model.shape_floor)
+            noise = (_latent(SURVIVORS, (grid.steps, grid.areas, grid.classes)), centring.living)
 
     if has_deviations(priors):
         logs = _latent(RECRUITS, (len(events), grid.areas)) + jnp.log(model.scale)
         recruits = jnp.zeros((grid.steps, grid.areas))
-        recruits = recruits.at[events].set(jnp.exp(logs), unique_indices=True)
+        # A slice is far cheaper to differentiate than a list of places.
+        at = slice(1, grid.steps) if len(events) == grid.steps - 1 else events
+        recruits = recruits.at[at].set(jnp.exp(logs), unique_indices=True)
         history = run(model.classes, rates, first, recruits, chance, noise)
         eggs = jnp.concatenate([waiting, history.eggs])
-        medians = recruitment.log_medians(eggs[events], model.scale)
+        medians = recruitment.log_medians(eggs[at], model.scale)
         deviations = (logs - shifts[events])[None] - medians
-        evidence = recruitment.log_density(deviations) + jnp.log(recruitment.form_weights)
-        numpyro.factor("recruitment", logsumexp(evidence))
+        evidence = recruitment.log_density(deviations)
+        if centring is None:
+            evidence += jnp.log(recruitment.form_weights)
+            numpyro.factor("recruitment", logsumexp(evidence))
+        else:
+            chosen = np.arange(len(evidence)) == centring.form
+            numpyro.factor("recruitment", jnp.where(chosen, evidence, 0).sum())
+            evidence = jnp.where(chosen, 0.0, -jnp.inf)
     else:
         history = follow_curve(model, rates, first, waiting, 0, shifts, chance, noise)
         eggs = jnp.concatenate([waiting, history.eggs])
         deviations, evidence = jnp.zeros((1, len(events), grid.areas)), jnp.zeros(1)
-    if noise is not None:
+    if isinstance(chance, Centred):
+        numpyro.factor("process", history.record[2].sum())
+    elif noise is not None:
         numpyro.factor("process", gamma.latent_log_density(noise, history.record[1]).sum())
 
     world = World(model, rates, history)
@@ -129,7 +153,7 @@ def check_shapes(model: "PopulationModel") -> None:
     """Trace the model without computing anything, so that parts that do not fit are refused."""
 
     def trace() -> None:
-        with handlers.seed(rng_seed=0):
+        with handlers.block(), handlers.seed(rng_seed=0):
             population(model, model.data)
 
     with jax.enable_x64(True):

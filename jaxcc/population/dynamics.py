@@ -94,10 +94,19 @@ def run(
         return state, (numbers, grown, survivors, recruits, record)
 
     inputs = (recruitment, rates.entry, movement, fecundity, rates.growth, fates, rates.year_ends)
-    # Recomputing so small a body for the gradient is cheaper than storing its parts.
-    (last, _), (numbers, grown, survivors, recruits, record) = lax.scan(
-        jax.checkpoint(step, prevent_cse=False), (chance.whole(first), waiting), (*inputs, noise)
-    )
+    known = None if curve is not None else chance.given(noise)
+    if known is not None:  # the steps can then be taken all at once
+        later = jax.vmap(classes.close_step)(known, rates.year_ends)
+        opening = jnp.concatenate([first[None], later[:-1]])
+        last, steps = later[-1], jax.vmap(step)((opening, None), (*inputs, noise))[1]
+    else:
+        # Recomputing so small a body for the gradient is cheaper than storing its parts.
+        (last, _), steps = lax.scan(
+            jax.checkpoint(step, prevent_cse=False),
+            (chance.whole(first), waiting),
+            (*inputs, noise),
+        )
+    numbers, grown, survivors, recruits, record = steps
     caught, died = chance.deaths(grown, fates, record)
     eggs = (numbers * fecundity).sum(2)
     return History(numbers, grown, survivors, caught, died, recruits, eggs, last, record)

@@ -8,33 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxcc.errors import DataError, confidence_level
-from jaxcc.inference.fit import Fit
+from jaxcc.errors import DataError
+from jaxcc.inference.fit import restored
 from jaxcc.inference.sampling.posterior import Posterior
+from jaxcc.population.results import YEARLY, StockFit, yearly_frame
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
-    from jaxcc.population.checks import PredictiveCheck
-    from jaxcc.population.model import PopulationModel
-    from jaxcc.population.projection import Projection
-
-YEARLY = ("ssb", "fbar", "recruits", "abundance", "catch")
-
-
-def yearly_frame(years: Any, yearly: Mapping[str, np.ndarray], level: float) -> pd.DataFrame:
-    """Summarise draws by year as medians with equal-tailed limits."""
-    tail = (1 - confidence_level(level)) / 2
-    columns = {"year": np.asarray(years)}
-    for name in YEARLY:
-        found = np.quantile(yearly[name], [0.5, tail, 1 - tail], axis=0)
-        columns |= dict(zip((name, f"{name}_lower", f"{name}_upper"), found, strict=True))
-    return pd.DataFrame(columns)
-
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class PopulationFit(Fit):
+class PopulationFit(StockFit):
     """The posterior of a population model. `fit["ssb"]` gives a variable's draws, pooled.
 
     Attributes:
@@ -47,7 +32,7 @@ class PopulationFit(Fit):
     posterior: Posterior
     latents: dict[str, np.ndarray]
     data: dict[str, np.ndarray]
-    model: "PopulationModel | None" = None
+    model: Any = None
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.posterior[name]
@@ -115,7 +100,8 @@ class PopulationFit(Fit):
         """Summarise the parameters that have priors, with their diagnostics."""
         frame = self.posterior.to_frame(level=level).drop(columns="sample")
         names = frame["parameter"].str.replace(r"\[[^\[]*\]$", "", regex=True)
-        return frame[names.isin(self.parameter_names)].reset_index(drop=True)
+        kept = names.isin(self.parameter_names) | frame["parameter"].isin(self.parameter_names)
+        return frame[kept].reset_index(drop=True)
 
     def forms(self) -> pd.DataFrame:
         """Return the probability of each stock-recruitment form, with its Monte Carlo error."""
@@ -134,47 +120,26 @@ class PopulationFit(Fit):
         rows = np.linspace(0, count - 1, min(draws or count, count)).round().astype(int)
         return {name: x[rows] for name, x in found.items()}
 
-    def _required_model(self) -> "PopulationModel":
-        """Return the model, or say how to supply it."""
-        if self.model is None:
-            raise DataError("This needs the model: use PopulationFit.load(path, model).")
-        return self.model
+    def _draws(self, count: int, seed: int) -> dict[str, np.ndarray]:
+        return self.unknowns(count)
 
-    def check(self, draws: int = 500, *, seed: int | None = None) -> "PredictiveCheck":
-        """Compare the data with replicates from the posterior."""
-        from jaxcc.population.checks import posterior_check
+    @property
+    def _doubt(self) -> str:
+        return "The sampler has not converged: do not rely on these" * bool(self.message)
 
-        return posterior_check(self, draws, seed)
-
-    def project(
-        self,
-        F: float | Sequence[float],
-        years: int | None = None,
-        *,
-        draws: int = 1000,
-        covariates: Any = None,
-        seed: int | None = None,
-    ) -> "Projection":
-        """Project the stock at a mean F, or one for each year, with the last year's biology.
-
-        `covariates` are recruitment's, by future step. The default is their past mean.
-        """
-        from jaxcc.population.projection import project
-
-        return project(self, F, years, draws, covariates, seed)
-
-    def plot(self, level: float = 0.95, truth: Mapping[str, Any] | None = None) -> "Figure":
-        """Draw abundance, spawning biomass, recruits, catch and F, with any `truth` over them."""
-        from jaxcc.population.plots import plot_history
-
-        yearly = {name: self[name] for name in YEARLY}
-        return plot_history(self.years, yearly, level, truth=truth, doubtful=bool(self.message))
+    def _begins_with(self, yearly: Mapping[str, np.ndarray], density: np.ndarray) -> bool:
+        """Say whether the first draw has these yearly quantities and this log density."""
+        if not np.isclose(density[0], self.posterior.statistics["lp"].flat[0], 1e-9, 1e-5):
+            return False
+        return all(np.allclose(x[0], self[name][0], 1e-6, 0) for name, x in yearly.items())
 
     def plot_priors(self, parameters: Sequence[str] | None = None) -> "Figure":
         """Draw prior against posterior, by default for the parameters with at most three values."""
         from jaxcc.population.checks import prior_draws
         from jaxcc.population.plots import plot_priors
 
+        if not self._required_model()._has_priors:
+            raise DataError("The lognormal model's priors are flat, so there are none to draw.")
         names = parameters or [name for name in self.parameter_names if self[name][0].size <= 3]
         posterior = {name: self[name] for name in ([names] if isinstance(names, str) else names)}
         return plot_priors(prior_draws(self._required_model(), 4000, self.seed), posterior)
@@ -201,14 +166,13 @@ class PopulationFit(Fit):
         save_tree(self.to_datatree(), path)
 
     @classmethod
-    def load(
-        cls, path: str | os.PathLike[str], model: "PopulationModel | None" = None
-    ) -> "PopulationFit":
+    def load(cls, path: str | os.PathLike[str], model: Any = None) -> "PopulationFit":
         """Read a saved fit. Checks and projections also need its `model`, which no file holds."""
         from jaxcc.inference.sampling.storage import from_datatree, load_tree
-        from jaxcc.population.checks import is_fit_of
 
         tree = load_tree(path)
+        if "archive" in tree:
+            return restored(path, tree["archive"].to_numpy().tobytes(), model)  # type: ignore[no-any-return]
         if "latents" not in tree.children:
             raise DataError(f"{path} is not a population model's fit: use jaxcc.load_posterior.")
         latents, data = (
@@ -216,6 +180,10 @@ class PopulationFit(Fit):
             for group in ("latents", "observed_data")
         )
         fit = cls(from_datatree(tree), latents, data, model)
-        if model is not None and not is_fit_of(fit, model):
+        if model is not None and not (
+            fit.posterior.model == repr(model)
+            and all(np.array_equal(data[k], x, equal_nan=True) for k, x in model.data.items())
+            and model._is_model_of(fit)
+        ):
             raise DataError(f"{path} was fitted with another model or other data: give those.")
         return fit

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxcc.errors import DataError, listing, whole_number
 from jaxcc.population.classes import Ages, Classes
@@ -27,12 +28,17 @@ from jaxcc.population.rates import Fleet
 from jaxcc.population.recruitment import Recruitment
 
 if TYPE_CHECKING:
+    from jaxcc.inference.estimates import Estimates
+    from jaxcc.population.centred import CentredObjective
     from jaxcc.population.checks import PredictiveCheck
+    from jaxcc.population.estimated import PopulationEstimate
     from jaxcc.population.fit import PopulationFit
     from jaxcc.population.simulation import Simulation
 
 MAX_CELLS = 1_000_000
 SHAPE_FLOOR = 0.05
+# A fit warns if more than this share of its classes and steps are rare.
+RARE_SHARE = 0.1
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -94,6 +100,7 @@ class PopulationModel(Part):
     shape_floor: float = SHAPE_FLOOR
     notes: tuple[str, ...] = ()
 
+    _has_priors: ClassVar[bool] = True
     LIMITS: ClassVar[dict[str, Limits]] = {
         **dict.fromkeys(("initial", "M", "effort", "weight", "fecundity"), NONNEGATIVE),
         **dict.fromkeys(("natural_time", "fishing_time"), NONNEGATIVE),
@@ -260,3 +267,73 @@ class PopulationModel(Part):
         fit = sample_posterior(self, self.data, seed=seed, **options)
         fit.posterior.checked()
         return fit
+
+    def fit(self, *, starts: int = 1, max_iterations: int = 500) -> "PopulationEstimate":
+        """Fit by Laplace's approximation, with the priors kept. It is far quicker than `sample`.
+
+        The states are integrated out, and the parameters put at their posterior's mode. Each
+        stock-recruitment form is fitted, and the fits are averaged by their evidence. Where rare
+        classes make the approximation poor, the result's `message` says so.
+
+        Args:
+            starts: how many starts to search from. A search that fails is tried from three more.
+            max_iterations: the most steps from each start.
+
+        Returns:
+            The fit, with `to_frame()`, `parameters()`, `bootstrap()`, `project()` and `plot()`.
+        """
+        from jaxcc.population.estimated import checked_fit
+
+        return checked_fit(self, starts, max_iterations)
+
+    def estimate(
+        self, data: Mapping[str, Any] | None = None, *, start: Any = None, max_iterations: int = 500
+    ) -> "Estimates":
+        """Make the same fit as a pure function, for `jit`, `vmap` and `scan`, in 64-bit numbers.
+
+        Args:
+            data: arrays with the shapes and gaps of the model's own `data`, which are the default.
+            start: an earlier fit or estimate of this model, which makes the search far shorter.
+            max_iterations: the most steps.
+
+        Returns:
+            The parameters and yearly quantities in `values`, with `se` and 95% limits.
+        """
+        from jaxcc.population.estimation import estimate
+
+        return estimate(self._objective, self.data, data, start, max_iterations)
+
+    @property
+    def _objective(self) -> "CentredObjective":
+        from jaxcc.population.centred import objective_of
+
+        return objective_of(self)
+
+    @property
+    def _forms(self) -> Sequence[str]:
+        return self.recruitment.forms
+
+    def _doubt(self, details: Mapping[str, Any]) -> str:
+        if (rare := float(details["rare"])) < RARE_SHARE:
+            return ""
+        return (
+            f"In {rare:.0%} of classes and steps the fish are so rare that their Dirichlet shape is "
+            "below 1, where Laplace's approximation is poor. Confirm the result by MCMC, or pool "
+            "the rare classes."
+        )
+
+    def _future(self, key: Array, data: Any, unknowns: Any, F: Array, covariates: Any) -> Any:
+        from jaxcc.population.projection import future_of
+
+        return future_of(self, key, data, unknowns, F, covariates)
+
+    def _replicate(self, key: Array, data: Any, unknowns: Any) -> dict[str, Any]:
+        from jaxcc.population.coordinates import replay
+        from jaxcc.population.simulation import draw_data
+
+        return draw_data(key, replay(self, data, unknowns).world, data)
+
+    def _is_model_of(self, fit: "PopulationFit") -> bool:
+        from jaxcc.population.checks import is_fit_of
+
+        return is_fit_of(fit, self)

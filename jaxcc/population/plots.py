@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from jaxcc.errors import DataError, confidence_level
 from jaxcc.plotting.style import COLOURS, DATA, panels, plain
@@ -21,40 +22,61 @@ _TITLES = {
 }
 
 
-def _band(axes: Any, x: Any, draws: np.ndarray, level: float, colour: str, label: str) -> None:
-    tail = (1 - confidence_level(level)) / 2
-    lower, median, upper = np.quantile(draws, [tail, 0.5, 1 - tail], axis=0)
+def _band(axes: Any, x: Any, ends: Any, level: float, colour: str, label: str) -> None:
+    """Draw a line within its limits. `ends` has the lower limit, the line and the upper limit."""
+    lower, middle, upper = np.asarray(ends)
     axes.fill_between(x, lower, upper, color=colour, alpha=0.25, linewidth=0)
     # A point with no neighbour would have no band.
-    seen = np.pad(np.isfinite(median), 1)
+    seen = np.pad(np.isfinite(middle), 1)
     alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
     axes.vlines(np.asarray(x)[alone], lower[alone], upper[alone], colour, alpha=0.4, linewidth=3)
-    axes.plot(x, median, color=colour, label=f"{label}, median and {level * 100:g}% interval")
+    axes.plot(x, middle, color=colour, label=f"{label}, with its {level * 100:g}% interval")
     axes.xaxis.get_major_locator().set_params(integer=True, nbins=6)
 
 
+def _ends(draws: np.ndarray, level: float) -> np.ndarray:
+    tail = (1 - confidence_level(level)) / 2
+    return np.asarray(np.quantile(draws, [tail, 0.5, 1 - tail], axis=0))
+
+
+def _legend_in_corner(figure: "Figure", axes: Any) -> None:
+    handles = axes.get_legend_handles_labels()
+    figure.legend(*handles, loc="center", bbox_to_anchor=(0.84, 0.27), frameon=False)
+
+
 def plot_history(
-    years: Any,
-    yearly: Yearly,
+    past: pd.DataFrame,
     level: float,
     *,
     truth: Yearly | None = None,
-    future: tuple[np.ndarray, Yearly] | None = None,
-    doubtful: bool = False,
+    future: pd.DataFrame | None = None,
+    doubt: str = "",
 ) -> "Figure":
-    """Draw each yearly quantity's median and interval (the paper's figures A2 and A3)."""
+    """Draw each yearly quantity within its limits, from tables such as a fit's `to_frame`."""
     figure, grid = panels(len(_TITLES), 3, (3.8, 2.8))
     for axes, (name, title) in zip(grid, _TITLES.items(), strict=True):
-        _band(axes, years, yearly[name], level, COLOURS[0], "History")
-        if future is not None:
-            _band(axes, future[0], future[1][name], level, COLOURS[1], "Projection")
+        for frame, colour, label in ((past, 0, "History"), (future, 1, "Projection")):
+            if frame is not None:
+                ends = frame[[f"{name}_lower", name, f"{name}_upper"]].to_numpy().T
+                _band(axes, frame["year"].to_numpy(), ends, level, COLOURS[colour], label)
         if truth is not None and name in truth:
-            axes.plot(years, np.ravel(truth[name]), color="black", linestyle="--", label="Truth")
+            axes.plot(past["year"], np.ravel(truth[name]), "--", color="black", label="Truth")
         axes.set(title=title, xlabel="Year", ylim=(0, None))
-    handles = grid[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="center", bbox_to_anchor=(0.84, 0.27), frameon=False)
-    if doubtful:
-        figure.suptitle("The sampler has not converged: do not rely on these", color=COLOURS[1])
+    _legend_in_corner(figure, grid[0])
+    if doubt:
+        figure.suptitle(doubt, color=COLOURS[1])
+    return figure
+
+
+def plot_errors(ratios: Mapping[Any, pd.DataFrame]) -> "Figure":
+    """Draw refits over their truth. Each quantity has a table of replicates by years."""
+    figure, grid = panels(len(_TITLES), 3, (3.8, 2.8))
+    for axes, (name, title) in zip(grid, _TITLES.items(), strict=True):
+        table = ratios[name]
+        _band(axes, table.columns, _ends(table.to_numpy(), 0.95), 0.95, COLOURS[0], "Median")
+        axes.axhline(1, color="black", linewidth=0.8)
+        axes.set(title=title, xlabel="Year", ylabel="Refit / truth")
+    _legend_in_corner(figure, grid[0])
     return figure
 
 
@@ -64,7 +86,7 @@ def plot_check(
     """Draw data over their replicates. Each series is times, values, replicates and log scale."""
     figure, grid = panels(len(series), 3, (3.8, 3.0))
     for axes, (name, (times, values, replicates, log)) in zip(grid, series.items(), strict=True):
-        _band(axes, times, replicates, level, COLOURS[0], "Replicates")
+        _band(axes, times, _ends(replicates, level), level, COLOURS[0], "Replicates")
         axes.plot(times, values, "o", color="black", markersize=3, label="Observed")
         axes.set(title=plain(name), xlabel="Year", yscale="log" if log else "linear")
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", frameon=False)

@@ -15,8 +15,8 @@ from jaxcc.population.checks import rows_of
 from jaxcc.population.coordinates import replay
 from jaxcc.population.density import follow_curve
 from jaxcc.population.dynamics import yearly
-from jaxcc.population.fit import YEARLY, PopulationFit, yearly_frame
 from jaxcc.population.parameters import NONNEGATIVE, REAL, checked, is_fixed
+from jaxcc.population.results import StockFit, yearly_frame
 from jaxcc.population.simulation import chance_of, map_draws
 from jaxcc.runtime.keys import replicate_key, resolve_seed
 
@@ -32,7 +32,7 @@ MAX_YEARS = 200
 class Projection:
     """The years after a fit's last. `yearly` holds each quantity by draw and year."""
 
-    fit: PopulationFit
+    fit: StockFit
     years: np.ndarray
     yearly: dict[str, np.ndarray]
     seed: int
@@ -52,17 +52,24 @@ class Projection:
         """Draw the fitted history and then the projection."""
         from jaxcc.population.plots import plot_history
 
-        past = {name: self.fit[name] for name in YEARLY}
-        future, doubtful = (self.years, self.yearly), bool(self.fit.message)
-        return plot_history(self.fit.years, past, level, future=future, doubtful=doubtful)
+        past, future = self.fit.to_frame(level), self.to_frame(level)
+        return plot_history(past, level, future=future, doubt=self.fit._doubt)
 
 
-def _one(priors: "PopulationModel", _: None, shared: Any, row: Any) -> dict[str, Array]:
-    (data, F, covariates), (unknowns, identity) = shared, row
+def _one(model: Any, _: None, shared: Any, row: Any) -> Any:
+    return model._future(replicate_key(row[1]), shared[0], row[0], *shared[1:])
+
+
+def future_of(
+    priors: "PopulationModel", key: Array, data: Any, unknowns: Any, F: Array, covariates: Any
+) -> dict[str, Array]:
+    """Carry one draw of the paper's model forward."""
+    if covariates is not None and priors.recruitment.covariates is None:
+        raise DataError("The model's recruitment has no covariates: leave them out.")
     state = replay(priors, data, unknowns)
     model, past, history = state.world
     grid, recruitment = model.grid, model.recruitment
-    steps, keys = len(F) * grid.seasons, jax.random.split(replicate_key(identity), 3)
+    steps, keys = len(F) * grid.seasons, jax.random.split(key, 3)
 
     rates = jax.tree.map(lambda x: jnp.concatenate([x[-grid.seasons :]] * len(F)), past)
     factor = jnp.repeat(F / yearly(*state.world)["fbar"][-1], grid.seasons)
@@ -96,15 +103,13 @@ def planned(F: Any, years: int | None) -> np.ndarray:
 
 
 def project(
-    fit: PopulationFit, F: Any, years: int | None, draws: int, covariates: Any, seed: int | None
+    fit: StockFit, F: Any, years: int | None, draws: int, covariates: Any, seed: int | None
 ) -> Projection:
-    """Do the work of `PopulationFit.project`."""
+    """Do the work of `StockFit.project`."""
     model, seed = fit._required_model(), resolve_seed(seed)
     F, covariates = planned(F, years), checked("covariates", covariates, REAL)
-    if not (fit["fbar"][:, -1] > 0).all():
+    if not (fit["fbar"][..., -1] > 0).all():
         raise DataError("The last year has no fishing in the fbar classes, so no F can be scaled.")
-    if covariates is not None and model.recruitment.covariates is None:
-        raise DataError("The model's recruitment has no covariates: leave them out.")
     shared = (fit.data, F, covariates)
     found = map_draws(_one, model, None, shared, rows_of(fit, draws, seed, "projection"))
     return Projection(fit, fit.years[-1] + 1 + np.arange(len(F)), found, seed)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcc.likelihoods.variates import log_gamma_variates
@@ -29,6 +30,10 @@ class Expected:
     ) -> Float[Array, "*from to"]:
         """Divide independent fish among destinations. `use` tells a step's divisions apart."""
         return fish[..., None] * shares
+
+    def given(self, noise: Any) -> Fish | None:
+        """Return a step's survivors, if they do not depend on the steps before."""
+        return None
 
     def survive(self, fish: Fish, fates: Fates, noise: Any) -> tuple[Fish, Any]:
         """Return a step's survivors, and a record from which `deaths` can be worked out."""
@@ -56,16 +61,21 @@ class Reparameterised(Expected):
         logs = log_gamma_variates(jax.random.fold_in(noise, 0), shapes) - jnp.log(shapes)
         return jnp.exp(logs - logs.max(1, keepdims=True))
 
-    def survive(self, fish: Fish, fates: Fates, noise: Any) -> tuple[Fish, Any]:
+    def dirichlet(self, fish: Fish, fates: Fates) -> tuple[Float[Array, " areas"], Shares, Shares]:
+        """Return each area's fish, the expected shares of its outcomes, and their shapes."""
         total = fish.sum(1) + 1e-100
         alive = fish * fates[0]
         survival = alive.sum(1) / total
         shares = jnp.concatenate([alive / total[:, None], 1 - survival[:, None]], 1)
         eta = self.process.dirichlet_concentration(jnp.maximum(total * self.unit, 2), survival)
         shapes = jnp.sqrt((eta[:, None] * shares) ** 2 + max(self.floor, 1e-100) ** 2)
+        return total, shares, shapes
+
+    def survive(self, fish: Fish, fates: Fates, noise: Any) -> tuple[Fish, Any]:
+        _, shares, shapes = self.dirichlet(fish, fates)
         multipliers = self.multipliers(shapes, noise)
         multipliers /= (shares * multipliers).sum(1, keepdims=True) + 1e-300
-        return alive * multipliers[:, :-1], (multipliers[:, -1], shapes)
+        return fish * fates[0] * multipliers[:, :-1], (multipliers[:, -1], shapes)
 
     def deaths(self, fish: ByClass, fates: Any, record: Any) -> tuple[ByFleet, ByClass]:
         return super().deaths(fish * record[0][..., None], fates, None)
@@ -76,6 +86,29 @@ class Latent(Reparameterised):
 
     def multipliers(self, shapes: Shares, noise: Any) -> Shares:
         return gamma.multiplier(noise, shapes)
+
+
+class Centred(Reparameterised):
+    """The same Dirichlet with its outcome given. `noise` has the log survivors, and which can live.
+
+    The record ends with the log density of those logarithms.
+    """
+
+    def given(self, noise: Any) -> Fish | None:
+        return jnp.where(noise[1], jnp.exp(noise[0]), 0)
+
+    def survive(self, fish: Fish, fates: Fates, noise: Any) -> tuple[Fish, Any]:
+        (logs, living), survivors = noise, jnp.where(noise[1], jnp.exp(noise[0]), 0)
+        total, shares, shapes = self.dirichlet(fish, fates)
+        dead = 1 - survivors.sum(1, keepdims=True) / total[:, None]
+        occurs = jnp.concatenate([living, living.any(1, keepdims=True)], 1)
+        outcome = jnp.concatenate([logs - jnp.log(total)[:, None], jnp.log(dead)], 1)
+        ratios = jnp.where(occurs, outcome - jnp.log(jnp.where(occurs, shares, 1)), 0)
+        density = gamma.log_ratio_density(ratios, shapes, occurs) - jnp.log(dead[:, 0])
+        # A class that can hold no fish has a standard normal in place of its survivors.
+        density -= jnp.where(living, 0, (logs**2 + np.log(2 * np.pi)) / 2).sum(1)
+        multiplier = jnp.maximum(dead[:, 0], 1e-12) / jnp.maximum(shares[:, -1], 1e-100)
+        return survivors, (multiplier, shapes, density)
 
 
 @dataclasses.dataclass(frozen=True)

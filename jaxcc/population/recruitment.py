@@ -1,7 +1,7 @@
 """Stock-recruitment curves, their autocorrelated deviations, and the evidence for each form."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcc.errors import DataError, unknown, whole_number
+from jaxcc.population.curves import FORMS
 from jaxcc.population.parameters import (
     CORRELATION,
     NONNEGATIVE,
@@ -23,15 +24,6 @@ from jaxcc.population.parameters import (
     is_fixed,
     spread_to,
 )
-
-# Each gives log(recruits / capacity) from x = log(slope * eggs / capacity) and Shepherd's power.
-# They share their slope at the origin, and the first three their highest recruitment.
-FORMS: dict[str, Callable[[Array, Array], Array]] = {
-    "beverton-holt": lambda x, power: -jnp.logaddexp(0, -x),
-    "ricker": lambda x, power: x - jnp.exp(x - 1),
-    "hockey-stick": lambda x, power: jnp.minimum(x, 0),
-    "shepherd": lambda x, power: x - jnp.logaddexp(0, power * x),
-}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -11,9 +11,8 @@ from jaxcc.errors import DataError, unknown
 from jaxcc.inference.sampling.posterior import Posterior
 from jaxcc.inference.sampling.run import SamplerOptions, sample_batch
 from jaxcc.population import coordinates
-from jaxcc.population.density import RECRUITS, SURVIVAL, has_deviations
 from jaxcc.population.fit import PopulationFit
-from jaxcc.population.parameters import is_fixed, spreads
+from jaxcc.population.parameters import spreads
 from jaxcc.population.simulation import map_draws, require_float64
 from jaxcc.population.whitening import Gaussian, approximate
 from jaxcc.runtime.keys import resolve_seed
@@ -29,10 +28,6 @@ MAX_UNKNOWNS = 5000
 MAX_STORED = 200_000_000
 
 
-def _is_latent(name: str) -> bool:
-    return name in (RECRUITS, SURVIVAL) or name.endswith(".steps")
-
-
 def _check(model: "PopulationModel", options: Mapping[str, Any]) -> SamplerOptions:
     known = [field.name for field in dataclasses.fields(SamplerOptions)]
     for name in options:
@@ -40,15 +35,7 @@ def _check(model: "PopulationModel", options: Mapping[str, Any]) -> SamplerOptio
             raise unknown("sampler option", name, known)
     settings = SamplerOptions(**options)
     require_float64()
-    sd = model.recruitment.sd
-    if (
-        is_fixed(sd)
-        and not sd.all()
-        and (has_deviations(model) or len(model.recruitment.forms) > 1)
-    ):
-        raise DataError(
-            "Recruitment's sd must be above 0 in every area, or else 0 in all with a single form."
-        )
+    coordinates.check_recruitment(model)
     size = sum(int(np.prod(shape)) for shape in coordinates.layout(model).values())
     if not 0 < size <= MAX_UNKNOWNS:
         raise DataError(
@@ -69,7 +56,7 @@ def whiten(model: "PopulationModel", data: Mapping[str, np.ndarray], rng: Any) -
     shapes, held = coordinates.layout(model), set(spreads(model))
     names = [name for name, shape in shapes.items() for _ in range(int(np.prod(shape)))]
     is_spread = np.array([any(f"{n}.".startswith(f"{h}.") for h in held) for n in names])
-    order = np.lexsort(np.array([[_is_latent(name) for name in names], ~is_spread]))
+    order = np.lexsort(np.array([[coordinates.is_latent(name) for name in names], ~is_spread]))
     with computing():
         start = np.asarray(program(coordinates.starting_point, "model")(model))
 
@@ -78,10 +65,7 @@ def whiten(model: "PopulationModel", data: Mapping[str, np.ndarray], rng: Any) -
         return found[:, 0], found[:, 1:]
 
     if not np.isfinite(np.append(*potential(start[None]))).all():
-        raise DataError(
-            "The data are impossible with every parameter in the middle of its prior. Look for "
-            "fish observed where the model has none, and for priors in the wrong units."
-        )
+        raise DataError(coordinates.IMPOSSIBLE)
     with np.errstate(all="ignore"):
         return approximate(potential, start, is_spread, order, rng)
 
@@ -93,7 +77,9 @@ def _result(
     found = map_draws(coordinates.describe, model, None, dict(data), points)
     found = jax.tree.map(lambda x: x.reshape(*raw.draws["z"].shape[:3], *x.shape[1:]), found)
     unknowns = {name: found["unknowns"][name] for name in coordinates.layout(model)}
-    draws = {name: x for name, x in unknowns.items() if not _is_latent(name)} | found["yearly"]
+    draws = {name: x for name, x in unknowns.items() if not coordinates.is_latent(name)} | found[
+        "yearly"
+    ]
     dims = dict.fromkeys(found["yearly"], ("year",))
     forms = model.recruitment.forms
     if len(forms) > 1:
@@ -105,7 +91,7 @@ def _result(
         model=repr(model),
         notes=model.notes,
     )
-    latents = {name: x[0] for name, x in unknowns.items() if _is_latent(name)}
+    latents = {name: x[0] for name, x in unknowns.items() if coordinates.is_latent(name)}
     return PopulationFit(posterior, latents, dict(data), model)
 
 

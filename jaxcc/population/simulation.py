@@ -20,6 +20,7 @@ from jaxcc.population.observations import World
 from jaxcc.population.parameters import REAL, checked, is_fixed, realise
 from jaxcc.population.random_steps import Counts, Expected, Reparameterised
 from jaxcc.population.rates import rates_of
+from jaxcc.population.results import yearly_frame
 from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
 from jaxcc.runtime.settings import current
 from jaxcc.runtime.tiling import map_rows
@@ -170,7 +171,7 @@ class Simulation:
         """Draw the median and interval of each yearly quantity."""
         from jaxcc.population.plots import plot_history
 
-        return plot_history(self.model.years, self.yearly, level)
+        return plot_history(yearly_frame(self.model.years, self.yearly, level), level)
 
 
 def simulate(

@@ -117,12 +117,14 @@ def map_rows(
     width: int | None = None,
     tiles: int = 20,
     label: str | None = None,
+    large: bool = False,
 ) -> Any:
     """Apply the pure `function(shared, row)` to every row of a tree, and return NumPy arrays.
 
     `function` must be the same object from call to call, or it is compiled again. On a CPU,
     `width` rows are computed together, and one call of the program holds `tiles` such tiles. An
-    accelerator takes as many rows at once as the job has and its memory allows.
+    accelerator takes as many rows at once as the job has and its memory allows. `large` is as in
+    `program`.
     """
     total, shared, wide = len(jax.tree.leaves(rows)[0]), cast(shared), width or 256
     if not current().on_cpu and total == 1:
@@ -131,7 +133,7 @@ def map_rows(
         with computing():
             largest = largest_array(jax.make_jaxpr(function)(shared, cast(take(rows, 0))))
         wide, tiles = abreast(-(-total // current().workers), largest, least=1), 1
-    run = program(_over_tiles, "function")
+    run = program(_over_tiles, "function", large=large)
 
     def work(chunk: slice) -> Any:
         count = chunk.stop - chunk.start

@@ -12,8 +12,6 @@ import numpy as np
 from jaxcc.catchcurve.model import CatchCurve
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, unknown, whole_number
-from jaxcc.inference.fit import Fit
-from jaxcc.inference.model import Model
 from jaxcc.studies.outputs import Batched, Estimate, by_parameter
 from jaxcc.survival.kernels import KERNELS, Curve, Options
 
@@ -152,7 +150,7 @@ def adapt_all(
     for _, group in itertools.groupby(estimators, family):
         name, *others = group
         item = estimators[name]
-        pure = getattr(item, "estimate", None) if isinstance(item, Model | Fit) else None
+        pure = None if isinstance(item, type) else getattr(item, "estimate", None)
         if isinstance(item, Batched):
             ready[name] = Batched(_with_scenario(item.function))
         elif isinstance(item, CatchCurve):

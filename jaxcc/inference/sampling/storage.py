@@ -72,7 +72,7 @@ def load_tree(path: str | os.PathLike[str]) -> "xarray.DataTree":
     try:
         with xarray.open_datatree(path, engine="h5netcdf") as opened:
             tree = opened.load()
-        version = int(tree["posterior"].attrs["jaxcc_format"])
+        version = int((tree if "archive" in tree else tree["posterior"]).attrs["jaxcc_format"])
     except (OSError, KeyError, ValueError) as error:
         raise DataError(
             f"{path} is not a posterior that jaxcc saved ({error}). Check the path."
@@ -106,4 +106,6 @@ def from_datatree(tree: "xarray.DataTree") -> Posterior:
 
 def load_posterior(path: str | os.PathLike[str]) -> Posterior:
     """Read a posterior that `Posterior.save` wrote."""
-    return from_datatree(load_tree(path))
+    if "posterior" not in (tree := load_tree(path)):
+        raise DataError(f"{path} holds estimates, not a posterior: use jaxcc.load_fit.")
+    return from_datatree(tree)

@@ -1,0 +1,1 @@
+"""Random effects and latent states, integrated out by Laplace's approximation."""

@@ -1,0 +1,190 @@
+"""The outer problem: quasi-Newton steps on the parameters, with the states kept at their mode.
+
+Each turn of the loop factorises one Hessian of the states. That is a step of the inner problem,
+and where the mode is then near enough it is a step of the outer one too. The outer step is the
+engine's bounded Newton step, on a BFGS estimate of the Hessian. At the optimum the true Hessian is
+measured, by differences of the exact gradient.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcc.inference.lanes import choose, record_of, work_through
+from jaxcc.inference.latent import banded, mode
+from jaxcc.inference.latent.banded import States
+from jaxcc.inference.latent.mode import Descent, Lanes, Values
+from jaxcc.inference.newton import NewtonState, damped_newton
+from jaxcc.inference.searches import Searches
+from jaxcc.inference.status import Status
+from jaxcc.inference.uncertainty import FLAT, Ends
+
+Matrix = Float[Array, "p p lanes"]
+
+# The states' gap may be this share of the fall that the next outer step expects.
+_SLACK = 0.05
+
+
+class _Lane(NamedTuple):
+    x: Values
+    inner: Descent
+    outer: NewtonState
+    best: States  # the mode at `outer.params`
+    iterations: Int[Array, " lanes"]
+    probe: Int[Array, " lanes"]  # which difference of the gradient is being taken, or -1
+    measured: Matrix
+
+
+def _tolerance(dtype: Any) -> float:
+    return 1e-8 if jnp.finfo(dtype).bits >= 64 else 1e-4
+
+
+def _bfgs(hessian: Matrix, step: Values, change: Values) -> Matrix:
+    """Update a Hessian with a step and its change in gradient, damped to stay positive definite."""
+    expected = (hessian * step[None]).sum(1)
+    believed, found = (step * expected).sum(0), (step * change).sum(0)
+    share = jnp.where(found < 0.2 * believed, 0.8 * believed / (believed - found), 1)[None]
+    change = share * change + (1 - share) * expected
+    new = hessian + change[:, None] * (change / (step * change).sum(0)[None])[None]
+    new -= expected[:, None] * (expected / believed[None])[None]
+    return jnp.where(jnp.isfinite(new).all((0, 1))[None, None], new, hessian)
+
+
+def _definite(hessian: Matrix) -> Matrix:
+    """Return a measured Hessian, or the size of its diagonal if it is not positive definite."""
+    identity = jnp.eye(len(hessian), dtype=hessian.dtype)[..., None]
+    hessian = jnp.nan_to_num(hessian, posinf=0, neginf=0) + 1e-6 * identity
+    pivots = banded.eliminate(hessian[..., None], hessian[:, :0, :, None])[2][..., 0]
+    return jnp.where((pivots > 0).all(0)[None, None], hessian, jnp.abs(hessian) * identity)
+
+
+def _probed(
+    centre: Values, inputs: Searches, probe: Int[Array, " lanes"], central: bool
+) -> tuple[Values, Values]:
+    """Return a probe's point, and the weight of its gradient in each row of the Hessian."""
+    reach = float(jnp.finfo(centre.dtype).eps) ** (0.25 if central else 1 / 3)
+    high, low = jnp.minimum(centre + reach, inputs.upper), jnp.maximum(centre - reach, inputs.lower)
+    row = jnp.arange(len(centre))[:, None]
+    if central:
+        moved, up = row == (probe // 2)[None], (probe % 2 == 0)[None]
+        end, width = jnp.where(up, high, low), jnp.where(up, high - low, low - high)
+        weight = jnp.where(moved, 1, 0)
+    else:  # the first probe is of the centre itself
+        moved, end = row == (probe - 1)[None], jnp.where(high - centre >= centre - low, high, low)
+        width, weight = end - centre, jnp.where(moved, 1, -1 * (probe == 0)[None])
+    return jnp.where(moved, end, centre), jnp.where(width != 0, weight / width, 0)
+
+
+def _outer_step(
+    objective: Any, now: _Lane, inputs: Searches, value: Lanes, gradient: Values
+) -> tuple[_Lane, Bool[Array, " lanes"]]:
+    """Move on from a point whose value and gradient are known. Also says who has converged."""
+    old, size, errors, central = now.outer, len(now.x), objective.errors, objective.central
+    tolerance = _tolerance(value.dtype)
+    probing, ending = now.probe >= 0, now.probe == (2 * size - 1 if central else size)
+    weight = _probed(old.params, inputs, now.probe, central)[1]
+    measured = jnp.where(probing[None, None], now.measured + weight[:, None] * gradient[None], 0)
+    symmetric = (measured + measured.swapaxes(0, 1)) / 2
+    measured = jnp.where(ending[None, None], symmetric, measured)
+
+    first = jnp.isinf(old.value)
+    unknown = first & jnp.isnan(old.hessian[0, 0])
+    learnt = _bfgs(old.hessian, now.x - old.params, gradient - old.gradient)
+    learnt = jnp.where(first[None, None], jnp.nan_to_num(old.hessian), learnt)
+    learnt = lax.cond(
+        ending.any(), lambda: choose(ending, _definite(symmetric), learnt), lambda: learnt
+    )
+    # After its probes, a search visits its best point again with the Hessian that they gave.
+    x, value, gradient = choose(
+        probing, (old.params, old.value, old.gradient), (now.x, value, gradient)
+    )
+    before = old._replace(hessian=learnt, predicted=jnp.where(probing, 0, old.predicted))
+    step, outer = damped_newton(tolerance=tolerance).update(
+        gradient, before, x, value=value, hessian=learnt, lower=inputs.lower, upper=inputs.upper
+    )
+    outer = choose(probing & ~ending, old, outer)
+
+    settled = ~probing & ~unknown & outer.converged
+    confirmed = ending & (outer.converged | (old.converged & (outer.predicted < 100 * tolerance)))
+    probe = jnp.where(probing & ~ending, now.probe + 1, -1)
+    probe = jnp.where(unknown | (settled & errors), 0, probe)
+    improved = ~probing & (outer.params == now.x).all(0) & (outer.value == value)
+    new = _Lane(
+        x=jnp.clip(x + step, inputs.lower, inputs.upper),
+        inner=now.inner,
+        outer=outer,
+        best=choose(improved, now.inner.states, now.best),
+        iterations=now.iterations + ~probing,
+        probe=probe,
+        measured=measured,
+    )
+    x = choose(probe >= 0, _probed(outer.params, inputs, probe, central)[0], new.x)
+    return new._replace(x=x), confirmed if errors else settled
+
+
+def search_latent(
+    objective: Any,
+    searches: Searches,
+    count: Int[Array, ""],
+    max_iterations: Int[Array, ""],
+    lanes: int,
+) -> Ends:
+    """Run a `LatentObjective`'s first `count` searches. Their ends hold the states too."""
+    dtype = searches.start.dtype
+    least, tolerance = mode.least_gap(dtype), _tolerance(dtype)
+
+    def begin(inputs: Searches) -> _Lane:
+        member, zero = inputs.member, jnp.zeros(lanes, jnp.int32)
+        outer = damped_newton(damping=1e-3).init(inputs.start)._replace(hessian=member.curvature)
+        inner, blank = Descent.begin(member.states), jnp.zeros_like(member.curvature)
+        return _Lane(inputs.start, inner, outer, member.states, zero, zero - 1, blank)
+
+    def advance(inputs: Searches, now: _Lane) -> tuple[_Lane, Array, Array]:
+        data, states = inputs.member.data, now.inner.states
+        values, to_working = jax.vjp(objective.natural, now.x)
+        joint, pull = jax.vjp(lambda p: mode.value_and_slope(objective, p, states, data), values)
+        seen = mode.visit(objective, values, now.inner, data, joint)
+        # Differences magnify what is left of the gap, so a probe closes it altogether.
+        again = (now.inner.steps == 0) & (objective.central | (now.probe == 0))
+        closed = (seen.gap <= least) & ~again
+        near = jnp.where(now.probe >= 0, closed, seen.gap < 1)
+
+        def evaluate() -> tuple[Lanes, Values]:
+            value, slope = mode.marginal_and_gradient(objective, values, states, data, seen, pull)
+            return value, jnp.where(inputs.lower < inputs.upper, to_working(slope)[0], 0)
+
+        value, gradient = lax.cond(near.any(), evaluate, lambda: (seen.value, now.x))
+        nothing = seen.worse & jnp.isinf(now.inner.last_value)
+        lost = nothing | (now.inner.steps >= mode.MAX_STEPS)
+        value, gradient = jnp.where(lost, jnp.inf, value), choose(lost, jnp.nan, gradient)
+        new, converged = _outer_step(objective, now, inputs, value, gradient)
+        enough = jnp.fmax(_SLACK * jnp.fmax(new.outer.predicted, tolerance), least)
+        enough = jnp.where(new.probe >= 0, jnp.fmax(_SLACK * tolerance, least), enough)
+        ready = lost | (near & (seen.gap <= enough))
+        new = choose(ready, new, now)
+
+        ahead = mode.value_and_slope(objective, objective.natural(new.x), states, data)
+        inner = mode.descend(now.inner, seen, *ahead)
+        inner = inner._replace(steps=jnp.where(ready, 0, inner.steps))
+        new = new._replace(inner=choose(lost, Descent.begin(new.best), inner))
+
+        status = jnp.full(lanes, int(Status.MAX_ITERATIONS), jnp.int32)
+        status = jnp.where(new.outer.stalled, int(Status.STALLED), status)
+        status = jnp.where(converged, int(Status.CONVERGED), status)
+        unstarted = jnp.isinf(new.outer.value)
+        status = jnp.where(unstarted, int(Status.NON_FINITE), status)
+        hopeless = (unstarted & ~nothing) | new.outer.stalled | (now.probe >= 0)
+        status = jnp.where(lost & hopeless, int(Status.NO_MODE), status)
+        spent = (new.iterations >= max_iterations) & (new.probe < 0)
+        done = ready & ((status != int(Status.MAX_ITERATIONS)) | spent)
+        hessian = new.measured if objective.errors else new.outer.hessian
+        outer = new.outer._replace(hessian=hessian)
+        return new, done, record_of(outer, new.iterations, status, new.best)
+
+    shape = searches.member.states.shape[1:]
+    flat = FLAT if objective.central else 1e-4  # the error of the measured Hessian
+    ends = work_through(objective.transforms, searches, count, lanes, begin, advance, shape, flat)
+    return ends if objective.errors else ends._replace(covariance=ends.covariance * jnp.nan)

@@ -1,0 +1,118 @@
+"""The states of a fit, and the uncertainty in them and in what is derived from them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcc.inference.latent import banded, mode
+from jaxcc.inference.latent.objective import LatentObjective, Member, in_one_lane
+from jaxcc.inference.parameters import Parameter, bounds_of, convert
+from jaxcc.inference.solution import Solution
+
+
+class Normal(NamedTuple):
+    """One fit's normal approximation to its parameters and states together.
+
+    Attributes:
+        covariance: of the parameters, with zeros for any that has no standard error.
+        sensitivity: the derivative of the states' mode in each parameter.
+        factor: of the states' precision given the parameters, in one lane.
+    """
+
+    values: Float[Any, " p"]
+    covariance: Float[Any, "p p"]
+    states: Float[Any, "steps k"]
+    sensitivity: Float[Any, "steps k p"]
+    factor: banded.Factor
+
+
+def normal_of(objective: LatentObjective, found: Solution, member: Member) -> Normal:
+    """Return the approximation at a search's end, or at its start if it had no value."""
+    assert found.states is not None
+    began = jnp.isfinite(found.nll)
+    values = jnp.where(began, found.values, jnp.nan_to_num(member.guess, nan=1.0))
+    at, data = in_one_lane((values, member.data))
+    states = in_one_lane(lax.stop_gradient(jnp.where(began, found.states, member.states)))
+    states = mode.as_mode(objective, at, states, data)
+    factor = banded.factorise(objective.band(at, states, data))
+
+    def slope(values: Array) -> tuple[Array, Array]:
+        return (mode.value_and_slope(objective, values[:, None], states, data)[1][..., 0],) * 2
+
+    pulls, left = jax.jacfwd(slope, has_aux=True)(values)
+    moves = -banded.solve(factor, jnp.concatenate([left[..., None], pulls], -1))
+    covariance = jnp.where(jnp.isfinite(found.covariance), found.covariance, 0)
+    return Normal(values, covariance, states[..., 0] + moves[..., 0], moves[..., 1:], factor)
+
+
+def with_errors(
+    function: Callable[[Array, Array], Any], normal: Normal, *, by_step: bool = False
+) -> tuple[Any, Any]:
+    """Return a tree of quantities `function(values, states)`, and their standard errors.
+
+    A variance is that given the parameters, plus what the parameters' own variance adds. If each
+    array is `by_step`, with a row for each step that reads no other's states, the cost is linear.
+    """
+    values, covariance, states, sensitivity, factor = normal
+    found, change = jax.linearize(function, values, states)
+    totals = jax.vmap(change, -1, -1)(jnp.eye(len(values), dtype=values.dtype), sensitivity)
+
+    def with_states(move: Array) -> Any:
+        return change(jnp.zeros_like(values), move)
+
+    if by_step:
+        own = banded.inverse_band(factor).own[..., 0]
+        units = jnp.broadcast_to(jnp.eye(own.shape[1], dtype=own.dtype), own.shape)
+        slopes = jax.vmap(with_states, -1, -1)(units)
+        given = jax.tree.map(lambda s: jnp.einsum("t...i,tij,t...j->t...", s, own, s), slopes)
+    else:
+
+        def variance(slopes: Array) -> Array:
+            right = jnp.moveaxis(slopes.reshape(-1, *states.shape), 0, -1)
+            return banded.forwards(factor, right)[1].reshape(slopes.shape[:-2])
+
+        given = jax.tree.map(variance, jax.jacrev(with_states)(states))
+
+    def error(given: Array, total: Array) -> Array:
+        variance = given + ((total @ covariance) * total).sum(-1)
+        return jnp.sqrt(jnp.where(variance > 0, variance, 1)) * (variance > 0)
+
+    return found, jax.tree.map(error, given, totals)
+
+
+def roots(factor: banded.Factor) -> Float[np.ndarray, "steps k k"]:
+    """Return a square root of each of a factor's inverses, on the host."""
+    inverse = np.asarray(factor.inverse)[..., 0]
+    variances, axes = np.linalg.eigh((inverse + inverse.swapaxes(1, 2)) / 2)
+    return np.asarray(axes * np.sqrt(variances.clip(0))[:, None])
+
+
+def scatter(
+    root: Float[Any, "steps k k"], factor: banded.Factor, z: Float[Array, "steps k"]
+) -> Float[Array, "steps k"]:
+    """Turn standard normals into the states' errors given the parameters."""
+    return banded.backwards(factor, (root * z[:, None]).sum(2)[..., None])[..., 0]
+
+
+def draw_normal(
+    normal: Normal, table: Sequence[Parameter], count: int, rng: np.random.Generator
+) -> tuple[Float[np.ndarray, "count p"], Float[np.ndarray, "count steps k"]]:
+    """Draw parameters and states on the host. The former are normal in working coordinates."""
+    transforms = [row.transform for row in table]
+    centre, lower, upper = (
+        convert(transforms, "to_working", x) for x in (normal.values, *bounds_of(table, 1))
+    )
+    slope = convert(transforms, "slope", centre)
+    covariance = normal.covariance / np.outer(slope, slope)
+    x = rng.multivariate_normal(centre, covariance, count, check_valid="ignore").clip(lower, upper)
+    z = rng.standard_normal((count, *normal.states.shape))
+    errors = np.einsum("tij,ntj->nti", roots(normal.factor), z)
+    for t in range(errors.shape[1] - 2, -1, -1) if normal.factor.gain is not None else ():
+        errors[:, t] -= errors[:, t + 1] @ normal.factor.gain[t, ..., 0].T  # type: ignore[index]
+    moved = np.einsum("tkp,np->ntk", normal.sensitivity * slope, x - centre)
+    return convert(transforms, "to_natural", x), normal.states + moved + errors

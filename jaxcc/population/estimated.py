@@ -1,0 +1,384 @@
+"""A population model fitted by the Laplace engine: its tables, refits and file."""
+
+import dataclasses
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcc._version import __version__
+from jaxcc.errors import DataError, listing, unknown, warn, whole_number
+from jaxcc.inference import criteria
+from jaxcc.inference.estimates import Estimates
+from jaxcc.inference.fit import Scores
+from jaxcc.inference.latent.banded import Factor
+from jaxcc.inference.latent.states import Normal, draw_normal
+from jaxcc.inference.solution import Solution
+from jaxcc.inference.starts import spread
+from jaxcc.inference.status import Status, reached_optimum
+from jaxcc.population import estimation
+from jaxcc.population.estimation import Data, Start, StockObjective
+from jaxcc.population.links import Link
+from jaxcc.population.results import YEARLY, StockFit
+from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
+from jaxcc.runtime.programs import kept_program
+from jaxcc.runtime.settings import cast, computing, current
+from jaxcc.runtime.tiling import map_rows, take, to_host
+
+if TYPE_CHECKING:
+    from jaxcc.studies.stock_bootstrap import StockBootstrap
+
+# A search that fails is tried again from this many other starts.
+_RETRIES = 3
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PopulationEstimate(StockFit):
+    """A population model's fit by Laplace's approximation. `fit["ssb"]` gives an estimate.
+
+    Attributes:
+        values: the parameters and the yearly quantities, by name.
+        se: their standard errors, which allow for the states and the parameters alike.
+        nll: the negative log-likelihood, with the states integrated out. For a model with priors,
+            it includes them.
+        status: how the search ended, such as `converged`.
+        message: what is wrong or doubtful, or nothing.
+        notes: what was left out, pooled or assumed.
+        data: the observations that were fitted.
+        model: the model. A fit that was loaded has one only if it was given it.
+    """
+
+    description: str
+    years: np.ndarray
+    values: dict[str, np.ndarray]
+    se: dict[str, np.ndarray]
+    nll: float
+    status: str
+    message: str
+    notes: tuple[str, ...]
+    options: dict[str, Any]
+    data: dict[str, np.ndarray]
+    links: dict[str, Link]
+    form_probability: dict[str, float]
+    solution: Solution
+    start: Start
+    normal: Normal
+    model: Any = None
+    version: str = __version__
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.values:
+            raise unknown("quantity", name, self.values)
+        return self.values[name]
+
+    def __repr__(self) -> str:
+        table = self.to_frame().iloc[:, :10]
+        lines = [
+            self.message,
+            f"Population model of {self.description}: nll {self.nll:.3f}, {self.status}",
+            table.to_string(index=False, float_format="{:.4g}".format, max_rows=60),
+            *self.notes,
+        ]
+        return "\n".join(filter(None, lines))
+
+    @property
+    def ok(self) -> bool:
+        """Whether the search reached a maximum."""
+        return bool(reached_optimum(Status[self.status.upper()]))
+
+    @property
+    def _doubt(self) -> str:
+        return "" if self.ok else "The fit reached no optimum: do not rely on these"
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each year's estimates, with limits that are symmetric on the log scale."""
+        columns: dict[str, Any] = {"year": self.years}
+        for name in YEARLY:
+            lower, upper = self.links[name].limits(self[name], self.se[name], level)
+            columns |= {name: self[name], f"{name}_lower": lower, f"{name}_upper": upper}
+        columns |= {f"{name}_se": self.se[name] for name in YEARLY}
+        return pd.DataFrame(columns).assign(nll=self.nll, status=self.status, message=self.message)
+
+    def labels(self, name: str) -> list[str]:
+        """Return a name for each element of a quantity, as in "ssb[1990]"."""
+        if name in YEARLY:
+            return [f"{name}[{year}]" for year in self.years]
+        cells = (",".join(map(str, index)) for index in np.ndindex(self[name].shape))
+        return [f"{name}[{cell}]" if cell else name for cell in cells]
+
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each parameter's estimate, standard error and limits. One at a bound has none."""
+        frames = []
+        for name in (name for name in self.values if name not in YEARLY):
+            value, se = self[name].ravel(), self.se[name].ravel()
+            lower, upper = self.links[name].limits(value, se, level)
+            row = {"estimate": value, "se": se, "lower": lower, "upper": upper}
+            frames.append(pd.DataFrame({"parameter": self.labels(name), **row}))
+        return pd.concat(frames, ignore_index=True)
+
+    def forms(self) -> pd.DataFrame:
+        """Return the probability of each stock-recruitment form, from its evidence."""
+        if len(self.form_probability) < 2:
+            raise DataError("The model has one stock-recruitment form: give Recruitment several.")
+        return pd.DataFrame(self.form_probability.items(), columns=["form", "probability"])
+
+    def _fitted(self) -> StockObjective:
+        """Return the model's objective, for work that starts from a good fit."""
+        if not self.ok:
+            raise DataError(f"This needs a fit that reached its optimum. {self.message}")
+        return self._required_model()._objective  # type: ignore[no-any-return]
+
+    def _draws(self, count: int, seed: int) -> dict[str, np.ndarray]:
+        table, rng = self._fitted().table, np.random.default_rng(seed)
+        sizes = rng.multinomial(count, list(self.form_probability.values()))
+        parts = [draw_normal(take(self.normal, i), table, n, rng) for i, n in enumerate(sizes)]
+        values, states = map(np.concatenate, zip(*parts, strict=True))
+        return {"values": values, "states": states, "form": np.repeat(range(len(sizes)), sizes)}
+
+    def _simulator(self, *, process: bool) -> "Simulator":
+        form = int(np.argmax(list(self.form_probability.values())))
+        start = take(self.start, form)
+        return Simulator(self._fitted(), start.guess, start.states, self.data, form, process)
+
+    def simulate(
+        self, replicates: int = 1, *, process: bool = False, seed: int | None = None
+    ) -> list[dict[str, np.ndarray]]:
+        """Return new data sets with the gaps of the fitted one, for `refit` or `with_data`.
+
+        Args:
+            replicates: how many.
+            process: draw new states too, from the first year's on. Otherwise only the observations
+                are new, about the fitted states.
+            seed: the random seed.
+        """
+        index = np.arange(whole_number("replicates", replicates, 1, 10**6))
+        ids = replicate_ids(resolve_seed(seed), "stock", index)
+        drawn = map_rows(_simulate_row, self._simulator(process=process), ids, width=64)
+        return [{name: drawn[name][i] for name in self.data} for i in index]
+
+    def refit(self, data: Sequence[Data], *, standard_errors: bool = False) -> Estimates:
+        """Fit the model to other data sets in one batch, each starting from this fit.
+
+        Args:
+            data: a list of dictionaries shaped like `model.data`. NaN leaves a datum out.
+            standard_errors: work these out too, which takes several times as long.
+
+        Returns:
+            NumPy arrays with a row for each data set: `values` and `se` by name, `nll` and `ok`.
+        """
+        if isinstance(data, Mapping) or not len(data):
+            raise DataError("Give refit a list of data sets, with at least one.")
+        sets = [estimation.check_data(item, self.data) for item in data]
+        rows = {name: np.stack([item[name] for item in sets]) for name in self.data}
+        found = estimation.refit_rows(
+            self._fitted(), self.start, rows, None, errors=standard_errors
+        )
+        if failed := int((~found.ok).sum()):
+            warn(f"{failed:,} of {len(sets):,} refits reached no optimum: see their status.")
+        return found
+
+    def bootstrap(
+        self,
+        replicates: int = 1000,
+        *,
+        process: bool = False,
+        standard_errors: bool = False,
+        seed: int | None = None,
+        **run: Any,
+    ) -> "StockBootstrap":
+        """Simulate from the fit and refit, as a study.
+
+        Args:
+            replicates: how many data sets to simulate.
+            process: draw new states too, and judge each refit against its own. Otherwise only the
+                observations are new, about the fitted states.
+            standard_errors: give each refit its limits, and so report their coverage.
+            seed: the random seed. A replicate depends only on it and its index.
+            **run: `out`, a folder to save in and resume from; `client`, for Dask; and the rest of
+                `Study.run`.
+
+        Returns:
+            The study's result. Its `summary()` has a row for each parameter and yearly quantity.
+        """
+        from jaxcc.studies.stock_bootstrap import run_bootstrap
+
+        return run_bootstrap(self, replicates, process, standard_errors, seed, run)
+
+    def fingerprint(self) -> str:
+        """Return a short text that differs between fits to different data."""
+        arrays = (np.nan_to_num(values).tobytes() for values in self.data.values())
+        return hashlib.blake2b(b"".join(arrays), digest_size=8).hexdigest()
+
+    @classmethod
+    def _score(cls, fits: Sequence[Any]) -> Scores:
+        if any(fit.options["priors"] for fit in fits):
+            raise DataError("A model with priors has no AIC, so compare cannot rank it.")
+        if len({fit.fingerprint() for fit in fits}) > 1:
+            raise DataError("The fits have different data: rank only fits to the same surveys.")
+        names, frames = [f"fit {i}" for i in range(len(fits))], []
+        for name, fit in zip(names, fits, strict=True):
+            nll, size = np.array([fit.nll]), np.array([len(fit.solution.names)])
+            seen = np.array([sum(np.isfinite(values).sum() for values in fit.data.values())])
+            row = {"aic": criteria.aic(nll, size), "aicc": criteria.aicc(nll, size, seen)}
+            row |= {"status": fit.status, "message": fit.message, "observations": seen}
+            frames.append(
+                pd.DataFrame({"sample": "all", "name": name, "nll": nll, "parameters": size, **row})
+            )
+        return Scores(names, frames, ("name",))
+
+    def _state(self) -> dict[str, Any]:
+        fields = (field.name for field in dataclasses.fields(self))
+        return {name: getattr(self, name) for name in fields if name not in ("model", "version")}
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any], model: Any) -> Self:
+        *parts, factor = state["normal"]
+        state |= {
+            "links": {name: Link(*ends) for name, ends in state["links"].items()},
+            "start": Start(*state["start"]),
+            "normal": Normal(*parts, Factor(*factor)),  # type: ignore[call-arg]
+        }
+        fit = cls(**state, model=model)
+        if model is not None and not fit._is_of(model):
+            raise DataError("it was fitted with another model or other data: give those.")
+        return fit
+
+    def _is_of(self, model: Any) -> bool:
+        """Say whether a model has this fit's data, and gives its density and history."""
+        own = getattr(model, "data", {})
+        if repr(model) != self.description or not all(
+            np.array_equal(own.get(name, ()), x, equal_nan=True) for name, x in self.data.items()
+        ):
+            return False
+        objective = model._objective
+        if tuple(row.name for row in objective.table) != self.solution.names:
+            return False
+        try:
+            found = _signature(objective, self.data, self.start)
+        except (TypeError, ValueError):  # the states have another shape
+            return False
+        return bool(np.allclose(found, self.options["signature"], 1e-8, 1e-8, equal_nan=True))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file, which `jaxcc.load_fit` reads. R can read its yearly table too."""
+        import xarray
+
+        from jaxcc.inference.sampling.storage import FORMAT_VERSION, save_tree
+
+        table = self.to_frame().drop(columns=["status", "message"]).set_index("year").to_xarray()
+        table["archive"] = ("byte", np.frombuffer(self._archive(), np.uint8))
+        save_tree(xarray.DataTree(table.assign_attrs(jaxcc_format=FORMAT_VERSION)), path)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simulator:
+    """A fit as a pure simulator of data, truth and starting states."""
+
+    objective: StockObjective
+    values: Any
+    states: Any
+    data: Data
+    form: int = dataclasses.field(metadata={"static": True})
+    process: bool = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, key: Any, scenario: Any = None) -> dict[str, Any]:
+        found = self.objective.redraw(
+            key, self.values, self.states, self.data, self.form, self.process
+        )
+        return dict(zip(("data", "truth", "states"), found, strict=True))
+
+
+def _simulate_row(simulator: Simulator, identity: Any) -> Any:
+    return simulator(replicate_key(identity))["data"]
+
+
+def _signature(objective: StockObjective, data: Data, start: Start) -> np.ndarray:
+    with computing():
+        return np.asarray(kept_program(estimation.signature, *cast((objective, data, start))))
+
+
+def _fit(objective: StockObjective, data: Data, shift: Any, limit: Any) -> Any:
+    outcome = estimation.fit_forms(objective, data, None, shift, limit)
+    return outcome, estimation.signature(objective, data, outcome.start)
+
+
+def _message(found: Solution) -> str:
+    """Explain a search that did not simply converge."""
+    worst = Status(found.codes.max())
+    if not reached_optimum(worst):
+        return f"The fit reached no optimum, so do not rely on it. {worst.advice}"
+    names, parts = np.array(found.names), []
+    if len(flat := names[found.undetermined.any(0)]):
+        parts.append(
+            f"The data do not determine {listing(flat)}, and the limits take no account of that. "
+            "Let it share a group with another, or choose a simpler model."
+        )
+    if len(bound := names[found.at_bound.any(0)]):
+        parts.append(
+            f"At a bound: {listing(bound)}. The limits treat it as known, and may be too narrow. "
+            "Let it share a group with another."
+        )
+    return " ".join(parts)
+
+
+def fit_stock(model: Any, starts: int, max_iterations: int) -> PopulationEstimate:
+    """Do the work of a model's `fit`, without warning."""
+    if current().precision != "float64":
+        raise DataError("Population models need float64: their likelihoods are too rough without.")
+    starts = whole_number("starts", starts, 1, 10_000)
+    limit = np.int32(whole_number("max_iterations", max_iterations, 1, 10**8))
+    objective, data = model._objective, model.data
+    tried: list[Any] = []
+    for point in spread(starts + _RETRIES, len(objective.table)):
+        with computing():
+            found = kept_program(_fit, *cast((objective, data, 2 * point - 1)), limit)
+        tried.append(to_host(found))
+        codes = np.array([outcome.solution.codes.max() for outcome, _ in tried])
+        if (
+            len(tried) >= starts
+            and (reached_optimum(codes) | (codes == Status.MAX_ITERATIONS)).any()
+        ):
+            break
+    nll = np.nan_to_num([outcome.solution.nll.sum() for outcome, _ in tried], nan=np.inf)
+    outcome, signature = tried[np.lexsort([nll, ~reached_optimum(codes)])[0]]
+    with np.errstate(all="ignore"):
+        mean = estimation.averaged(objective, outcome)
+    solution = dataclasses.replace(outcome.solution, names=tuple(r.name for r in objective.table))
+    if not np.isfinite(solution.nll).all():
+        raise DataError(f"The model cannot be fitted. {Status(solution.codes.max()).advice}")
+    weights = mean.details["form_probability"]
+    doubt = model._doubt(take(outcome.details, int(weights.argmax())))
+    return PopulationEstimate(
+        description=repr(model),
+        years=np.asarray(model.years),
+        values={name: np.asarray(mean.values[name]) for name in mean.parameters},
+        se={name: np.asarray(mean.se[name]) for name in mean.parameters},
+        nll=float(mean.nll),
+        status=Status(mean.status).label,
+        message=" ".join(filter(None, (_message(solution), doubt))),
+        notes=tuple(model.notes),
+        options={
+            "starts": len(tried), "max_iterations": int(limit), "priors": model._has_priors,
+            "signature": signature.tolist(),
+        },
+        data=dict(data),
+        links=objective.links(),
+        form_probability=dict(zip(model._forms, weights.tolist(), strict=True)),
+        solution=solution,
+        start=outcome.start,
+        normal=outcome.normal,
+        model=model,
+    )  # fmt: skip
+
+
+def checked_fit(model: Any, starts: int, max_iterations: int) -> PopulationEstimate:
+    """Fit a model, and warn of anything doubtful."""
+    fit = fit_stock(model, starts, max_iterations)
+    if fit.message:
+        warn(fit.message)
+    return fit

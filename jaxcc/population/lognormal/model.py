@@ -1,0 +1,176 @@
+"""The lognormal model of a stock, and what can be done with it."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxcc.errors import DataError, listing
+from jaxcc.inference.estimates import Estimates
+from jaxcc.inference.optimum import as_working
+from jaxcc.population import estimation
+from jaxcc.population.estimated import PopulationEstimate, checked_fit
+from jaxcc.population.estimation import MAX_ITERATIONS, Data
+from jaxcc.population.lognormal.density import UNSEEN_SD
+from jaxcc.population.lognormal.objective import LognormalObjective
+from jaxcc.population.lognormal.stock import Biology
+from jaxcc.population.lognormal.structure import build_structure, series_names
+from jaxcc.population.stock_data import StockData
+
+if TYPE_CHECKING:
+    from jaxcc.population.fit import PopulationFit
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LognormalModel:
+    """The state-space assessment of Nielsen and Berg (2014), as SAM fits it.
+
+    Get one from `jaxcc.Assessment.read(folder, model="lognormal").model`.
+
+    Attributes:
+        stock: the catches, surveys and biology.
+        settings: which ages share each parameter, and the rest of the TOML model file.
+    """
+
+    stock: StockData
+    settings: Mapping[str, Any]
+
+    seasons: ClassVar[np.ndarray] = np.ones(1)
+    _has_priors: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        _ = self._objective
+
+    def __repr__(self) -> str:
+        ages = self.stock.ages
+        return (
+            f"ages {ages[0]} to {ages[-1]} in {self.years[0]} to {self.years[-1]} (lognormal; "
+            f"data: {listing(self.data)})"
+        )
+
+    @functools.cached_property
+    def _objective(self) -> LognormalObjective:
+        stock = self.stock
+        structure, table = build_structure(stock, self.settings)
+        fishing = ~stock.closed[:, None] & (np.array(structure.groups) >= 0)
+        in_fbar = (stock.ages >= stock.fbar[0]) & (stock.ages <= stock.fbar[1])
+        known = [getattr(stock, name) for name in Biology._fields[:-2]] + [fishing, in_fbar]
+        biology = Biology(*(np.broadcast_to(x, fishing.shape)[..., None] * 1.0 for x in known))
+        names = tuple(tuple(k for k, x in self.data.items() if x.ndim == n) for n in (2, 1))
+        transforms = tuple(row.transform for row in table)
+        return LognormalObjective(transforms, structure, biology, table=table, names=names)
+
+    @property
+    def years(self) -> np.ndarray:
+        """The years, to the last with any data."""
+        return self.stock.years
+
+    @property
+    def data(self) -> dict[str, np.ndarray]:
+        """The catch and each survey, by year and age. NaN is missing."""
+        names = series_names(self.stock)
+        surveys = {names[name]: survey.values for name, survey in self.stock.surveys.items()}
+        return {"catch": self.stock.catch, **surveys}
+
+    observations = data
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed in building the model."""
+        notes = self.stock.notes
+        if unseen := self.stock.ages[list(self._objective.structure.unseen)].tolist():
+            notes += (
+                f"Nothing was seen of age {listing(unseen)} in {self.years[0]}, so its log numbers "
+                f"then are taken to be those of the age before, with an sd of {UNSEEN_SD:g}.",
+            )
+        return notes
+
+    @property
+    def _forms(self) -> tuple[str, ...]:
+        return (self._objective.structure.form,)
+
+    def _doubt(self, details: Any) -> str:
+        if self.stock.surveys:
+            return ""
+        return "There is no survey, and catches alone say little about recent years: add one."
+
+    def with_data(self, data: Data) -> "LognormalModel":
+        """Return this model with other values for its `data`, such as a simulation's."""
+        given = estimation.check_data(data, self.data)
+        for name, values in given.items():
+            if (bad := np.argwhere(~np.isnan(values) & ~((values > 0) & (values < np.inf)))).size:
+                raise DataError(
+                    f"{name} has {values[tuple(bad[0])]:g} in {self.years[bad[0, 0]]}, which no "
+                    "lognormal gives. Use NaN to leave it out."
+                )
+        surveys = {
+            name: self.stock.surveys[name]._replace(values=given[label])
+            for name, label in series_names(self.stock).items()
+        }
+        stock = dataclasses.replace(self.stock, catch=given["catch"], surveys=surveys)
+        return LognormalModel(stock, self.settings)
+
+    def fit(self, *, starts: int = 1, max_iterations: int = MAX_ITERATIONS) -> PopulationEstimate:
+        """Fit by maximum likelihood, with the states integrated out by Laplace's approximation.
+
+        Args:
+            starts: how many starts to search from. The first comes from a cohort analysis of the
+                catches, and a search that fails is tried from three more.
+            max_iterations: the most steps from each start.
+
+        Returns:
+            The fit, with `to_frame()`, `parameters()`, `bootstrap()`, `project()` and `plot()`.
+        """
+        return checked_fit(self, starts, max_iterations)
+
+    def estimate(
+        self, data: Data | None = None, *, start: Any = None, max_iterations: int = MAX_ITERATIONS
+    ) -> Estimates:
+        """Fit one data set as a pure function, which works under `jit`, `vmap`, `scan` and `grad`.
+
+        Turn on JAX's 64-bit numbers first. Bad data give a status, never an error.
+
+        Args:
+            data: arrays shaped like the model's own `data`, which are the default.
+            start: an earlier fit or estimate of this model, which makes the search far shorter.
+            max_iterations: the most steps.
+
+        Returns:
+            The parameters and yearly quantities in `values`, with `se` and 95% limits.
+        """
+        return estimation.estimate(self._objective, self.data, data, start, max_iterations)
+
+    def sample(self, *, seed: int | None = None, **options: Any) -> "PopulationFit":
+        """Sample the posterior of parameters and states. `options` are `SamplerOptions`'s."""
+        from jaxcc.population.lognormal.sampling import sample_lognormal
+
+        fit = sample_lognormal(self, seed=seed, **options)
+        fit.posterior.checked()
+        return fit
+
+    def _future(self, key: Array, data: Data, unknowns: Data, F: Array, covariates: Any) -> Any:
+        if covariates is not None:
+            raise DataError("The model's recruitment has no covariates: leave them out.")
+        return as_working(self._objective).future(key, unknowns["values"], unknowns["states"], F)
+
+    def _replicate(self, key: Array, data: Data, unknowns: Data) -> dict[str, Any]:
+        objective, at = as_working(self._objective), (unknowns["values"], unknowns["states"])
+        expected, new = objective.observe(key, *at, data)
+        old, again = objective.misfits(*at, data), objective.misfits(*at, new)
+        return {
+            name: {
+                "expected": expected[name],
+                "values": new[name],
+                "misfits": jnp.stack([old[name], again[name]]),
+            }
+            for name in data
+        }
+
+    def _is_model_of(self, fit: "PopulationFit") -> bool:
+        from jaxcc.population.lognormal.sampling import is_fit_of
+
+        return is_fit_of(fit, self)
