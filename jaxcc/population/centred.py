@@ -133,6 +133,15 @@ class CentredObjective(StockObjective):
 
         return by_lane(one, values, states, data)  # type: ignore[no-any-return]
 
+    def outside(self, values: Array, states: States, data: Any) -> Array:
+        if self.layout.unknowns.living is None:
+            return super().outside(values, states, data)
+
+        def one(*inputs: Any) -> Array:
+            return -self.replay(*inputs)[0].world.history.record[3].sum()  # type: ignore[no-any-return]
+
+        return by_lane(one, values, states, data)  # type: ignore[no-any-return]
+
     def replay(self, values: Array, states: Array, packed: Any) -> tuple[State, Named]:
         """Return the population, and the parameters in their own units."""
         return self.layout.unknowns.replay(

@@ -130,7 +130,7 @@ def population(
         eggs = jnp.concatenate([waiting, history.eggs])
         deviations, evidence = jnp.zeros((1, len(events), grid.areas)), jnp.zeros(1)
     if isinstance(chance, Centred):
-        numpyro.factor("process", history.record[2].sum())
+        numpyro.factor("process", history.record[2].sum())  # the engine adds the constant
     elif noise is not None:
         numpyro.factor("process", gamma.latent_log_density(noise, history.record[1]).sum())
 

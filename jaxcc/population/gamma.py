@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcc.likelihoods.special import log_gamma, log_gamma_and_derivatives
+from jaxcc.likelihoods.special import log_gamma_and_derivatives
 
 Values = Float[Array, "*shape"]
 
@@ -50,32 +50,18 @@ def latent_log_density(latent: Values, shape: Values) -> Values:
     return shape * (log + 1 - multiplier(latent, shape)) + jnp.log(slope) + constant
 
 
-@jax.custom_jvp
-def _stirling_constant(shape: Values) -> Values:
-    """Return a log(a) - a - lgamma(a), with no cancellation however large a is."""
-    far = shape + 8
-    series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * far**2)) / far**2) / far**2) / far
-    product = math.prod((shape + i) / far for i in range(8))
-    rest = series + (shape - 0.5) * jnp.log1p(8 / shape) - 8 - jnp.log(product)
-    return jnp.log(shape / (2 * math.pi)) / 2 - rest
-
-
-@_stirling_constant.defjvp
-def _stirling_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
-    (shape,) = primals
-    return _stirling_constant(shape), (jnp.log(shape) - log_gamma(shape, 1)) * tangents[0]
-
-
 def log_ratio_density(
     ratios: Float[Array, "areas outcomes"], shapes: Values, occurs: Array
-) -> Float[Array, " areas"]:
-    """Return the log density of a Dirichlet's log ratios, over the outcomes that occur.
+) -> tuple[Float[Array, " areas"], Float[Array, " areas"]]:
+    """Return the exponent and the log constant of the density of a Dirichlet's log ratios.
 
-    `ratios` are the logarithms of its gamma variates over their means, up to a common constant.
+    `ratios` are the logarithms of its gamma variates over their means, up to a common term. The
+    constant has Stirling's formula in place of each gamma function, since with that Laplace's
+    approximation integrates the density to exactly 1, however small the shapes are.
     """
     some = occurs.any(1)
     weights = jnp.where(occurs, shapes, 0)
-    whole = jnp.where(some, weights.sum(1), 1)
+    whole = jnp.where(some, weights.sum(1), 2 * math.pi)
     mean = jnp.log1p((weights * jnp.expm1(ratios)).sum(1) / whole)
-    constants = jnp.where(occurs, _stirling_constant(shapes), 0).sum(1) - _stirling_constant(whole)
-    return jnp.where(some, (weights * ratios).sum(1) - whole * mean + constants, 0)
+    each = jnp.where(occurs, jnp.log(shapes / (2 * math.pi)), 0).sum(1)
+    return (weights * ratios).sum(1) - whole * mean, (each - jnp.log(whole / (2 * math.pi))) / 2

@@ -91,7 +91,7 @@ class Latent(Reparameterised):
 class Centred(Reparameterised):
     """The same Dirichlet with its outcome given. `noise` has the log survivors, and which can live.
 
-    The record ends with the log density of those logarithms.
+    The record ends with the exponent and the log constant of the density of those logarithms.
     """
 
     def given(self, noise: Any) -> Fish | None:
@@ -104,11 +104,11 @@ class Centred(Reparameterised):
         occurs = jnp.concatenate([living, living.any(1, keepdims=True)], 1)
         outcome = jnp.concatenate([logs - jnp.log(total)[:, None], jnp.log(dead)], 1)
         ratios = jnp.where(occurs, outcome - jnp.log(jnp.where(occurs, shares, 1)), 0)
-        density = gamma.log_ratio_density(ratios, shapes, occurs) - jnp.log(dead[:, 0])
+        density, constant = gamma.log_ratio_density(ratios, shapes, occurs)
         # A class that can hold no fish has a standard normal in place of its survivors.
         density -= jnp.where(living, 0, (logs**2 + np.log(2 * np.pi)) / 2).sum(1)
         multiplier = jnp.maximum(dead[:, 0], 1e-12) / jnp.maximum(shares[:, -1], 1e-100)
-        return survivors, (multiplier, shapes, density)
+        return survivors, (multiplier, shapes, density, constant - jnp.log(dead[:, 0]))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcc.errors import DataError
+from jaxcc.errors import DataError, unknown
 from jaxcc.inference.sampling.run import SamplerOptions
 from jaxcc.inference.status import Status
+from jaxcc.population.estimation import fit_rows
 from jaxcc.population.examples import TABLE_A1, appendix4
 from jaxcc.population.model import PopulationModel
 from jaxcc.population.sampling import DEFAULTS, sample_posterior
@@ -38,9 +39,29 @@ def simulate(key: Any, scenario: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _reported(model: PopulationModel) -> list[str]:
+    ages = "ages" in model.data
+    return [*(name for name in TABLE_A1 if ages or "selectivity" not in name), "abundance"]
+
+
+def _maximise(compositions: bool, rows: Any, scenario: Any) -> dict[str, Estimate]:
+    model = _model(compositions=compositions)
+    fits = fit_rows(model._objective, {name: rows["data"][name] for name in model.data})
+    found = {
+        name: Estimate(
+            fits.values[name], fits.se[name], fits.lower[name], fits.upper[name], fits.status,
+            truth=rows["truth"][name],
+        )
+        for name in _reported(model)
+    }  # fmt: skip
+    for i, form in enumerate(model.recruitment.forms):
+        chance, truth = fits.details["form_probability"][:, i], 1.0 * (rows["form"] == i)
+        found[f"P({form})"] = Estimate(chance, status=fits.status, truth=truth)
+    return found
+
+
 def _fit_one(model: PopulationModel, one: Any, options: dict[str, Any]) -> dict[str, Estimate]:
     forms, data = model.recruitment.forms, {name: one["data"][name] for name in model.data}
-    names = [name for name in TABLE_A1 if "ages" in data or "selectivity" not in name]
     try:
         fit = sample_posterior(model, data, seed=int(one["seed"]), **options)
         draws, status = fit.posterior.__getitem__, Status[fit.status.upper()]
@@ -48,7 +69,7 @@ def _fit_one(model: PopulationModel, one: Any, options: dict[str, Any]) -> dict[
         blank = {**one["truth"], "form_probability": np.zeros(len(forms))}
         draws, status = (lambda name: np.stack([blank[name] * np.nan] * 2)), Status.INVALID_DATA
     found = {}
-    for name in (*names, "abundance"):
+    for name in _reported(model):
         x = draws(name)
         median, lower, upper = np.quantile(x, [0.5, (1 - _LEVEL) / 2, (1 + _LEVEL) / 2], axis=0)
         found[name] = Estimate(median, x.std(0), lower, upper, status, truth=one["truth"][name])
@@ -70,23 +91,35 @@ def study(
     chains: int = 4,
     draws: int = int(DEFAULTS["draws"]),
     warmup: int = int(DEFAULTS["warmup"]),
+    method: str = "mcmc",
 ) -> Study:
-    """Build the study. Each replicate has Table A1's parameters, and a history of its own."""
+    """Build the study. Each replicate has Table A1's parameters, and a history of its own.
+
+    `method` is "mcmc", or "ml" for the far quicker fit by Laplace's approximation.
+    """
     require_float64()
+    if method not in ("ml", "mcmc"):
+        raise unknown("method", method, ("ml", "mcmc"))
     options: dict[str, Any] = {"chains": chains, "draws": draws, "warmup": warmup}
     SamplerOptions(**options)
+    sampled = method == "mcmc"
     return Study(
         {"parameters": ["table"]},
         simulate,
         {
-            name: Batched(functools.partial(_fit, compositions, options))
+            name: Batched(
+                functools.partial(_fit, compositions, options)
+                if sampled
+                else functools.partial(_maximise, compositions)
+            )
             for name, compositions in (("without-ages", False), ("with-ages", True))
         },
         parameter="M",
-        replicates=1,
+        replicates=1 if sampled else 500,
         level=_LEVEL,
-        chunk_size=1,
+        width=1,
+        chunk_size=1 if sampled else 10,
         name="population-recovery",
-        settings=options,
+        settings=options if sampled else {"method": method},
         repeatable=False,
     )

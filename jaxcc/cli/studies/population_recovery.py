@@ -1,6 +1,6 @@
 """`jaxcc study population-recovery`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.studies.command import study_command
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 @study_command()
 def population_recovery(
+    method: Annotated[str, shared.option("mcmc, or the far quicker ml.", "NAME")] = "mcmc",
     chains: shared.Chains = 4,
     draws: shared.Draws = 1500,
     warmup: shared.Warmup = 300,
@@ -18,4 +19,4 @@ def population_recovery(
     """Repeat Mäntyniemi et al.'s Appendix 4: a stock fitted with and without its ages."""
     from jaxcc.studies.population_recovery import study
 
-    return study(chains, draws, warmup)
+    return study(chains, draws, warmup, method)

@@ -13,12 +13,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcc.inference.latent import banded
 from jaxcc.inference.latent.banded import Band, Factor, States
+from jaxcc.runtime.programs import stored
 
 Lanes = Float[Array, " lanes"]
 Values = Float[Array, "p lanes"]
 
-MAX_STEPS = 100
-_LEAST_DAMPING = 1e-5
+# The most Newton steps to a mode from cold, and from the mode at nearby parameters.
+COLD_STEPS, WARM_STEPS = 600, 60
+_LEAST_DAMPING = 1e-4
 
 
 class Descent(NamedTuple):
@@ -68,7 +70,9 @@ def visit(objective: Any, values: Values, now: Descent, data: Any, joint: Any) -
     value, slope = joint
     own, link = objective.band(values, now.states, data)
     diagonal = np.eye(own.shape[1], dtype=bool)[None, ..., None]
-    own = jnp.where(diagonal, own + now.damping[None, None, None] * (jnp.abs(own) + 1e-3), own)
+    # A diagonal entry can pass through zero, so damping goes by the size of the whole row.
+    rows = lax.cond((now.damping > 0).any(), lambda: jnp.abs(own).sum(1), lambda: 0 * slope)
+    own += jnp.where(diagonal, stored(now.damping[None, None] * (rows + 1e-3))[:, None], 0)
     factor = banded.factorise(Band(own, link))
     noise = 1e3 * float(jnp.finfo(value.dtype).eps) * (jnp.abs(value) + slope[..., 0].size)
     worse = ~(jnp.isfinite(value) & (value <= now.last_value + noise))
@@ -85,8 +89,9 @@ def descend(now: Descent, seen: Visit, value: Lanes, slope: States) -> Descent:
     step = banded.solve(seen.factor, slope)
     go = seen.factor.definite & jnp.isfinite(step).all((0, 1))
     ahead = jnp.where(go[None, None], now.states - step, now.states)
-    less = jnp.where(now.damping > 10 * _LEAST_DAMPING, now.damping / 10, 0)
-    damping = jnp.where(go, less, jnp.maximum(10 * now.damping, 10 * _LEAST_DAMPING))
+    far = (step * slope).sum((0, 1)) > 1e-2
+    less = jnp.where(far & (now.damping > _LEAST_DAMPING), now.damping / 2, 0)
+    damping = jnp.where(go, less, jnp.maximum(8 * now.damping, _LEAST_DAMPING))
     back = seen.worse[None, None]
     return Descent(
         states=jnp.where(back, now.last + 0.3 * (now.states - now.last), ahead),
@@ -111,7 +116,7 @@ def find_mode(objective: Any, values: Values, states: States, data: Any) -> Stat
 
     first = Descent.begin(states)
     end, gap = lax.while_loop(
-        lambda carry: ((carry[1] > least) & (carry[0].steps < MAX_STEPS)).any(),
+        lambda carry: ((carry[1] > least) & (carry[0].steps < COLD_STEPS)).any(),
         advance,
         (first, first.last_value),
     )
@@ -152,10 +157,11 @@ def marginal_and_gradient(
     """
     inverse = banded.inverse_band(seen.factor)
     # The log determinant's derivative is the inverse's band against the Hessian's own derivative.
-    weights = Band(inverse.own / 2, inverse.link)
-    by_values, by_states = jax.vjp(lambda p, x: objective.band(p, x, data), values, states)[1](
-        weights
+    (_, outside), back = jax.vjp(
+        lambda p, x: (objective.band(p, x, data), objective.outside(p, x, data)), values, states
     )
+    by_values, by_states = back((Band(inverse.own / 2, inverse.link), jnp.ones_like(outside)))
     shift = banded.solve(seen.factor, by_states + seen.slope)
-    value = marginal(seen.value, seen.factor) + seen.gap / 2 - (shift * seen.slope).sum((0, 1))
+    value = marginal(seen.value + outside, seen.factor)
+    value += seen.gap / 2 - (shift * seen.slope).sum((0, 1))
     return value, by_values + pull((jnp.ones_like(value), -shift))[0]

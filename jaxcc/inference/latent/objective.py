@@ -79,6 +79,14 @@ class LatentObjective(Objective):
             lambda x: self.joint(values, x, data), states, linked=self.linked
         )
 
+    def outside(self, values: Values, states: States, data: Any) -> Lanes:
+        """Return any terms to leave out of `joint`, and only evaluate at its mode.
+
+        That suits a normalising constant that depends on the states. In `joint` it would drag the
+        mode, although the log determinant nearly cancels it.
+        """
+        return jnp.zeros_like(values[0])
+
     def natural(self, x: Values) -> Values:
         """Map working coordinates to the parameters' values."""
         return convert(self.transforms, "to_natural", x.T).T  # type: ignore[no-any-return]
@@ -88,7 +96,8 @@ class LatentObjective(Objective):
         states = mode.find_mode(*lax.stop_gradient((self, values, states, data)))
         states = mode.as_mode(self, values, states, data)
         factor = banded.factorise(self.band(values, states, data))
-        return mode.marginal(self.joint(values, states, data), factor)[0]
+        joint = self.joint(values, states, data) + self.outside(values, states, data)
+        return mode.marginal(joint, factor)[0]
 
     def starts(
         self, table: Sequence[Parameter], members: Member, lower: Any, upper: Any, count: int

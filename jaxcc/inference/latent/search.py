@@ -158,7 +158,8 @@ def search_latent(
 
         value, gradient = lax.cond(near.any(), evaluate, lambda: (seen.value, now.x))
         nothing = seen.worse & jnp.isinf(now.inner.last_value)
-        lost = nothing | (now.inner.steps >= mode.MAX_STEPS)
+        most = jnp.where(jnp.isinf(now.outer.value), mode.COLD_STEPS, mode.WARM_STEPS)
+        lost = nothing | (now.inner.steps >= most)
         value, gradient = jnp.where(lost, jnp.inf, value), choose(lost, jnp.nan, gradient)
         new, converged = _outer_step(objective, now, inputs, value, gradient)
         enough = jnp.fmax(_SLACK * jnp.fmax(new.outer.predicted, tolerance), least)
