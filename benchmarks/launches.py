@@ -32,10 +32,8 @@ class Launch:
         """How many replicates, searches or chains it computes abreast, or 0 if that is hidden."""
         if self.function.__name__ == "solve_rows":
             task = self.arguments[2]
-            count, each, size = task.starts.shape
-            return min(
-                sizes.queue(count * each, sizes.row_bytes(task.member), size).lanes, count * each
-            )
+            count, each, _ = task.starts.shape
+            return min(self.arguments[0].queue(task.member, count * each).lanes, count * each)
         if "tuning" in self.keywords:
             return self.arguments[2].shape[0]
         if "function" not in self.keywords:
@@ -70,9 +68,9 @@ def recording(skip: Callable[[Any], bool] = lambda function: False) -> Iterator[
     """Yield a list that collects the launches. A program that is skipped gives zeros, unrun."""
     launches, real = [], programs._jit
 
-    def recorder(function: Any, static: tuple[str, ...], cpu: bool) -> Callable[..., Any]:
+    def recorder(function: Any, static: tuple[str, ...], *options: bool) -> Callable[..., Any]:
         def launch(*arguments: Any, **keywords: Any) -> Any:
-            jitted, began = real(function, static, cpu), time.perf_counter()
+            jitted, began = real(function, static, *options), time.perf_counter()
             if skip(function):
                 shapes = jitted.eval_shape(*arguments, **keywords)
                 result = jax.tree.map(lambda like: jax.numpy.zeros(like.shape, like.dtype), shapes)

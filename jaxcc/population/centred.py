@@ -94,7 +94,8 @@ def _arrange(unknowns: _Unknowns, values: np.ndarray, first: np.ndarray) -> Arra
         raise DataError(coordinates.IMPOSSIBLE)
     change = np.abs(slopes[1:] - slopes[0])
     noise = 1e-10 * change.max(0) + 1e-13 * np.abs(slopes[0]).max()
-    times, series, last = [], [], model.grid.steps - 1
+    times, last = [], model.grid.steps - 1
+    series: list[np.ndarray] = []
     for name, (rows, *rest) in unknowns.states.items():
         own = {SURVIVORS: np.arange(rows), RECRUITS: model.recruiting - 0.5}
         when = own.get(name, np.linspace(0, last, rows + 1)[1:] - 0.25)
@@ -164,7 +165,7 @@ class CentredObjective(StockObjective):
         return parameters | summary(*state.world)
 
     def standard_errors(self, found: Solution, normal: Normal, packed: Any) -> Named:
-        return with_errors(lambda *at: self.quantities(*at, packed), normal)[1]  # type: ignore[no-any-return]
+        return with_errors(lambda p, x: self.quantities(p, x, packed), normal)[1]  # type: ignore[no-any-return]
 
     def links(self) -> dict[str, Link]:
         supports = coordinates.supports(self.layout.unknowns.model)

@@ -99,7 +99,8 @@ def dirichlet_defaults(stock: Stock, version: int) -> Settings:
             "unfished_ages": ages[unfished].tolist(),
             "selectivity_groups": groups.tolist(),
             "selectivity": _lognormal(selectivity, 1.0),
-            "selectivity_step_sd": 0.1,
+            # A drift that is too small for a stock is made up by process error, which biases it.
+            "selectivity_step_sd": _lognormal(0.15, 0.5) if version > 1 else 0.1,
             "selectivity_every": 5,
         },
         "catch": {"sd": _lognormal(0.25, 0.5), "sd_groups": _ends_apart(len(ages))},

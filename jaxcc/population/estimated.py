@@ -359,7 +359,7 @@ def fit_stock(model: Any, starts: int, max_iterations: int) -> PopulationEstimat
         values={name: np.asarray(mean.values[name]) for name in mean.parameters},
         se={name: np.asarray(mean.se[name]) for name in mean.parameters},
         nll=float(mean.nll),
-        status=Status(mean.status).label,
+        status=Status(int(mean.status)).label,
         message=" ".join(filter(None, (_message(solution), doubt))),
         notes=tuple(model.notes),
         options={

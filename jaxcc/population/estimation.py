@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcc.errors import DataError, listing
 from jaxcc.inference.estimates import Estimates
-from jaxcc.inference.latent.banded import eliminate
+from jaxcc.inference.latent.banded import invert
 from jaxcc.inference.latent.objective import LatentObjective, Member, in_one_lane
 from jaxcc.inference.latent.states import Normal, normal_of
 from jaxcc.inference.optimum import Task, as_working, find_optimum
@@ -112,12 +112,12 @@ def _describe(objective: StockObjective, found: Solution, member: Member) -> Out
     working = convert(objective.transforms, "to_working", normal.values)
     slope, known = convert(objective.transforms, "slope", working), normal.covariance.diagonal() > 0
     covariance = normal.covariance / jnp.outer(slope, slope) + jnp.diag(1.0 - known)
-    curvature, _, pivots = eliminate(covariance[..., None, None], covariance[:, :0, None, None])
+    curvature, pivots = invert(covariance)
     return Outcome(
         solution=found,
         values=jax.tree.map(lambda x: jnp.where(began, x, jnp.nan), values),
         se=jax.tree.map(lambda x: jnp.where(found.ok, x, jnp.nan), se),
-        start=Start(normal.values, normal.states, curvature[..., 0, 0]),
+        start=Start(normal.values, normal.states, curvature),
         evidence=jnp.log(pivots).sum() / 2 - found.nll,
         details=objective.details(normal.values, normal.states, member.data),
         normal=normal,

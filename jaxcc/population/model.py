@@ -269,7 +269,7 @@ class PopulationModel(Part):
         return fit
 
     def fit(self, *, starts: int = 1, max_iterations: int = 500) -> "PopulationEstimate":
-        """Fit by Laplace's approximation, with the priors kept. It is far quicker than `sample`.
+        """Fit by Laplace's approximation, with the priors kept.
 
         The states are integrated out, and the parameters put at their posterior's mode. Each
         stock-recruitment form is fitted, and the fits are averaged by their evidence. Where rare

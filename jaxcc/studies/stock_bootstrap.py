@@ -72,17 +72,16 @@ def _refit(
     states = rows["states"] if len(start.guess) == 1 else None
     found = refit_rows(objective, start, rows["data"], states, errors=errors)
 
-    def flat(values: np.ndarray) -> np.ndarray:
+    def flat(values: Any) -> np.ndarray:
         return values.reshape(len(values), -1)
 
     return {
         ("refit", names): Estimate(
-            *(flat(part[name]) for part in (found.values, found.se, found.lower, found.upper)),
-            status=found.status,
-            truth=flat(rows["truth"][name]),
+            flat(found.values[name]), flat(found.se[name]), flat(found.lower[name]),
+            flat(found.upper[name]), found.status, truth=flat(rows["truth"][name]),
         )
         for name, names in labels.items()
-    }
+    }  # fmt: skip
 
 
 def run_bootstrap(

@@ -10,6 +10,7 @@ import pytest
 
 import jaxcc
 from jaxcc import Assessment, DataError, JaxccWarning
+from jaxcc.population.estimated import fit_stock
 from tests.population import oracle
 from tests.population.lognormal_oracle import plain_model, simulated_stock
 
@@ -158,9 +159,7 @@ def test_the_starts_serve_stocks_of_other_sizes_units_and_ages(shape):
             seed, **shape, size=10 ** rng.uniform(0, 12), M=M, F=M * rng.uniform(0.5, 3),
             unit=10 ** rng.uniform(-6, 3),
         )  # fmt: skip
-        fit, best = (
-            jaxcc.population.estimated.fit_stock(plain_model(stock), n, 500) for n in (1, 4)
-        )
+        fit, best = (fit_stock(plain_model(stock), n, 500) for n in (1, 4))
         assert fit.ok
         assert fit.nll < best.nll + 1e-3
         frame = fit.to_frame()

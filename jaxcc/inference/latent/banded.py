@@ -63,37 +63,42 @@ def _times(a: Block, x: Float[Array, "k lanes"]) -> Array:
     return (a * x[:, None]).sum(0)
 
 
-def eliminate(matrix: Block, right: Float[Array, "k n *lanes"]) -> tuple[Block, Array, Array]:
+def _sweep(table: Array, _: None) -> tuple[Array, Array]:
+    """Take a Gauss-Jordan step on the corner, and rotate its row and column to the far side."""
+    pivot = table[0, 0]
+    row = jnp.concatenate([table[:1, 1:], jnp.ones_like(table[:1, :1])], 1) / pivot[None, None]
+    rest = jnp.concatenate([table[1:, 1:], jnp.zeros_like(table[1:, :1])], 1)
+    return jnp.concatenate([rest - table[1:, :1] * row, row]), pivot
+
+
+def invert(matrix: Block) -> tuple[Block, Float[Array, "k *lanes"]]:
+    """Return a symmetric matrix's inverse, and its pivots."""
+    return lax.scan(_sweep, matrix, length=len(matrix))
+
+
+def _eliminate(matrix: Block, right: Block) -> tuple[Block, Block, Array]:
     """Return a symmetric matrix's inverse, the inverse times `right`, and its pivots."""
     size = len(matrix)
-    if size > SMALL and matrix.ndim == 3:
+    if size > SMALL:
         root = jnp.linalg.cholesky(jnp.moveaxis(matrix, -1, 0))
         identity = jnp.broadcast_to(jnp.eye(size, dtype=root.dtype), root.shape)
         both = jnp.concatenate([identity, jnp.moveaxis(right, -1, 0)], 2)
         both = jnp.moveaxis(jax.scipy.linalg.cho_solve((root, True), both), 0, -1)
         return both[:, :size], both[:, size:], jnp.diagonal(root, 0, 1, 2).T ** 2
 
-    # Gauss-Jordan, with rows and columns rotated so that the pivot is always in the corner.
-    def sweep(table: Array, _: None) -> tuple[Array, Array]:
-        pivot = table[0, 0]
-        row = jnp.concatenate([table[:1, 1:], jnp.ones_like(table[:1, :1])], 1) / pivot[None, None]
-        rest = jnp.concatenate([table[1:, 1:], jnp.zeros_like(table[1:, :1])], 1)
-        return jnp.concatenate([rest - table[1:, :1] * row, row]), pivot
-
-    table, pivots = lax.scan(sweep, jnp.concatenate([matrix, right], 1), length=size)
-    return table[:, -size:], table[:, :-size], pivots
+    table, pivots = lax.scan(_sweep, jnp.concatenate([matrix, right], 1), length=size)
+    return table[:, size:], table[:, :size], pivots
 
 
 def factorise(band: Band) -> Factor:
     """Eliminate the steps in order."""
     if band.link is None:  # the steps then serve as further lanes
-        own = jnp.moveaxis(band.own, 0, 2)
-        inverse, _, pivots = eliminate(own, own[:, :0])
+        inverse, pivots = invert(jnp.moveaxis(band.own, 0, 2))
         return Factor(jnp.moveaxis(inverse, 2, 0), None, pivots.swapaxes(0, 1))
 
     def step(passed: Block, now: Band) -> tuple[Block, Factor]:
         assert now.link is not None
-        inverse, gain, pivots = eliminate(now.own - passed, now.link)
+        inverse, gain, pivots = _eliminate(now.own - passed, now.link)
         return _product(now.link, gain), Factor(inverse, gain, pivots)
 
     return lax.scan(step, jnp.zeros_like(band.own[0]), band)[1]

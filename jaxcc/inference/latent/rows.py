@@ -223,7 +223,7 @@ def unit_estimates(objective: UnitObjective, row: tuple[Solution, Member]) -> tu
         lambda *at: report(*at, data.by_unit), normal_of(objective, found, member), by_step=True
     )
 
-    def known(where: Array, tree: Any) -> Any:
+    def known(where: Any, tree: Any) -> Any:
         return jax.tree.map(lambda x: jnp.where(where & data.real_units, x.T, jnp.nan).T, tree)
 
     return known(jnp.isfinite(found.nll), values), known(found.ok, se)

@@ -57,7 +57,7 @@ def _definite(hessian: Matrix) -> Matrix:
     """Return a measured Hessian, or the size of its diagonal if it is not positive definite."""
     identity = jnp.eye(len(hessian), dtype=hessian.dtype)[..., None]
     hessian = jnp.nan_to_num(hessian, posinf=0, neginf=0) + 1e-6 * identity
-    pivots = banded.eliminate(hessian[..., None], hessian[:, :0, :, None])[2][..., 0]
+    pivots = banded.invert(hessian)[1]
     return jnp.where((pivots > 0).all(0)[None, None], hessian, jnp.abs(hessian) * identity)
 
 

@@ -151,7 +151,8 @@ class UnitCalls:
             return jax.vmap(lambda i: jax.random.fold_in(own, i))(jnp.arange(count))
 
         def link(before: Array, now: Any) -> tuple[Array, Array]:
-            return (self._draw_state(now[0], values, *now[1:], before),) * 2
+            key, x, row = now
+            return (self._draw_state(key, values, x, row, before),) * 2
 
         units = (keys(0, len(states)), states, data.by_unit)
         if process and self.linked:

@@ -147,7 +147,7 @@ class LognormalDensity(LatentObjective):
             g, h = (self._vector(*vector) for vector in pair)
             blocks += g[:, :, None] * h[:, None] + h[:, :, None] * g[:, None]
         if pairs := parts[0].pairs:
-            rows = [0.0] * 4
+            rows: list[Any] = [0.0] * 4
             for by, vectors in stored(pairs).items():
                 below = np.eye(structure.ages, k=-by, dtype=bool)[None, ..., None]
                 rows = [
@@ -197,7 +197,7 @@ class LognormalDensity(LatentObjective):
             states,
             linked=bool(structure.curve),
         )
-        return Band(band.own + others.own, band.link + (0 if others.link is None else others.link))  # type: ignore[operator]
+        return Band(*(a if b is None else a + b for a, b in zip(band, others, strict=True)))  # type: ignore[arg-type]
 
 
 def _own_F(structure: Structure) -> np.ndarray:

@@ -24,7 +24,7 @@ from jaxcc.population.results import YEARLY
 class LognormalObjective(LognormalDensity, StockObjective):
     """`names` has the names of the series in `by_age`, and of those in `biomass`."""
 
-    names: tuple[tuple[str, ...], tuple[str, ...]] = eqx.field(static=True, kw_only=True)
+    names: tuple[tuple[str, ...], ...] = eqx.field(static=True, kw_only=True)
 
     def _layout(self) -> dict[str, tuple[str, ...]]:
         return {k: v for k, v in zip(("by_age", "biomass"), self.names, strict=True) if v}

@@ -74,7 +74,7 @@ class _Whitened(eqx.Module):
 
 
 def _describe(shared: Any, z: Array) -> Any:
-    unknowns = _unknowns(*shared, z)
+    unknowns = _unknowns(shared[0], shared[1], z)
     return unknowns, shared[0].yearly(unknowns["states"])
 
 
@@ -139,7 +139,7 @@ def sample_lognormal(
 
 
 def _again(shared: Any, unknowns: Any) -> Any:
-    return shared[0].yearly(unknowns["states"]), log_density(*shared, unknowns)
+    return shared[0].yearly(unknowns["states"]), log_density(shared[0], shared[1], unknowns)
 
 
 def is_fit_of(fit: PopulationFit, model: "LognormalModel") -> bool:
