@@ -1,4 +1,4 @@
-"""A second run of `jaxcc fit` on one year, against the time to import JAX and pandas."""
+"""Second runs of `jaxcc fit` and `jaxcc assess`, against the time to import JAX and pandas."""
 
 import os
 import statistics
@@ -15,6 +15,8 @@ def main() -> None:
     fit = [sys.executable, "-m", "jaxcc", "fit", str(harness.reference_file("data/quillback.csv"))]
     fit += ["--first-age", "5", "--plus-age", "28", "--min-proportion", "0.025"]
     fit += ["--full-selectivity-age", "20", "--anomalies", "11,19", "--sample"]
+    cod = harness.reference_file("data/lowestoft/nscod")
+    assess = [sys.executable, "-m", "jaxcc", "assess", str(cod), "--model", "lognormal"]
     commands = {
         '`python -c "import jax, pandas"`': [sys.executable, "-c", "import jax, pandas"],
         "`jaxcc fit`, four cases, run again": [*fit, "2004"],
@@ -27,6 +29,7 @@ def main() -> None:
             "--bootstrap",
             "10000",
         ],
+        "`jaxcc assess --model lognormal` on cod, run again": assess,
     }
     with tempfile.TemporaryDirectory() as cache:
 
@@ -36,10 +39,11 @@ def main() -> None:
                 lambda: subprocess.run(command, env=env, check=True, capture_output=True)
             )[0]
 
-        cold = seconds([*fit, "2004"])
+        cold = seconds([*fit, "2004"]), seconds(assess)
         rounds = [[seconds(command) for command in commands.values()] for _ in range(6)][1:]
     times = dict(zip(commands, map(statistics.median, zip(*rounds, strict=True)), strict=True))
-    times["`jaxcc fit`, first run, which compiles"] = cold
+    for name, value in zip(("fit", "assess"), cold, strict=True):
+        times[f"`jaxcc {name}`, first run, which compiles"] = value
     base = next(iter(times.values()))
     rows = [(name, f"{value:.2f}", f"{value / base:.1f}") for name, value in times.items()]
     harness.report(["command", "seconds", "times the import"], rows)

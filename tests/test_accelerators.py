@@ -19,6 +19,7 @@ from jaxcc.runtime.devices import share_gpu_memory
 from jaxcc.runtime.programs import program
 from jaxcc.studies.builtin import NAMES
 from tests.catchcurve.conftest import TRUTH, example_3
+from tests.population.lognormal_oracle import plain_model, simulated_stock
 from tests.studies import toy
 
 
@@ -35,6 +36,11 @@ def curves(count=10_000):
 def study(name):
     built = jaxcc.builtin_study(name)
     return lambda: built.run(seed=1, keep=False)
+
+
+def stock_refits():
+    fit = plain_model(simulated_stock(1, years=50)[0]).fit()
+    return functools.partial(fit.refit, fit.simulate(1000, seed=1))
 
 
 # Each prepares on the CPU, and returns the job itself.
@@ -68,6 +74,7 @@ JOBS = {
     "1,000 length refits": lambda: functools.partial(
         jaxcc.LengthModel(width=2).fit(jaxcc.example_hauls().lengths).bootstrap, 1000
     ),
+    "1,000 stock refits": stock_refits,
     **{f"`{name}`": functools.partial(study, name) for name in NAMES},
 }
 

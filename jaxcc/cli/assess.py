@@ -1,5 +1,6 @@
 """`jaxcc assess`: a state-space stock assessment."""
 
+import inspect
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -116,9 +117,18 @@ def assess(
 def _fit(assessment: Any, method: str | None, starts: int, sampler: dict[str, Any]) -> Any:
     """Fit without warning, since the command says first what is wrong."""
     model, lognormal = assessment.model, assessment.settings["model"] == "lognormal"
-    if method == "ml" or (method is None and lognormal):
-        from jaxcc.population.estimated import fit_stock
+    maximised = method == "ml" or (method is None and lognormal)
+    own = inspect.signature(assess).parameters
+    others = {name: sampler[name] for name in sampler if name != "seed"}
+    for name, value in (others if maximised else {"starts": starts}).items():
+        if value != own[name].default:
+            raise DataError(
+                f"--{name.replace('_', '-')} is for --method {'mcmc' if maximised else 'ml'}: add "
+                "that, or leave the option out."
+            )
+    if maximised:
         from jaxcc.population.estimation import MAX_ITERATIONS
+        from jaxcc.population.fitting import fit_stock
 
         return fit_stock(model, starts, MAX_ITERATIONS)
     if lognormal:

@@ -261,3 +261,22 @@ def signature(objective: StockObjective, data: Data, start: Start) -> Float[Arra
     yearly = objective.quantities(values, states, packed)
     joint = objective.joint(*in_one_lane((values, states, packed)))
     return jnp.concatenate([joint, jnp.stack([yearly[name].sum() for name in YEARLY])])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simulator:
+    """A fit as a pure simulator of data, truth and starting states."""
+
+    objective: StockObjective
+    values: Any
+    states: Any
+    data: Data
+    form: int = dataclasses.field(metadata={"static": True})
+    process: bool = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, key: Any, scenario: Any = None) -> dict[str, Any]:
+        found = self.objective.redraw(
+            key, self.values, self.states, self.data, self.form, self.process
+        )
+        return dict(zip(("data", "truth", "states"), found, strict=True))

@@ -282,7 +282,7 @@ class PopulationModel(Part):
         Returns:
             The fit, with `to_frame()`, `parameters()`, `bootstrap()`, `project()` and `plot()`.
         """
-        from jaxcc.population.estimated import checked_fit
+        from jaxcc.population.fitting import checked_fit
 
         return checked_fit(self, starts, max_iterations)
 
@@ -317,9 +317,9 @@ class PopulationModel(Part):
         if (rare := float(details["rare"])) < RARE_SHARE:
             return ""
         return (
-            f"In {rare:.0%} of classes and steps the fish are so rare that their Dirichlet shape is "
-            "below 1, where Laplace's approximation is poor. Confirm the result by MCMC, or pool "
-            "the rare classes."
+            f"In {rare:.0%} of classes and steps the fish are so rare that their Dirichlet shape "
+            "is below 1, where Laplace's approximation is poor. Confirm the result by MCMC, or "
+            "pool the rare classes."
         )
 
     def _future(self, key: Array, data: Any, unknowns: Any, F: Array, covariates: Any) -> Any:

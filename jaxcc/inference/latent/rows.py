@@ -52,7 +52,7 @@ def _units(data: Columns, unit: Any, rows: int, units: int) -> Units:
 
 
 def _guessed(calls: Calls, data: Columns) -> tuple[Any, dict[str, Any]]:
-    """Return the model's first parameters, and its first states with a row for each of the data's."""
+    """Return the model's first parameters, and its first states by row."""
     start, rows = calls.call("start", data), _row_count(data)
     if not isinstance(start, Mapping):
         raise DataError(f"{type(calls.model).__name__}.start must return a dictionary by name.")

@@ -133,7 +133,7 @@ class LognormalDensity(LatentObjective):
         return stored(jnp.concatenate([by_N, _by_state(self.structure, by_F, 1)], 1))  # type: ignore[no-any-return]
 
     def _own_blocks(self, parts: list[Curvature], arrivals: ByAge) -> Array:
-        """Assemble each year's block. `arrivals` is the precision of its numbers, given the last."""
+        """Assemble each year's block. `arrivals` is each age's precision, given last year."""
         structure = self.structure
         NN, NF, FF = (a + b for a, b in zip(*(part.alone for part in parts), strict=True))
         diagonal, mixed = self._vector(NN + arrivals, FF), self._vector(NF, 0 * NF)

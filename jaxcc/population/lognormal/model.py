@@ -13,8 +13,9 @@ from jaxcc.errors import DataError, listing
 from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.optimum import as_working
 from jaxcc.population import estimation
-from jaxcc.population.estimated import PopulationEstimate, checked_fit
+from jaxcc.population.estimated import PopulationEstimate
 from jaxcc.population.estimation import MAX_ITERATIONS, Data
+from jaxcc.population.fitting import checked_fit
 from jaxcc.population.lognormal.density import UNSEEN_SD
 from jaxcc.population.lognormal.objective import LognormalObjective
 from jaxcc.population.lognormal.stock import Biology

@@ -18,9 +18,9 @@ from jaxcc.errors import DataError
 from jaxcc.inference.latent.objective import in_one_lane
 from jaxcc.inference.latent.states import roots, scatter
 from jaxcc.inference.sampling.run import sample_batch
-from jaxcc.population.estimated import fit_stock
 from jaxcc.population.estimation import MAX_ITERATIONS
 from jaxcc.population.fit import PopulationFit
+from jaxcc.population.fitting import fit_stock
 from jaxcc.population.links import Link
 from jaxcc.population.lognormal.objective import LognormalObjective
 from jaxcc.population.results import YEARLY

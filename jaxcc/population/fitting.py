@@ -1,0 +1,102 @@
+"""A population model's cold fit on the host: its starts, its retries and its messages."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxcc.errors import DataError, listing, warn, whole_number
+from jaxcc.inference.solution import Solution
+from jaxcc.inference.starts import spread
+from jaxcc.inference.status import Status, reached_optimum
+from jaxcc.population import estimation
+from jaxcc.population.estimated import PopulationEstimate
+from jaxcc.population.estimation import Data, StockObjective
+from jaxcc.runtime.programs import kept_program
+from jaxcc.runtime.settings import cast, computing, current
+from jaxcc.runtime.tiling import take, to_host
+
+# A search that fails is tried again from this many other starts.
+_RETRIES = 3
+
+
+def _fit(objective: StockObjective, data: Data, shift: Any, limit: Any) -> Any:
+    outcome = estimation.fit_forms(objective, data, None, shift, limit)
+    return outcome, estimation.signature(objective, data, outcome.start)
+
+
+def _message(found: Solution) -> str:
+    """Explain a search that did not simply converge."""
+    worst = Status(found.codes.max())
+    if not reached_optimum(worst):
+        return f"The fit reached no optimum, so do not rely on it. {worst.advice}"
+    names, parts = np.array(found.names), []
+    if len(flat := names[found.undetermined.any(0)]):
+        parts.append(
+            f"The data do not determine {listing(flat)}, and the limits take no account of that. "
+            "Let it share a group with another, or choose a simpler model."
+        )
+    if len(bound := names[found.at_bound.any(0)]):
+        parts.append(
+            f"At a bound: {listing(bound)}. The limits treat it as known, and may be too narrow. "
+            "Let it share a group with another."
+        )
+    return " ".join(parts)
+
+
+def fit_stock(model: Any, starts: int, max_iterations: int) -> PopulationEstimate:
+    """Do the work of a model's `fit`, without warning."""
+    if current().precision != "float64":
+        raise DataError("Population models need float64: their likelihoods are too rough without.")
+    starts = whole_number("starts", starts, 1, 10_000)
+    limit = np.int32(whole_number("max_iterations", max_iterations, 1, 10**8))
+    objective, data = model._objective, model.data
+    tried: list[Any] = []
+    for point in spread(starts + _RETRIES, len(objective.table)):
+        with computing():
+            found = kept_program(_fit, *cast((objective, data, 2 * point - 1)), limit)
+        tried.append(to_host(found))
+        codes = np.array([outcome.solution.codes.max() for outcome, _ in tried])
+        if (
+            len(tried) >= starts
+            and (reached_optimum(codes) | (codes == Status.MAX_ITERATIONS)).any()
+        ):
+            break
+    nll = np.nan_to_num([outcome.solution.nll.sum() for outcome, _ in tried], nan=np.inf)
+    outcome, signature = tried[np.lexsort([nll, ~reached_optimum(codes)])[0]]
+    with np.errstate(all="ignore"):
+        mean = estimation.averaged(objective, outcome)
+    solution = dataclasses.replace(outcome.solution, names=tuple(r.name for r in objective.table))
+    if not np.isfinite(solution.nll).all():
+        raise DataError(f"The model cannot be fitted. {Status(solution.codes.max()).advice}")
+    weights = mean.details["form_probability"]
+    doubt = model._doubt(take(outcome.details, int(weights.argmax())))
+    return PopulationEstimate(
+        description=repr(model),
+        years=np.asarray(model.years),
+        values={name: np.asarray(mean.values[name]) for name in mean.parameters},
+        se={name: np.asarray(mean.se[name]) for name in mean.parameters},
+        nll=float(mean.nll),
+        status=Status(int(mean.status)).label,
+        message=" ".join(filter(None, (_message(solution), doubt))),
+        notes=tuple(model.notes),
+        options={
+            "starts": len(tried), "max_iterations": int(limit), "priors": model._has_priors,
+            "signature": signature.tolist(),
+        },
+        data=dict(data),
+        links=objective.links(),
+        form_probability=dict(zip(model._forms, weights.tolist(), strict=True)),
+        solution=solution,
+        start=outcome.start,
+        normal=outcome.normal,
+        model=model,
+    )  # fmt: skip
+
+
+def checked_fit(model: Any, starts: int, max_iterations: int) -> PopulationEstimate:
+    """Fit a model, and warn of anything doubtful."""
+    fit = fit_stock(model, starts, max_iterations)
+    if fit.message:
+        warn(fit.message)
+    return fit
