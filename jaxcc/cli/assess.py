@@ -43,7 +43,9 @@ def assess(
     check: Annotated[bool, option("Report a predictive check.", None, "--check")] = False,
     starts: Annotated[int, option("With ml, how many starts to search from.", "N")] = 1,
     chains: shared.Chains = 4,
-    draws: shared.Draws = 1500,
+    draws: Annotated[
+        int | None, option("Draws kept by each chain. Default: 1500, or 3000 if lognormal.", "N")
+    ] = None,
     warmup: shared.Warmup = 300,
     target_accept: shared.TargetAccept = 0.8,
     level: shared.Level = 0.95,
@@ -131,6 +133,7 @@ def _fit(assessment: Any, method: str | None, starts: int, sampler: dict[str, An
         from jaxcc.population.fitting import fit_stock
 
         return fit_stock(model, starts, MAX_ITERATIONS)
+    sampler = {name: value for name, value in sampler.items() if value is not None}
     if lognormal:
         from jaxcc.population.lognormal.sampling import sample_lognormal
 

@@ -16,7 +16,8 @@ from jaxcc.runtime.programs import kept_program
 from jaxcc.runtime.settings import cast, computing, current
 from jaxcc.runtime.tiling import take, to_host
 
-# A search that fails is tried again from this many other starts.
+# A search that fails is tried again from this many other starts. So is one that ends on a bound,
+# since an sd of nothing is often a lesser optimum.
 _RETRIES = 3
 
 
@@ -57,13 +58,11 @@ def fit_stock(model: Any, starts: int, max_iterations: int) -> PopulationEstimat
             found = kept_program(_fit, *cast((objective, data, 2 * point - 1)), limit)
         tried.append(to_host(found))
         codes = np.array([outcome.solution.codes.max() for outcome, _ in tried])
-        if (
-            len(tried) >= starts
-            and (reached_optimum(codes) | (codes == Status.MAX_ITERATIONS)).any()
-        ):
+        if len(tried) >= starts and np.isin(codes, (Status.CONVERGED, Status.MAX_ITERATIONS)).any():
             break
     nll = np.nan_to_num([outcome.solution.nll.sum() for outcome, _ in tried], nan=np.inf)
-    outcome, signature = tried[np.lexsort([nll, ~reached_optimum(codes)])[0]]
+    nll = np.where(reached_optimum(codes) | ~reached_optimum(codes).any(), nll, np.inf)
+    outcome, signature = tried[np.argmax(nll <= nll.min() + 1e-6)]  # the first among near ties
     with np.errstate(all="ignore"):
         mean = estimation.averaged(objective, outcome)
     solution = dataclasses.replace(outcome.solution, names=tuple(r.name for r in objective.table))

@@ -159,7 +159,7 @@ def test_the_starts_serve_stocks_of_other_sizes_units_and_ages(shape):
             seed, **shape, size=10 ** rng.uniform(0, 12), M=M, F=M * rng.uniform(0.5, 3),
             unit=10 ** rng.uniform(-6, 3),
         )  # fmt: skip
-        fit, best = (fit_stock(plain_model(stock), n, 500) for n in (1, 4))
+        fit, best = (fit_stock(plain_model(stock), n, 500) for n in (1, 8))
         assert fit.ok
         assert fit.nll < best.nll + 1e-3
         frame = fit.to_frame()
@@ -178,10 +178,11 @@ def test_the_pure_fit_works_under_jit_vmap_and_grad():
         return model.estimate(data, start=fit).values["ssb"][-1]
 
     with jax.enable_x64(True):
-        down, same, up = jax.jit(jax.vmap(ssb))(np.array([-0.02, 0, 0.02]))
-        slope = jax.jit(jax.grad(ssb))(0.0)
+        # A positive shift would put the correlation on its bound, where the slope changes.
+        down, up, same = jax.jit(jax.vmap(ssb))(np.array([-0.04, -0.01, 0]))
+        slope = jax.jit(jax.grad(ssb))(-0.025)
     assert float(same) == pytest.approx(fit["ssb"][-1], rel=1e-4)
-    assert float(slope) == pytest.approx((float(up) - float(down)) / 0.04, rel=0.02)
+    assert float(slope) == pytest.approx((float(up) - float(down)) / 0.03, rel=0.02)
 
 
 @slow

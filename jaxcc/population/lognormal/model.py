@@ -120,7 +120,7 @@ class LognormalModel:
 
         Args:
             starts: how many starts to search from. The first comes from a cohort analysis of the
-                catches, and a search that fails is tried from three more.
+                catches. A search that fails, or ends on a bound, is tried from three more.
             max_iterations: the most steps from each start.
 
         Returns:

@@ -30,7 +30,7 @@ from jaxcc.runtime.tiling import map_rows, take
 if TYPE_CHECKING:
     from jaxcc.population.lognormal.model import LognormalModel
 
-DEFAULTS = {"warmup": 300, "draws": 1500, "jitter": 0.0}
+DEFAULTS = {"warmup": 300, "draws": 3000, "jitter": 0.0}
 # The sd of the priors on a curve's log slope and log capacity, about a cohort analysis's.
 CURVE_SD = 2.0
 
