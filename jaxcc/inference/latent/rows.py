@@ -44,6 +44,7 @@ def _units(data: Columns, unit: Any, rows: int, units: int) -> Units:
     xp, count = namespace(unit, *data.values()), len(unit)
     index = np.minimum(np.arange(rows), count - 1)
     columns = {k: x[index] if np.ndim(x) else xp.broadcast_to(x, rows) for k, x in data.items()}
+    unit = xp.asarray(unit)
     order = xp.argsort(unit, stable=True)
     first = order[xp.minimum(xp.searchsorted(unit[order], np.arange(units)), count - 1)]
     return Units(
