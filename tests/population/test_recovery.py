@@ -1,6 +1,7 @@
 """Full-length runs: convergence, recovery of simulated truth, and North Sea cod."""
 
 import dataclasses
+import json
 
 import numpy as np
 import pandas as pd
@@ -83,8 +84,17 @@ def test_north_sea_cod_has_the_history_that_sam_gives(cli, reference):
     assert set(ours["status"]) == {"converged"}
     assert list(ours["year"]) == list(sam["year"])
     for name, theirs in (("ssb", "ssb"), ("fbar", "fbar_2_4"), ("recruits", "recruits")):
-        assert np.corrcoef(np.log(ours[name]), np.log(sam[theirs]))[0, 1] >= 0.9
-        assert np.median(abs(np.log(ours[name] / sam[theirs]))) <= 0.25
+        assert np.corrcoef(np.log(ours[name]), np.log(sam[theirs]))[0, 1] >= 0.98
+        assert np.median(abs(np.log(ours[name] / sam[theirs]))) <= 0.06
+
+
+def test_herring_s_changing_selectivity_is_not_taken_for_process_error(reference):
+    sam = json.loads(reference("expected/sam_fits.json").read_text())["ns_herring"]
+    model = Assessment.read(reference("data/stocks/ns_herring"), (2, 4)).model
+    fit = sample_posterior(model, model.data, seed=2, chains=2, draws=400, warmup=200)
+    late = fit.to_frame().assign(sam=np.array(sam["ssb"])[:, 0]).query("year >= 1990")
+    assert (late["ssb"] / late["sam"]).mean() < 1.2
+    assert late["sam"].between(late["ssb_lower"], late["ssb_upper"]).all()
 
 
 def test_the_study_counts_fits_that_have_not_converged(cli, tmp_path):
