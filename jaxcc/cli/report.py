@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 _KEYWORDS = re.compile(
     r"(?<![\w/\\.'-])(first_age|plus_age|last_age|min_proportion|full_selectivity_age|max_iterations"
     r"|spread_per_anomaly|estimate_anomaly_ages|(?:age|bin|count|length|size)_column|sample_columns"
-    r"|sample_size|target_accept|chunk_size|header_line|min_count|mean_prior|tau_prior)(?![\w/\\'-]|\.\w)"
+    r"|sample_size|target_accept|chunk_size|header_line|min_count|mean_prior|tau_prior)"
+    r"(?![\w/\\'-]|\.\w| = )"
 )
 WIDTH = 80
 

@@ -27,7 +27,8 @@ def stock_ages(
     padded = len(caught) > 0 and first + 2 <= caught[-1] < last
     if plus_age is not None and not first + 2 <= plus_age <= last:
         raise DataError(
-            f"plus_age is {plus_age}, but {paths['cn'].name} has ages {span(catch.columns)}. Give "
+            f"There is plus_age = {plus_age}, but {paths['cn'].name} has ages "
+            f"{span(catch.columns)}. Give "
             "one of them that leaves at least 3 ages."
         )
     oldest = plus_age or (int(caught[-1]) if padded and not keep_padding else last)

@@ -5,7 +5,6 @@ import functools
 import hashlib
 import os
 import pickle
-import platform
 import sys
 import zlib
 from collections.abc import Callable
@@ -13,8 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxcc.errors import warn
@@ -55,48 +52,59 @@ def program(function: Callable[..., Any], *static: str, large: bool = False) -> 
 
 
 @functools.cache
-def _source_stamp() -> str:
-    """Describe all that decides a program besides its inputs, the machine included."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    sizes = [(path.stat().st_size, path.stat().st_mtime_ns) for path in files]
-    versions = (jax.__version__, jaxlib.__version__, sys.version, os.environ.get("XLA_FLAGS"))
-    return repr((sizes, versions, platform.node(), platform.machine()))
+def _source_stamp() -> bytes:
+    """Digest all that decides a traced program besides its inputs."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return hashlib.sha256(b"".join([jax.__version__.encode(), *sources])).digest()
 
 
-_LOADED: dict[Path, Any] = {}
+_KEPT: dict[Path, tuple[Callable[..., Any], Any]] = {}
+
+
+def _runnable(content: bytes) -> tuple[Callable[..., Any], Any]:
+    code, outputs = pickle.loads(zlib.decompress(content))
+    return program(jax.export.deserialize(code).call, large=True), outputs
+
+
+def _traced(function: Callable[..., Any], inputs: Any) -> bytes | None:
+    leaves, tree = jax.tree.flatten(inputs)
+    outputs = []
+
+    def flat(*leaves: Any) -> Any:
+        results, layout = jax.tree.flatten(function(*jax.tree.unflatten(tree, leaves)))
+        outputs.append(layout)
+        return results
+
+    exported = jax.export.export(jax.jit(flat), platforms=["cpu"])(*leaves)
+    if "lapack" in exported.mlir_module():  # JAX loads LAPACK only as it traces a call to it
+        return None
+    return zlib.compress(pickle.dumps((exported.serialize(), outputs[0])))
 
 
 def kept_program(function: Callable[..., Any], *inputs: Any) -> Any:
-    """Run `program(function)`, and where the cache is on keep it in a form that needs no tracing.
+    """Run a large `program(function)`, and where the cache is on keep its trace there too.
 
     JAX's own cache knows a program only once it is traced, which takes seconds for a large one.
-    This knows it by the text of its inputs' static parts, so each must be a plain value.
+    This knows it by the text of its inputs' static parts. An input whose text does not settle the
+    program must say so, with `is_plain = False`.
     """
     run, folder = program(function, large=True), jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    leaves, tree = jax.tree.flatten(inputs)
     if not (folder and current().on_cpu) or not all(getattr(x, "is_plain", True) for x in inputs):
         return run(*inputs)
-    device = current().devices[0]
+    leaves, tree = jax.tree.flatten(inputs)
     kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
-    plain = (_source_stamp(), function.__module__, function.__name__, tree, kinds, str(device))
-    path = Path(folder) / f"jaxcc-{hashlib.sha256(repr(plain).encode()).hexdigest()[:40]}"
-    if path not in _LOADED:
+    plain = repr((_source_stamp(), function.__module__, function.__name__, tree, kinds))
+    path = Path(folder) / f"jaxcc-{hashlib.sha256(plain.encode()).hexdigest()[:40]}"
+    if path not in _KEPT:
         with contextlib.suppress(Exception):  # one that is absent or damaged is made again
-            payload, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
-            layout = jax.tree.structure((inputs, {}))
-            _LOADED[path] = deserialize_and_load(
-                payload, layout, outputs, execution_devices=[device]
-            )
-    if path not in _LOADED:
-        lowered = run.lower(*inputs)  # type: ignore[attr-defined]
-        _LOADED[path] = lowered.compile()
-        if "lapack" not in lowered.as_text():  # JAX loads LAPACK only as it traces a call to it
-            payload, _, outputs = serialize(_LOADED[path])
-            partial = path.with_suffix(f".{os.getpid()}")
-            with contextlib.suppress(OSError):
-                partial.write_bytes(zlib.compress(pickle.dumps((payload, outputs)), 1))
-                partial.replace(path)
-    return _LOADED[path](*inputs)
+            _KEPT[path] = _runnable(path.read_bytes())
+    if path not in _KEPT and (content := _traced(function, inputs)) is not None:
+        partial, _KEPT[path] = path.with_suffix(f".{os.getpid()}"), _runnable(content)
+        with contextlib.suppress(OSError):
+            partial.write_bytes(content)
+            partial.replace(path)
+    kept, outputs = _KEPT.setdefault(path, (run, None))
+    return run(*inputs) if outputs is None else jax.tree.unflatten(outputs, kept(*leaves))
 
 
 def default_cache_folder() -> Path:

@@ -1,5 +1,6 @@
 """Tiling, settings and the compilation cache."""
 
+import dataclasses
 import inspect
 import os
 import subprocess
@@ -11,7 +12,8 @@ import numpy as np
 import pytest
 
 import jaxcc
-from jaxcc.runtime.settings import available_cores
+from jaxcc.runtime import programs
+from jaxcc.runtime.settings import available_cores, computing
 from jaxcc.runtime.tiling import across, bucket, map_chunks, map_rows
 
 
@@ -110,3 +112,30 @@ def test_costly_factorisations_are_not_batched_where_they_could_deadlock(size, m
         np.testing.assert_allclose(run(matrices), np.linalg.cholesky(matrices), atol=1e-10)
         (call,) = (line for line in run.lower(matrices).as_text().split("\n") if "potrf" in line)
     assert f"(tensor<{f'{most}x' * (most > 1)}{size}x{size}xf64>)" in call
+
+
+def test_a_kept_program_runs_again_without_tracing_and_survives_damage(monkeypatch):
+    traces, stamp = [], os.urandom(8)  # so that no earlier run has kept it
+    monkeypatch.setattr(programs, "_source_stamp", lambda: stamp)
+
+    @jax.tree_util.register_static
+    @dataclasses.dataclass(frozen=True)
+    class Static:
+        by: float
+
+    def scaled(options, x):
+        traces.append(options)
+        return {"y": x * options.by}
+
+    def run(by):
+        monkeypatch.setattr(programs, "_KEPT", {})  # as in a new process
+        with computing():
+            return float(programs.kept_program(scaled, Static(by), np.ones(()))["y"])
+
+    by = 1.5
+    assert [run(by), run(by), run(2 * by)] == [by, by, 2 * by]
+    assert len(traces) == 2
+    run(by)
+    next(iter(programs._KEPT)).write_bytes(b"damaged")
+    assert [run(by), run(by)] == [by, by]
+    assert len(traces) == 3

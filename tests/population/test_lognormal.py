@@ -213,6 +213,14 @@ def test_the_posterior_is_near_the_fit_and_loads_back(cod, tmp_path):
         jaxcc.load_fit(tmp_path / "cod.nc", dataclasses.replace(cod.model, stock=other))
 
 
+@slow
+@pytest.mark.parametrize("name", ["celtic_herring", "plaice", "nscod_2016", "saithe"])
+def test_real_folders_without_a_configuration_are_fitted_as_they_lie(reference, cli, name):
+    result = cli("assess", reference(f"data/stocks/{name}"), "--model", "lognormal", "--json")
+    assert result.rows[0]["status"] == "converged"
+    assert "--plus-age" not in result.stderr
+
+
 def test_a_search_that_stops_early_says_so_first(cod):
     with pytest.warns(JaxccWarning, match="reached no optimum"):
         fit = cod.model.fit(max_iterations=2)

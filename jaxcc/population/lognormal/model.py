@@ -85,8 +85,9 @@ class LognormalModel:
         notes = self.stock.notes
         if unseen := self.stock.ages[list(self._objective.structure.unseen)].tolist():
             notes += (
-                f"Nothing was seen of age {listing(unseen)} in {self.years[0]}, so its log numbers "
-                f"then are taken to be those of the age before, with an sd of {UNSEEN_SD:g}.",
+                f"The fish of age {listing(unseen)} in {self.years[0]} were never seen by "
+                "themselves, so their log numbers are taken to be those of the age before, with an "
+                f"sd of {UNSEEN_SD:g}.",
             )
         return notes
 

@@ -217,12 +217,13 @@ def _span(data: StockData, series: Sequence[Series]) -> int:
 
 
 def _unseen(data: StockData, series: Sequence[Series], plus_group: bool) -> Places:
-    """Find the oldest ages that have no datum in the first year, and no cohort to follow."""
-    seen = ~np.isnan(data.catch[0])
+    """Find the first year's ages whose cohort has no datum before it joins others, or leaves."""
+    seen, count = ~np.isnan(data.catch), len(data.ages)
     for survey, layout in zip(data.surveys.values(), series[1:], strict=True):
         if survey.kind == "numbers":
-            seen |= ~np.isnan(survey.values[0]) & ~np.isin(np.arange(len(seen)), layout.pool)
-    return tuple(age for age in range(len(seen) - 1 - plus_group, len(seen)) if not seen[age])
+            seen |= ~np.isnan(survey.values) & ~np.isin(np.arange(count), layout.pool)
+    alone = (seen.diagonal(age)[: max(count - plus_group - age, 1)] for age in range(count))
+    return tuple(age for age, own in enumerate(alone) if age and not own.any())
 
 
 def build_structure(
