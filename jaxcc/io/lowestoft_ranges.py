@@ -27,9 +27,8 @@ def stock_ages(
     padded = len(caught) > 0 and first + 2 <= caught[-1] < last
     if plus_age is not None and not first + 2 <= plus_age <= last:
         raise DataError(
-            f"There is plus_age = {plus_age}, but {paths['cn'].name} has ages "
-            f"{span(catch.columns)}. Give "
-            "one of them that leaves at least 3 ages."
+            f"The setting plus_age = {plus_age} does not suit {paths['cn'].name}, which has ages "
+            f"{span(catch.columns)}. Give one of them that leaves at least 3 ages."
         )
     oldest = plus_age or (int(caught[-1]) if padded and not keep_padding else last)
     shared = min(int(table.columns[-1]) for table in tables.values())

@@ -148,7 +148,7 @@ def test_plus_age_pools_catches_biology_and_surveys(tmp_path):
     assert_allclose((data.catch * data.catch_weight).sum(1), CATCH @ WEIGHT)
     assert_array_equal(data.surveys["Trawl"].values[:, 2:].T, [INDEX[:, 0], INDEX[:, 1:].sum(1)])
     assert "Ages 4-5 were pooled" in notes(data)
-    with pytest.raises(DataError, match="plus_age is 9"):
+    with pytest.raises(DataError, match="plus_age = 9"):
         settle(tmp_path, "plus_age = 9")
 
 
