@@ -48,9 +48,9 @@ def export(model: Any, replicates: list[dict[str, np.ndarray]]) -> dict[str, Any
 
     seen = ~np.isnan(logs(model.data))
     about = [
-        [t, s, a, series[s].pool[-1] if a in series[s].pool else a]
-        + [series[s].catchability[a], series[s].sd[a]]
+        [t, s, a, own.pool[-1] if a in own.pool else a, own.catchability[a], own.sd[a]]
         for t, s, a in np.argwhere(seen).tolist()
+        for own in [series[s]]
     ]
     is_correlation = np.array([row.upper <= 1 for row in objective.table])
     data = {
@@ -142,19 +142,45 @@ def main() -> None:
     reached = found["refits"] <= np.array(tmb["refits"], float) + 1e-4
     each = [1e3 * item["refitting"] / given.replicates for item in (found, tmb)]
     harness.report(
-        [f"{given.replicates:,} cod refits", "ms each", "times TMB", "compile (s)", "reach TMB's optimum"],
         [
-            ["jaxcc", f"{each[0]:.1f}", f"{each[1] / each[0]:.1f}", f"{found['compiling refits']:.0f}", f"{reached.mean():.1%}"],
+            f"{given.replicates:,} cod refits",
+            "ms each",
+            "times TMB",
+            "compile (s)",
+            "reach TMB's optimum",
+        ],
+        [
+            [
+                "jaxcc",
+                f"{each[0]:.1f}",
+                f"{each[1] / each[0]:.1f}",
+                f"{found['compiling refits']:.0f}",
+                f"{reached.mean():.1%}",
+            ],
             ["TMB", f"{each[1]:.1f}", 1, f"{tmb['compiling']:.0f}", ""],
         ],
-    )  # fmt: skip
+    )
     harness.report(
-        ["a cold fit with standard errors", "jaxcc (s)", "TMB (s)", "times TMB", "jaxcc's compile (s)", "TMB's taping (s)"],
         [
-            [stock, f"{a['fitting']:.2f}", f"{b['fitting']:.2f}", f"{b['fitting'] / a['fitting']:.1f}", f"{a['compiling']:.0f}", f"{b['taping']:.1f}"]
+            "a cold fit with standard errors",
+            "jaxcc (s)",
+            "TMB (s)",
+            "times TMB",
+            "jaxcc's compile (s)",
+            "TMB's taping (s)",
+        ],
+        [
+            [
+                stock,
+                f"{a['fitting']:.2f}",
+                f"{b['fitting']:.2f}",
+                f"{b['fitting'] / a['fitting']:.1f}",
+                f"{a['compiling']:.0f}",
+                f"{b['taping']:.1f}",
+            ]
             for stock, (a, b) in results.items()
         ],
-    )  # fmt: skip
+    )
     for a, b in results.values():
         if abs(a["nll"] - b["nll"]) > 1e-3 or not np.allclose(
             a["log_ssb_se"], b["log_ssb_se"], 0.01

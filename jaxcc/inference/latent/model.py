@@ -62,7 +62,7 @@ class LatentModel(Model):
         return {}
 
     def derived(self, p: Mapping[str, Any], data: Any) -> Mapping[str, Any]:
-        """Return other quantities to report for a unit, with standard errors, such as exp(state)."""
+        """Return other quantities to report for a unit, such as exp(state), by name."""
         return {}
 
     def set_up(self, data: Any, samples: Sequence[Any] | None = None) -> Setup:

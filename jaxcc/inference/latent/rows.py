@@ -68,7 +68,8 @@ def _guessed(calls: Calls, data: Columns) -> tuple[Any, dict[str, Any]]:
 def _member(own: UnitCalls, data: Units, guess: Any, states: Mapping[str, Any]) -> Member:
     xp, count = namespace(guess, data.unit, *states.values()), len(data.first_rows)
     parts = [
-        states[name][data.first_rows] if name in states else np.zeros(count) for name in own.shapes
+        xp.asarray(states[name])[data.first_rows] if name in states else np.zeros(count)
+        for name in own.shapes
     ]
     parts = [
         xp.broadcast_to(x.reshape(count, -1), (count, int(np.prod(shape))))

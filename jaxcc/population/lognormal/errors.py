@@ -103,7 +103,7 @@ class Errors:
         expected, self.shares = pools.sums(logs)
         self.z = stored(seen * (data - expected) * self.scale)
         # The errors are a Markov chain over ages, so those that were seen are one too. For each
-        # distance, this has the data whose nearest younger one lies that far, and their correlation.
+        # distance, here are the data whose nearest younger one lies so far, with its correlation.
         self.links: dict[int, tuple[Cells, Array]] = {}
         looking, r = seen, jnp.ones_like(self.scale)
         for by in range(1, span + 1 if correlation is not None else 0):
