@@ -197,7 +197,7 @@ class LognormalDensity(LatentObjective):
             states,
             linked=bool(structure.curve),
         )
-        return Band(*(a if b is None else a + b for a, b in zip(band, others, strict=True)))  # type: ignore[arg-type]
+        return Band(*(a if b is None else a + b for a, b in zip(band, others, strict=True)))  # type: ignore[arg-type, operator]
 
 
 def _own_F(structure: Structure) -> np.ndarray:
