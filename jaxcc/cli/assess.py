@@ -73,6 +73,10 @@ def assess(
             raise unknown("method", method, ("ml", "mcmc"))
         if show not in ("years", "parameters"):
             raise unknown("table to show", show, ("years", "parameters"))
+        if load is not None and method is not None:
+            raise DataError("--load uses a saved fit as it is: leave out --method.")
+        if project is not None and show != "years":
+            raise DataError("--project adds to the table of years: leave out --show.")
         future = None
         if project is not None:
             from jaxcc.population.projection import planned

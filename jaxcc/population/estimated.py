@@ -159,7 +159,9 @@ class PopulationEstimate(StockFit):
         """Fit the model to other data sets in one batch, each starting from this fit.
 
         Args:
-            data: a list of dictionaries shaped like `model.data`. NaN leaves a datum out.
+            data: a list of dictionaries shaped like `model.data`. NaN leaves a datum out, as does
+                a lognormal one of 0 or less. Where errors are correlated, a longer gap between
+                ages than the model's own data have is `invalid_data`: use `with_data` for that.
             standard_errors: work these out too, which takes several times as long.
 
         Returns:

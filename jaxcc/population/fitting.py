@@ -40,7 +40,7 @@ def _message(found: Solution) -> str:
     if len(bound := names[found.at_bound.any(0)]):
         parts.append(
             f"At a bound: {listing(bound)}. The limits treat it as known, and may be too narrow. "
-            "Let it share a group with another."
+            "If it is an sd, let it share a group with another."
         )
     return " ".join(parts)
 
@@ -67,7 +67,12 @@ def fit_stock(model: Any, starts: int, max_iterations: int) -> PopulationEstimat
         mean = estimation.averaged(objective, outcome)
     solution = dataclasses.replace(outcome.solution, names=tuple(r.name for r in objective.table))
     if not np.isfinite(solution.nll).all():
-        raise DataError(f"The model cannot be fitted. {Status(solution.codes.max()).advice}")
+        if (worst := Status(solution.codes.max())) == Status.INVALID_DATA:
+            raise DataError(
+                "The data have a value at an age that its survey does not cover, or a catch where "
+                "there is no fishing. Put NaN there."
+            )
+        raise DataError(f"The model cannot be fitted. {worst.advice}")
     weights = mean.details["form_probability"]
     doubt = model._doubt(take(outcome.details, int(weights.argmax())))
     return PopulationEstimate(

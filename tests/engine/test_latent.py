@@ -311,3 +311,8 @@ def test_a_faulty_model_is_told_why(method, body, words):
 def test_a_chain_with_a_missing_year_is_refused():
     with pytest.raises(DataError, match="gap after year 1953"):
         Trend().fit(series(10, 1).drop(4))
+
+
+def test_a_chain_of_words_is_refused():
+    with pytest.raises(DataError, match="needs numbers in year"):
+        Trend().fit(series(10, 1).astype({"year": str}))

@@ -123,3 +123,12 @@ def test_parameters_are_named_by_the_fleets_and_ages_that_share_them():
 def test_settings_that_do_not_fit_the_data_are_named(changes, words):
     with pytest.raises(DataError, match=words):
         plain_model(simulated_stock(1)[0], **changes)
+
+
+def test_a_slip_of_units_or_blank_surveys_are_doubted():
+    model = plain_model(simulated_stock(1)[0])
+    catch = model.data["catch"] * np.where(model.years == 2000, 1000, 1)[:, None]
+    blank = {name: x * np.nan for name, x in model.data.items() if name != "catch"}
+    assert model._doubt({}) == ""
+    assert "from 1999 to 2000" in model.with_data(model.data | {"catch": catch})._doubt({})
+    assert "no survey" in model.with_data(model.data | blank)._doubt({})

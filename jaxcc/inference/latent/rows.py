@@ -93,6 +93,15 @@ def _has_gaps(labels: Any) -> Any:
     return (steps > 1.001 * least).any()
 
 
+def _check_order(model: Any, own: UnitCalls, labels: Sequence[np.ndarray | None]) -> None:
+    """Refuse a chain whose units are words or dates, since those show neither order nor gaps."""
+    if own.linked and any(item is not None and item.dtype.kind not in "iuf" for item in labels):
+        raise DataError(
+            f"A chain needs numbers in {model.by}, such as years, to know its order and its gaps. "
+            "Code that column as evenly spaced numbers."
+        )
+
+
 def _coded(item: Any, by: str | None, sample: str) -> tuple[Any, np.ndarray | None]:
     """Return a data set whose units are numbers, and the units' own labels."""
     table = item if isinstance(item, Mapping) else as_frame(item)
@@ -162,6 +171,7 @@ def set_up(model: Any, data: Any, samples: Sequence[Any] | None) -> Setup:
                 f"Sample {labels[i]!r}: the chain has a gap after {model.by} {at:g}. Add a row for "
                 f"each missing {model.by}, with a column that tells nll to give it 0."
             )
+    _check_order(model, own, [names for _, names in coded])
     members = [_member(own, item, *guess) for item, guess in zip(padded, guesses, strict=True)]
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *members)
     bounds = bounds_of(calls.table, len(labels))
@@ -196,8 +206,9 @@ def bind(model: Any, data: Any) -> Binding:
     """Join one data set to a model. If its units are traced, there is room for one a row."""
     if isinstance(data, list):
         raise DataError("estimate fits one data set. For a batch, use jax.vmap of it, or fit.")
+    names = None
     if not is_traced(data) and model.by:
-        data = _coded(data, model.by, "all")[0]
+        data, names = _coded(data, model.by, "all")
     if model.by and model.by not in data:
         raise DataError(f"The data have no column {model.by!r}, which the model's by names.")
     key = data[model.by] if model.by else None
@@ -210,6 +221,7 @@ def bind(model: Any, data: Any) -> Binding:
     padded = _units(data, unit.ravel(), rows, len(order))
     guess, states = _guessed(calls, data)
     own, objective = _prepared(calls, padded, states)
+    _check_order(model, own, [names])
     valid = ~_has_gaps(order) if own.linked else True
     member = as_working(_member(own, padded, guess, states))
     lower, upper = as_working(take(bounds_of(calls.table, 1), 0))

@@ -96,9 +96,16 @@ class LognormalModel:
         return (self._objective.structure.form,)
 
     def _doubt(self, details: Any) -> str:
-        if self.stock.surveys:
-            return ""
-        return "There is no survey, and catches alone say little about recent years: add one."
+        totals = np.nansum(self.stock.catch, 1)
+        years, totals = self.years[totals > 0], totals[totals > 0]
+        if len(jumps := np.flatnonzero(np.abs(np.diff(np.log10(totals))) > 2)):
+            return (
+                f"The catch changes over a hundredfold from {years[jumps[0]]} to "
+                f"{years[jumps[0] + 1]}. Check its units, since a slip there ruins the whole fit."
+            )
+        if all(np.isnan(survey.values).all() for survey in self.stock.surveys.values()):
+            return "There is no survey, and catches alone say little about recent years: add one."
+        return ""
 
     def with_data(self, data: Data) -> "LognormalModel":
         """Return this model with other values for its `data`, such as a simulation's."""
