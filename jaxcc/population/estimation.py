@@ -185,14 +185,14 @@ def averaged(objective: StockObjective, outcome: Outcome) -> Estimates:
     )
 
 
-def check_data(data: Any, own: Data, leading: int = 0) -> dict[str, Any]:
+def check_data(data: Any, own: Data) -> dict[str, Any]:
     """Return observations that have the names and shapes of a model's own."""
     if not isinstance(data, Mapping) or set(data) != set(own):
         raise DataError(f"Give the data as a dictionary of {listing(own)}, as model.data is.")
     for name, values in own.items():
-        if np.shape(data[name])[leading:] != values.shape:
+        if np.shape(data[name]) != values.shape:
             raise DataError(
-                f"{name} has shape {np.shape(data[name])[leading:]}, but the model's own has "
+                f"{name} has shape {np.shape(data[name])}, but the model's own has "
                 f"{values.shape}. Use NaN for what was not observed."
             )
     return {name: namespace(data[name]).asarray(data[name], float) for name in own}

@@ -94,11 +94,11 @@ class Centred(Reparameterised):
     The record ends with the exponent and the log constant of the density of those logarithms.
     """
 
-    def given(self, noise: Any) -> Fish | None:
+    def given(self, noise: Any) -> Fish:
         return jnp.where(noise[1], jnp.exp(noise[0]), 0)
 
     def survive(self, fish: Fish, fates: Fates, noise: Any) -> tuple[Fish, Any]:
-        (logs, living), survivors = noise, jnp.where(noise[1], jnp.exp(noise[0]), 0)
+        (logs, living), survivors = noise, self.given(noise)
         total, shares, shapes = self.dirichlet(fish, fates)
         dead = 1 - survivors.sum(1, keepdims=True) / total[:, None]
         occurs = jnp.concatenate([living, living.any(1, keepdims=True)], 1)
