@@ -1,6 +1,8 @@
 """`jaxcc key`: age-length keys, and the age compositions that they give."""
 
+import functools
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,13 +10,15 @@ from jaxcc.cli import logit_options as both
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
 from jaxcc.cli.report import deliver, format_table, note, running, say
-from jaxcc.errors import DataError, confidence_level, unknown
+from jaxcc.errors import DataError, confidence_level, unknown, warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _APPLIED = ("ages", "length-at-age")
 _TABLES = (*both.TABLES, *_APPLIED)
+_CLASSIC = ("proportions", "raw", "summary", *_APPLIED)
+_NO_LENGTHS = "An age composition needs lengths to apply the key to: give --lengths."
 
 
 def key(
@@ -22,6 +26,9 @@ def key(
     formula: Annotated[
         str, option("The logit of an age, given that age or older.", "FORMULA")
     ] = "length",
+    classic: Annotated[
+        bool, option("Use the unsmoothed key: each class's own proportions.", None, "--classic")
+    ] = False,
     plus_age: Annotated[
         int | None, option("Pool this age and older. Default: the oldest.", "AGE")
     ] = None,
@@ -38,21 +45,33 @@ def key(
         Path | None, option("Apply the key to these lengths, for an age composition.", "FILE")
     ] = None,
     length_formula: Annotated[
-        Text, option("Their model. Default: poly(length, 5) in each stratum.", "FORMULA")
+        Text,
+        option(
+            "Their model, or none. Default: poly(length, 5) in each stratum; none with --classic.",
+            "FORMULA",
+        ),
     ] = None,
-    length_where: Annotated[Texts, option("Their rows. Default: --where.", "COLUMN=VALUE")] = None,
+    assign: Annotated[
+        Path | None, option("Give an age to each of these fish that has none.", "FILE")
+    ] = None,
+    assignment: Annotated[str, option("How: semi-random or random.", "NAME")] = "semi-random",
+    length_where: Annotated[
+        Texts, option("The rows of --lengths or --assign. Default: --where.", "COLUMN=VALUE")
+    ] = None,
     length_option: Annotated[
         Texts,
         option(
-            "How to read their file: sheet=2 or count_column=No, say. Repeat for more.",
+            "How to read that file: sheet=2 or count_column=No, say. Repeat for more.",
             "NAME=VALUE",
         ),
     ] = None,
-    by: Annotated[Text, option("The columns that get an age composition each.", "A,B")] = None,
+    by: Annotated[
+        Text, option("The columns that get a key and an age composition each.", "A,B")
+    ] = None,
     weights: Annotated[
         str, option("Each stratum's fish: mean (per haul), total, or a file.", "CHOICE")
     ] = "mean",
-    variance: both.Variance = "delta",
+    variance: both.Variance = "auto",
     bootstrap: both.Bootstrap = None,
     overdispersion: both.Overdispersion = True,
     *,
@@ -72,70 +91,102 @@ def key(
     report: shared.Report,
     machine: shared.Machine,
 ) -> None:
-    """Fit a smooth age-length key, and optionally turn lengths into ages with it.
+    """Fit an age-length key, and optionally turn lengths into ages with it.
 
     For example: jaxcc key aged.csv --formula "length + area" --plus-age 8 --lengths hauls.csv
     """
-    inputs = [file, Path(weights), *([lengths] if lengths else [])]
+    inputs = [file, Path(weights), *filter(None, (lengths, assign))]
     with running(inputs, report["output"], report["plot"], **machine):
+        from jaxcc.logits.classic import ClassicKey
         from jaxcc.logits.key import AgeLengthKey
+        from jaxcc.logits.table import open_table
 
         confidence_level(level)
+        if assign:
+            _refuse(
+                "--assign", lengths=lengths, show=show, predict=predict, bootstrap=bootstrap,
+                length_formula=length_formula, weights=weights != "mean",
+                variance=variance != "auto",
+            )  # fmt: skip
+        elif assignment != "semi-random":
+            raise DataError("--assignment needs fish to give ages to: give --assign.")
         show = show or ("ages" if lengths else "proportions")
         both.check_choices(show, _TABLES, variance, bootstrap)
-        applied = (
-            show in _APPLIED
-            or length_formula
-            or length_where
-            or length_option
-            or by
-            or weights != "mean"
-        )
-        if applied and lengths is None:
-            raise DataError("An age composition needs lengths to apply the key to: give --lengths.")
+        applied = show in _APPLIED or length_formula or weights != "mean"
+        if lengths is None and (applied or ((length_where or length_option) and not assign)):
+            raise DataError(_NO_LENGTHS)
         if lengths and show not in _APPLIED:
             raise DataError(f"--show {show} does not use --lengths: leave one out.")
         if (predict and show != "proportions") or (at and show in both.TABLES[1:]):
             raise DataError(f"--show {show} does not use --predict or --at: leave them out.")
-        options = both.model_options(**modelling)
-        # The other files share the way that text is written, but not FILE's sheet or table.
-        text = {name: file_format[name] for name in ("encoding", "delimiter", "decimal")}
-        reading: dict[str, Any] = {"max_iterations": max_iterations, "missing": missing}
-        codes = {"missing_codes": file_format["missing_codes"]}
-        fit = AgeLengthKey(formula, plus_age=plus_age, **options).fit(
-            file, **both.selection(unit, where, sample), **reading, age_column=age_column,
-            length_column=length_column, count_column=count_column, layout=layout, **file_format,
-        )  # fmt: skip
-        fit, tests = both.examine(fit, **testing)
-        both.mention(tests, show == "tests" or (show == "proportions" and not report["json"]))
-        fixed = assignments(at, "--at", "laboratory=A")
-
-        if lengths is not None:
-            from jaxcc.logits.composition import age_composition
-            from jaxcc.logits.lengths import LengthModel
-
-            if any(len(values) > 1 for values in fixed.values()):
+        options, groups = both.model_options(**modelling), both.names(by) or ()
+        if classic:
+            _refuse(
+                "--classic", formula=formula != "length", penalty=options["penalty"],
+                dispersion=options["dispersion"] != "auto", bootstrap=bootstrap,
+                pool=testing["pool"], compare=testing["compare"], eliminate=testing["eliminate"],
+                **{f"show {show}": show not in _CLASSIC},
+            )  # fmt: skip
+            if options["strata"] and not lengths:
                 raise DataError(
-                    "An age composition takes one --at value for each column: drop the others."
+                    "For a classic key in each stratum, give --by in place of --strata."
                 )
-            groups = both.names(by) or ()
-            needed = [name for name in dict.fromkeys([*fit.strata, *groups]) if name not in fixed]
-            curves = " * ".join(
-                ["poly(length, 5)", *("C(" + re.sub(r"\W", "_", name) + ")" for name in needed)]
-            )
-            options["strata"] = needed
-            model = LengthModel(length_formula or curves, **options)
-            measured = model.fit(
-                lengths,
-                **both.selection(unit, length_where or where, sample),
-                **reading,
-                **{**text, **codes, **_reading(length_option)},
-            )
-            note(f"The length model is {model.formula}.", *measured.notes)
+        # The other files share the way that text is written, but not FILE's sheet or table.
+        written: dict[str, Any] = dict(file_format)
+        text = {name: written[name] for name in ("encoding", "delimiter", "decimal")}
+        reading = {"missing": missing, "missing_codes": written.pop("missing_codes")}
+        table = open_table(file, "age", **written)
+        own = _own_keys(table, groups, formula, options["strata"] or (), classic, bool(lengths))
+        if groups and not own and not lengths:
+            raise DataError(_NO_LENGTHS)
+        columns = {
+            **both.selection(unit, where, sample), **reading, "age_column": age_column,
+            "length_column": length_column, "count_column": count_column, "layout": layout,
+        }  # fmt: skip
+        if classic:
+            classes = {name: options[name] for name in ("width", "classes")}
+            fit = ClassicKey(plus_age=plus_age, by=own, **classes).fit(table, **columns)
+        else:
+            model = AgeLengthKey(formula, plus_age=plus_age, by=own, **options)
+            fit = model.fit(table, max_iterations=max_iterations, **columns)
+        fit, tests = both.examine(fit, **testing)
+        printed = show == "proportions" and not (report["json"] or assign)
+        both.mention(tests, show == "tests" or printed)
+        fixed = assignments(at, "--at", "laboratory=A")
+        if (lengths or assign) and any(len(values) > 1 for values in fixed.values()):
+            raise DataError("Applying a key takes one --at value for each column: drop the others.")
+        chosen = {name: values[-1] for name, values in fixed.items()}
+        reading |= both.selection(unit, length_where or where, sample) | text
+        reading |= _reading(length_option, bool(assign))
+
+        if assign is not None:
+            from jaxcc.logits.assignment import assign_ages
+
+            if reading.pop("sample"):
+                raise DataError("--assign does not use --sample: choose hauls with --where.")
+            del reading["unit"]
+            fish = assign_ages(assign, fit, assignment, seed=seed, at=chosen, **reading)
+            note(*fish.attrs["notes"])
+            say(f"{fish['age_assigned'].sum():,} ages were assigned, seed {fish.attrs['seed']}.")
+            deliver(
+                fish, lambda: _assigned(fish, fit, report["output"] is not None),
+                fit.plot, **report,
+            )  # fmt: skip
+        elif lengths is not None:
+            from jaxcc.logits.composition import age_composition
+
+            strata = dict.fromkeys([*fit.strata, *(options["strata"] or ()), *groups])
+            options["strata"] = [name for name in strata if name not in fixed]
+            measured: Any = lengths
+            if (length_formula or ("none" if classic else "")) == "none":
+                reading["strata"] = options["strata"]
+            else:
+                reading["max_iterations"] = max_iterations
+                measured, reading = _fit_lengths(lengths, length_formula, options, reading), {}
             ages = age_composition(
                 measured, fit, by=groups, weights=_weights(weights, text), variance=variance,
-                at={name: values[-1] for name, values in fixed.items()}, bootstrap=bootstrap,
-                overdispersion=overdispersion, seed=seed, level=level,
+                at=chosen, bootstrap=bootstrap, overdispersion=overdispersion, seed=seed,
+                level=level, **reading,
             )  # fmt: skip
             note(*ages.notes)
             if ages.seed is not None:
@@ -150,25 +201,115 @@ def key(
             if bootstrap is None:
                 frame = fit.predict(wanted, fixed, variance, level)
             else:
-                refits = both.bootstrapped(fit, bootstrap, seed, overdispersion)
-                frame = refits.summary(level, fit._cells_at(wanted, fixed))
+                frame = _refitted(fit, wanted, fixed, level, bootstrap, seed, overdispersion)
             frame["plus_group"] = fit.samples.plus_group & (frame["age"] == frame["age"].max())
+            body = functools.partial(_wide, fit, frame)
             deliver(
-                frame, lambda: both.overview(fit, tests, _wide(fit, frame)),
+                frame, body if classic else lambda: both.overview(fit, tests, body()),
                 lambda: plot_key(fit, frame), **report,
             )  # fmt: skip
         else:
             frame = both.other_table(fit, show, tests, variance, level)
-            draw = fit.plot_conditional if show == "conditional" else fit.plot
+            if show == "conditional" and own and report["plot"]:
+                raise DataError("That plot shows one key: choose it with --where in place of --by.")
+            draw = fit.plot_conditional if show == "conditional" and not own else fit.plot
             deliver(
                 frame, lambda: both.plain_table(frame),
                 lambda: draw(variance=variance, level=level), **report,
             )  # fmt: skip
 
 
-def _reading(items: Texts) -> dict[str, Any]:
+def _refuse(option: str, **others: Any) -> None:
+    """Refuse the options that another would ignore."""
+    for name, given in others.items():
+        if given is not None and given is not False:
+            raise DataError(f"{option} does not use --{name.replace('_', '-')}: leave one out.")
+
+
+def _own_keys(
+    table: Any,
+    groups: Sequence[str],
+    formula: str,
+    strata: Sequence[str],
+    classic: bool,
+    applied: bool,
+) -> tuple[str, ...] | None:
+    """Return the columns of --by that get their own keys: those that nothing else accounts for."""
+    from jaxcc.data.columns import headed
+    from jaxcc.logits.formula import parse
+    from jaxcc.logits.matching import one_key_served
+
+    modelled, shared = ({*map(table.find, names)} for names in (parse(formula).variables, strata))
+    own = []
+    for name in groups:
+        column = table.find(name) if applied else table.column(name)
+        if column is None:
+            warn(one_key_served(name, f"give {table.source} a column {name!r}"))
+        elif column in modelled:
+            continue
+        elif column in shared:
+            if classic:  # a smooth key knows its strata, and warns when it is applied
+                warn(one_key_served(name, "take it out of --strata"))
+        elif applied and headed([column], "haul"):  # one haul has too few aged fish for a key
+            warn(one_key_served(name, "add it to the formula"))
+        else:
+            own.append(name)
+    return tuple(own) or None
+
+
+def _fit_lengths(
+    file: Path, formula: Text, options: dict[str, Any], reading: dict[str, Any]
+) -> Any:
+    from jaxcc.logits.lengths import LengthModel
+
+    factors = ("C(" + re.sub(r"\W", "_", name) + ")" for name in options["strata"])
+    model = LengthModel(formula or " * ".join(["poly(length, 5)", *factors]), **options)
+    fit = model.fit(file, **reading)
+    # Schooling is for the composition to warn of, since its default limits allow for it.
+    notes = [text for text in fit.notes if not text.startswith("Hauls differ")]
+    both.tell([f"The length model is {model.formula}.", *notes])
+    return fit
+
+
+def _refitted(
+    fit: Any,
+    lengths: Any,
+    at: dict[str, Any],
+    level: float,
+    replicates: int,
+    seed: int | None,
+    overdispersion: bool,
+) -> "pd.DataFrame":
+    """Return a key, or each of several, with bootstrap limits."""
+    from jaxcc.runtime.keys import resolve_seed
+
+    by, seed = getattr(fit, "by", ()), resolve_seed(seed)
+    rest = {name: value for name, value in at.items() if name not in by}
+
+    def table(one: Any) -> Any:
+        refits = both.bootstrapped(one, replicates, seed, overdispersion)
+        return refits.summary(level, one._cells_at(lengths, rest))
+
+    frame: pd.DataFrame = fit._stack(table, at) if by else table(fit)
+    return frame
+
+
+def _assigned(fish: "pd.DataFrame", fit: Any, saved: bool) -> str:
+    """Lay out the fish, or count their ages if the fish themselves went to a file."""
+    from jaxcc.data.labels import label
+
+    if not saved:
+        return format_table(fish.astype(object).map(label, na_action="ignore"))
+    ages = fish.loc[fish["age_assigned"], fish.attrs["age_column"]].astype(int)
+    counts = ages.value_counts().reindex(fit.samples.classes.astype(int), fill_value=0)
+    table = counts.reset_index(drop=True).to_frame("assigned")
+    return format_table(table.assign(age=fit.class_labels)[["age", "assigned"]])
+
+
+def _reading(items: Texts, aged: bool) -> dict[str, Any]:
     """Read --length-option into keywords for the reader."""
     known = (*shared.FileFormat.__annotations__, "layout", "length_column", "count_column")
+    known += ("age_column",) * aged
     found: dict[str, Any] = {}
     for given, values in assignments(items, "--length-option", "sheet=2").items():
         if (name := given.replace("-", "_")) not in known:

@@ -18,7 +18,7 @@ def lengths(
     show: Annotated[
         str, option(f"What to show: {', '.join(both.TABLES)}.", "NAME")
     ] = "proportions",
-    variance: both.Variance = "delta",
+    variance: both.Variance = "auto",
     bootstrap: both.Bootstrap = None,
     overdispersion: both.Overdispersion = True,
     *,
@@ -58,7 +58,9 @@ def lengths(
         )
         if show == "proportions":
             frame = refits.summary(level) if refits else fit.to_frame(variance, level)
-            frame = frame.assign(deviance=fit.deviance, dispersion=fit.dispersion)
+            frame = frame.assign(
+                deviance=fit.deviance, dispersion=fit.dispersion, scale=fit.regression.scale
+            )
         else:
             frame = both.other_table(fit, show, tests, variance, level)
 
@@ -67,7 +69,7 @@ def lengths(
                 return both.plain_table(frame)
             shown = ["proportion", "se", "lower", "upper", "observed"]
             rows = format_table(frame[[*fit.cells(), "length", *shown]])
-            method = "bootstrap" if refits else variance
+            method = "bootstrap" if refits else fit._variance(variance)
             return both.overview(
                 fit, tests, f"Proportions, {level * 100:g}% {method} limits\n{rows}"
             )

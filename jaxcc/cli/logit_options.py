@@ -27,7 +27,12 @@ Strata = Annotated[Text, option("Further columns to give results by.", "A,B")]
 Penalty = Annotated[Text, option("firth keeps estimates finite under separation.", "NAME")]
 Dispersion = Annotated[str, option("auto, pearson, fletcher or a number.", "CHOICE")]
 Variance = Annotated[
-    str, option("delta, sandwich (between hauls) or independent (equation 1).", "NAME")
+    str,
+    option(
+        "sandwich (between hauls), delta, or independent (equation 1). auto is the sandwich where "
+        "hauls are named, and otherwise delta.",
+        "NAME",
+    ),
 ]
 Bootstrap = Annotated[int | None, option("Take percentile intervals from N refits.", "N")]
 Overdispersion = Annotated[bool, option("Whether the bootstrap simulates the fitted dispersion.")]
@@ -41,6 +46,7 @@ CountColumn = Annotated[Text, option("The column of counts. Default: detected.",
 MaxIterations = Annotated[int, option("The most Newton steps.", "N")]
 
 TABLES = ("proportions", "raw", "conditional", "anova", "tests", "coefficients", "summary")
+_DOUBTS = re.compile("Hauls differ|improbable counts|A dispersion below 1")
 
 
 class Testing(Group):
@@ -98,7 +104,7 @@ def check_choices(table: str, tables: Sequence[str], variance: str, bootstrap: i
         raise unknown("table", table, tables)
     if variance not in VARIANCES:
         raise unknown("variance", variance, VARIANCES)
-    if bootstrap is not None and variance != "delta":
+    if bootstrap is not None and variance not in ("auto", "delta"):
         raise DataError("Choose either --bootstrap or --variance.")
     if bootstrap is not None and table in TABLES[1:]:
         raise DataError(f"--bootstrap does not apply to --show {table}: leave one out.")
@@ -115,13 +121,19 @@ def examine(
     if eliminate:
         fit = fit.eliminate(significance)
         tests.append(fit.eliminated.assign(test=[f"drop {x}" for x in fit.eliminated["dropped"]]))
-    for text in fit.notes:
-        (warn if text.startswith("Hauls differ") else note)(text)
+    tell(fit.notes)
     if not fit.ok:
         warn("The fit did not converge, so its proportions have no intervals.")
-    columns = ["test", *["age"] * (fit.kind == "age"), "df", "deviance", "F", "p_value"]
-    tests = [test[columns] for test in tests if len(test)]
+    groups = [*getattr(fit, "by", ()), "age"] if fit.kind == "age" else []
+    columns = ["test", *groups, "df", "deviance", "F", "p_value"]
+    tests = [test.reindex(columns=columns) for test in tests if len(test)]
     return fit, pd.concat(tests, ignore_index=True) if tests else pd.DataFrame(columns=columns)
+
+
+def tell(notes: Sequence[str]) -> None:
+    """Print a fit's notes, as warnings if they cast doubt on its standard errors."""
+    for text in notes:
+        (warn if _DOUBTS.search(text) else note)(text)
 
 
 def bootstrapped(fit: Any, replicates: int, seed: int | None, overdispersion: bool) -> Any:
@@ -141,6 +153,7 @@ def other_table(
         "raw": lambda: fit.raw(level),
         "conditional": lambda: fit.conditional(variance, level),
         "tests": lambda: tests,
+        "coefficients": lambda: fit.coefficients("sandwich" if variance == "sandwich" else "delta"),
     }
     return makers[table]() if table in makers else getattr(fit, table)()
 

@@ -127,7 +127,7 @@ class LogitBootstrap:
             sd=table["se"],
             independent=fit.to_frame("independent")["se"] / sd - 1,
             multinomial=fit.raw()["se"] / sd - 1,
-            delta=fit.to_frame()["se"] / sd - 1,
+            delta=fit.to_frame("delta")["se"] / sd - 1,
         )
 
     def plot(self, level: float = 0.95) -> "Figure":
@@ -171,7 +171,7 @@ def run(fit: OrdinalFit, replicates: int, seed: int | None, overdispersion: bool
         return refits
 
     most = int(np.clip(2**21 // logits.size, 1, 512))
-    refits = run_replicates(refit, [fit.kind], replicates, seed, most)
+    refits = run_replicates(refit, [fit._stream], replicates, seed, most)
     result = LogitBootstrap(
         fit,
         [part.coefficients for part in refits],

@@ -40,6 +40,25 @@ def check_options(width: float | None, classes: Sequence[float] | None) -> None:
             )
 
 
+def class_of(
+    lengths: Float[np.ndarray, " fish"],
+    starts: Float[np.ndarray, " classes"],
+    widths: Float[np.ndarray, " classes"],
+    given: Sequence[float] | None,
+) -> Float[np.ndarray, " fish"]:
+    """Return the lower bound of each length's class.
+
+    Classes continue beyond the ends, but for those that were `given`, of which the last is open.
+    """
+    if given is not None:
+        starts = np.asarray(given, float)
+        widths = np.diff(starts, append=starts[-1] + MAX_LENGTH)
+    index = np.maximum(np.searchsorted(starts, lengths + 10.0**-_DIGITS, side="right") - 1, 0)
+    steps = np.floor((lengths - starts[index]) / widths[index] + 1e-7)
+    beyond = np.round(starts[index] + steps * widths[index], _DIGITS)
+    return np.where(steps == 0, starts[index], beyond)
+
+
 def _grid(first: float, last: float, step: float, source: str) -> Float[np.ndarray, " classes"]:
     if not (last - first) / step < MAX_CLASSES:
         raise DataError(

@@ -1,13 +1,14 @@
 """Age-length keys: one regression on length for each age."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcc.data.labels import MAX_AGE, label, parse_numbers
+from jaxcc.data.labels import MAX_AGE, label
 from jaxcc.errors import DataError, listing, unknown, warn, whole_number
 from jaxcc.logits import deviance
 from jaxcc.logits.classes import check_options
@@ -16,7 +17,9 @@ from jaxcc.logits.formula import parse
 from jaxcc.logits.ordinal import OrdinalFit, Surface
 from jaxcc.logits.regression import Binomials, Options, Regression
 from jaxcc.logits.samples import Samples, read_samples, variables_of
-from jaxcc.logits.table import Names, Source, group
+from jaxcc.logits.separate import SeparateKeys
+from jaxcc.logits.single import SingleKey
+from jaxcc.logits.table import Names, Source, as_names, describe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,6 +38,8 @@ class AgeLengthKey:
         plus_age: pool this age and older. The default is the oldest age.
         dispersion: as in `LengthModel`, except that "auto" is Fletcher's estimate but at least 1.
             A haul has few aged fish of a length, so one misread age can decide Pearson's.
+        by: columns, such as "year", whose every value gets a key of its own. The fit is then a
+            `SeparateKeys`.
         width, classes, strata, penalty: as in `LengthModel`.
     """
 
@@ -46,9 +51,14 @@ class AgeLengthKey:
     strata: Names | None = None
     penalty: str | None = None
     dispersion: str | float = "auto"
+    by: Names | None = None
 
     def __post_init__(self) -> None:
-        self._variables()
+        if twice := [name for name in as_names(self.by) if name in ("length", *self._variables())]:
+            raise DataError(
+                f"Each {twice[0]} cannot have a key of its own and be a covariate of that key too. "
+                "Take it out of by, or out of the formula and strata."
+            )
         check_options(self.width, self.classes)
         Options(self.penalty, self.dispersion)
         if self.plus_age is not None:
@@ -58,19 +68,21 @@ class AgeLengthKey:
         texts = self.formula.values() if isinstance(self.formula, Mapping) else [self.formula]
         return variables_of([parse(text) for text in texts], self.strata)
 
-    def fit(self, data: Source, *, max_iterations: int = 200, **reading: Any) -> "KeyFit":
+    def fit(self, data: Source, *, max_iterations: int = 200, **reading: Any) -> Any:
         """Fit aged fish: a row for each fish or each count, or a table of lengths by ages.
 
-        The keywords are those of `LengthModel.fit`, and `age_column`.
+        The keywords are those of `LengthModel.fit`, and `age_column`. The result is a `KeyFit`, or
+        with `by` a `SeparateKeys`.
         """
         samples = read_samples(
-            data, "age", self._variables(), width=self.width, classes=self.classes,
-            plus_age=self.plus_age, **reading,
+            data, "age", [*as_names(self.by), *self._variables()], width=self.width,
+            classes=self.classes, plus_age=self.plus_age, **reading,
         )  # fmt: skip
-        return KeyFit(self, samples, max_iterations)
+        build = functools.partial(KeyFit, self, max_iterations=max_iterations)
+        return SeparateKeys.from_samples(self, samples, build) if self.by else build(samples)
 
 
-class KeyFit(OrdinalFit):
+class KeyFit(OrdinalFit, SingleKey):
     """A fitted age-length key, for each stratum.
 
     Attributes:
@@ -85,6 +97,9 @@ class KeyFit(OrdinalFit):
         super().__init__(model, samples, max_iterations)
         self.modelled = samples.counts.sum(0) > 0
         self.ages = [int(age) for age in samples.classes[self.modelled][:-1]]
+        if not self.ages:
+            only = label(samples.classes[self.modelled][0])
+            raise DataError(f"Every fish is aged {only}, and a smooth key needs two ages.")
         if len(self.ages) > MAX_AGES:
             raise DataError(f"A key can have {MAX_AGES} ages at most: lower plus_age.")
         texts = model.formula
@@ -92,7 +107,9 @@ class KeyFit(OrdinalFit):
             texts = dict.fromkeys(self.ages, texts)
         if lacking := [age for age in self.ages if age not in texts]:
             raise DataError(f"There is no formula for age {listing(lacking)}: add one for each.")
-        options = Options(model.penalty, model.dispersion, max_iterations, usual="fletcher")
+        options = Options(
+            model.penalty, model.dispersion, max_iterations, "fletcher", samples.replicated
+        )
         successes, trials = conditional_binomials(samples.counts[:, self.modelled])
         self.regressions = []
         for i, (age, y, n) in enumerate(zip(self.ages, successes.T, trials.T, strict=True)):
@@ -136,18 +153,20 @@ class KeyFit(OrdinalFit):
         return "\n".join(filter(None, [title, table, self.message, *self.notes]))
 
     @property
-    def strata(self) -> pd.DataFrame:
-        """The strata that were sampled."""
-        return group(self.samples.cells.drop(columns="length"))[1]
+    def covariates(self) -> list[str]:
+        """The columns, other than length, that the proportions depend on."""
+        names = (name for part in self.regressions for name in part.design.formula.variables)
+        return [name for name in dict.fromkeys(names) if name != "length"]
 
     @property
-    def length_range(self) -> tuple[float, float]:
-        """The shortest and longest class with an aged fish."""
-        return self.samples.cells["length"].min(), self.samples.cells["length"].max()
+    def _stream(self) -> str:
+        # Separate keys that shared their random numbers would err together.
+        own = describe(self.strata[list(as_names(self.model.by))])[0]
+        return f"age {own}" if self.model.by else "age"
 
     def cells(self) -> pd.DataFrame:
         """Return every stratum at every length class, whether or not a fish was aged there."""
-        return self.strata.merge(pd.DataFrame({"length": self.samples.lengths}), how="cross")
+        return self._cells_at(None)
 
     def _surface(self, cells: pd.DataFrame) -> Surface:
         # Ages with one formula share its knots and levels, since they share the table of cells.
@@ -159,33 +178,11 @@ class KeyFit(OrdinalFit):
             np.column_stack([part.estimable(matrix) for matrix, part in pairs]),
         )
 
-    def _cells_at(self, lengths: Any, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
-        """Return the strata at some lengths, with a warning if any lies outside the key."""
-        values = parse_numbers(np.ravel(self.samples.lengths if lengths is None else lengths))[0]
-        if not (len(values) and np.isfinite(values).all() and values.min() >= 0):
-            raise DataError("Give the lengths to predict at as numbers of zero or more.")
-        low, high = self.length_range
-        if lengths is not None and len(outside := values[(values < low) | (values > high)]):
-            warn(
-                f"The lengths {listing(map(label, outside), 6)} lie outside those aged "
-                f"({label(low)} to {label(high)}), so the key is extrapolated. Check their unit."
-            )
-        strata = self.strata
-        for name, value in (at or {}).items():
-            if name not in strata:
-                raise DataError(f"{name} is not a covariate of the key: leave it out.")
-            given = pd.DataFrame({name: np.ravel(value)})
-            if given.empty:
-                raise DataError(f"Give at least one {name} to predict at.")
-            strata = group(strata.drop(columns=name))[1].merge(given, how="cross")
-        cells = strata[list(self.strata)]
-        return cells.merge(pd.DataFrame({"length": values}), how="cross")
-
     def predict(
         self,
         lengths: Any = None,
         at: Mapping[str, Any] | None = None,
-        variance: str = "delta",
+        variance: str = "auto",
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Return `to_frame` at any lengths. `at` sets covariates, as in {"area": "north"}."""
@@ -198,9 +195,9 @@ class KeyFit(OrdinalFit):
         """Return each age's deviance, dispersion and status."""
         return self._stack(lambda part: pd.DataFrame([part.summary()]))
 
-    def coefficients(self) -> pd.DataFrame:
-        """Return each age's estimates and standard errors."""
-        return self._stack(Regression.coefficients)
+    def coefficients(self, variance: str = "delta") -> pd.DataFrame:
+        """Return each age's estimates and standard errors, by "delta" or "sandwich"."""
+        return self._stack(lambda part: part.coefficients(variance))
 
     def anova(self) -> pd.DataFrame:
         """Return each age's sequential F tests and r-squared (the paper's Table 3)."""
@@ -238,19 +235,20 @@ class KeyFit(OrdinalFit):
             *(deviance.eliminate(part, significance) for part in self.regressions), strict=True
         )
         texts = {age: formula.text for age, formula in zip(self.ages, formulas, strict=True)}
-        model = dataclasses.replace(self.model, formula=texts, strata=tuple(self.strata))
+        strata = tuple(name for name in self.strata if name not in as_names(self.model.by))
+        model = dataclasses.replace(self.model, formula=texts, strata=strata)
         fit = KeyFit(model, self.samples, self.options["max_iterations"])
         fit.eliminated = _by_age(self.ages, steps)
         return fit
 
-    def plot(self, variance: str = "delta", level: float = 0.95) -> "Figure":
+    def plot(self, variance: str = "auto", level: float = 0.95) -> "Figure":
         """Draw the proportion of each age against length, over the raw key."""
         from jaxcc.logits.plots import plot_key
 
         return plot_key(self, self.to_frame(variance, level))
 
     def plot_conditional(
-        self, age: int | None = None, variance: str = "delta", level: float = 0.95
+        self, age: int | None = None, variance: str = "auto", level: float = 0.95
     ) -> "Figure":
         """Draw an age's probability given that age or older, and its logit (figure 6)."""
         from jaxcc.logits.plots import plot_age

@@ -35,9 +35,9 @@ class LengthModel:
         classes: in place of `width`, the lower bound of every class.
         strata: further columns to give results by, though the formula does not use them.
         penalty: "firth" keeps the estimates finite under separation.
-        dispersion: what variances and tests use. "auto" is Pearson's estimate but at least 1,
-            "pearson" is the estimate itself, "fletcher" is its form for sparse counts, and a
-            number is taken as known.
+        dispersion: what variances and tests use. "auto" is Pearson's estimate, guarded against
+            stray fish and at least 1. "pearson" is the estimate itself, "fletcher" is its form for
+            sparse counts, and a number is taken as known.
     """
 
     formula: str = "poly(length, 5)"
@@ -98,7 +98,9 @@ class LengthFit(OrdinalFit):
             None if samples.haul is None else samples.haul[owner],
         )
         formula = parse(samples.restate(model.formula))
-        options = Options(model.penalty, model.dispersion, max_iterations)
+        options = Options(
+            model.penalty, model.dispersion, max_iterations, replicated=samples.replicated
+        )
         fit = Regression(data, formula, options, *saved)
         self.regressions = [fit]
         self.deviance, self.dispersion, self.aliased = fit.deviance, fit.dispersion, fit.aliased
@@ -141,7 +143,7 @@ class LengthFit(OrdinalFit):
         return self.regression.message
 
     def _schooled_strata(self) -> list[str]:
-        """Name the strata whose sandwich standard errors are over 1.5 times the default ones."""
+        """Name the strata whose sandwich standard errors are over 1.5 times the delta method's."""
         fit = self.regression
         if self.samples.haul is None or not self.ok or fit.scale <= 1:
             return []
@@ -157,13 +159,13 @@ class LengthFit(OrdinalFit):
 
     @functools.cached_property
     def notes(self) -> tuple[str, ...]:
-        """How the table was read, what was dropped, and whether to doubt the default intervals."""
+        """How the table was read, what was dropped, and whether one dispersion is too simple."""
         notes = self._slope_notes()
         if strata := self._schooled_strata():
             notes.append(
-                "Hauls differ by more than one dispersion describes. Standard errors from "
-                f"variance='sandwich' are over 1.5 times as large in {listing(strata, 6)}: prefer "
-                "them, and treat marginal F tests with caution."
+                f"Hauls differ by more than one dispersion describes in {listing(strata, 6)}. The "
+                "sandwich variance, which is the default, allows for that. F tests, the delta "
+                "method and the bootstrap do not, and overstate the precision."
             )
         return (*self.samples.notes, *self.regression.notes, *notes)
 
@@ -173,7 +175,7 @@ class LengthFit(OrdinalFit):
             f"{self.samples.counts.sum():,.0f} fish, {len(self.samples.cells)} strata, "
             f"{len(self.samples.classes)} classes, {self.regression.parameters} parameters; "
             f"deviance {self.deviance:.6g} on {self.residual_df} df, dispersion "
-            f"{self.dispersion:.4g}"
+            f"{self.dispersion:.4g}, scale {self.regression.scale:.4g}"
         )
         return "\n  ".join(filter(None, [title, self.message, *self.notes]))
 
@@ -181,11 +183,11 @@ class LengthFit(OrdinalFit):
         """Return one row with the deviance, dispersion and status."""
         return pd.DataFrame([self.regression.summary()])
 
-    def coefficients(self) -> pd.DataFrame:
-        """Return each column's estimate and standard error."""
-        return self.regression.coefficients()
+    def coefficients(self, variance: str = "delta") -> pd.DataFrame:
+        """Return each column's estimate and standard error, by "delta" or "sandwich"."""
+        return self.regression.coefficients(variance)
 
-    def predict(self, at: Any, variance: str = "delta", level: float = 0.95) -> pd.DataFrame:
+    def predict(self, at: Any, variance: str = "auto", level: float = 0.95) -> pd.DataFrame:
         """Return `to_frame` for other strata: a DataFrame, or a dictionary of one stratum."""
         cells = rows_to_predict(at)
         if not len(cells) or "length" in cells:
@@ -216,7 +218,7 @@ class LengthFit(OrdinalFit):
         fit.eliminated = steps
         return fit
 
-    def plot(self, variance: str = "delta", level: float = 0.95) -> "Figure":
+    def plot(self, variance: str = "auto", level: float = 0.95) -> "Figure":
         """Draw the smooth distributions over the hauls' own (the paper's figure 4)."""
         from jaxcc.logits.plots import plot_lengths
 
@@ -228,7 +230,7 @@ class LengthFit(OrdinalFit):
 
         return plot_lengths(self, self.raw(level))
 
-    def plot_conditional(self, variance: str = "delta", level: float = 0.95) -> "Figure":
+    def plot_conditional(self, variance: str = "auto", level: float = 0.95) -> "Figure":
         """Draw the probability of each length, given that length or longer (figure 3)."""
         from jaxcc.logits.plots import plot_lengths
 

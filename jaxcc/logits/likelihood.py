@@ -17,8 +17,9 @@ from jaxcc.inference.searches import Searches
 from jaxcc.inference.solution import Solution
 from jaxcc.inference.status import Status
 from jaxcc.inference.uncertainty import Ends
+from jaxcc.logits.dispersion import dispersions
 from jaxcc.logits.newton import empirical_start, regress
-from jaxcc.logits.regression import Options, dispersions, log_ways
+from jaxcc.logits.regression import Options, log_ways
 from jaxcc.runtime.settings import current, full_products
 
 Counts = tuple[Any, Any]  # successes and trials
@@ -86,7 +87,7 @@ def fit_counts(
         beta = jnp.where(jnp.isfinite(found.values), found.values, 0)
         eta = design @ beta
         df = (n > 0).sum() - size
-        scale = options.scale(*dispersions(y, n, eta, df), df)
+        scale = options.scale(dispersions(y, n, eta, df), df)
         weights = n * jax.nn.sigmoid(eta) * jax.nn.sigmoid(-eta)
         # Under separation the information is singular but for rounding, which this outweighs.
         ridge = 8 * jnp.finfo(y.dtype).eps * weights.max() * jnp.eye(size, dtype=y.dtype)

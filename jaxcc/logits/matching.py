@@ -1,16 +1,17 @@
 """Matching a key to length distributions: their strata, classes and units, and the weights."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from jaxcc.data.frames import find_column
 from jaxcc.data.labels import label, parse_numbers
 from jaxcc.errors import DataError, listing, unknown, warn
 from jaxcc.logits.key import KeyFit
-from jaxcc.logits.lengths import LengthFit
+from jaxcc.logits.samples import Samples
 from jaxcc.logits.table import describe, frame_of, open_table
 
 MAX_POINTS = 10
@@ -18,10 +19,10 @@ MAX_WEIGHT = 1e18
 
 
 def stratum_weights(
-    lengths: LengthFit, weights: Any
+    samples: Samples, weights: Any
 ) -> tuple[Float[np.ndarray, " strata"], list[str]]:
     """Return each stratum's number of fish, and a note on where they came from."""
-    samples, strata = lengths.samples, lengths.cells()
+    strata = samples.cells
     if isinstance(weights, str):
         if weights not in ("mean", "total"):
             raise unknown("weights", weights, ("mean", "total"))
@@ -56,55 +57,29 @@ def stratum_weights(
     return values, ["Strata were weighted by the numbers given."]
 
 
-def _check_range(lengths: LengthFit, key: KeyFit, shares: np.ndarray, notes: list[str]) -> None:
-    """Refuse lengths in another unit than the key's, and report those beyond its range."""
-    measured, (low, high) = lengths.samples, key.length_range
-    beyond = (measured.classes + measured.widths <= low) | (
-        measured.classes >= high + key.samples.widths[-1]
-    )
-    outside = shares[beyond].sum()
-    units = {measured.length_unit, key.samples.length_unit} - {""}
-    ranges = (
-        f"The lengths run from {label(measured.classes[0])} to {label(measured.classes[-1])}, and "
-        f"the aged fish from {label(low)} to {label(high)}."
-    )
-    if len(units) > 1 or outside > 0.5:
-        raise DataError(
-            f"{ranges} If one is in millimetres and the other in centimetres, convert them to one "
-            "unit; otherwise use a key that covers these lengths."
-        )
-    if beyond.any():
-        text = f"{ranges} The key was extrapolated to {outside:.2%} of the fish."
-        notes.append(text)
-        if outside > 0.01:
-            warn(text)
-
-
-def key_cells(
-    lengths: LengthFit,
-    key: KeyFit,
-    at: Mapping[str, Any],
-    shares: Float[np.ndarray, " classes"],
-    notes: list[str],
-) -> pd.DataFrame:
-    """Return where to read the key: the same number of points in each stratum and length class.
-
-    A class is labelled by its lower bound. So the key for a class of 20 to 22 cm is the mean of
-    a 1 cm key at 20 and at 21, and not the key at 20.
-    """
-    _check_range(lengths, key, shares, notes)
-    strata, measured = lengths.cells(), lengths.samples
+def with_covariates(strata: pd.DataFrame, key: Any, at: Mapping[str, Any]) -> pd.DataFrame:
+    """Give the strata the covariates that only the key has, and check that none is lacking."""
     for name, value in at.items():
         if name not in key.strata or name in strata or not np.isscalar(value):
             raise DataError(
                 f"at takes one value for a covariate that only the key has, not {name}."
             )
-    needed = {name for part in key.regressions for name in part.design.formula.variables}
-    if lacking := sorted(needed - {"length", *strata, *at}):
+    if lacking := sorted(set(key.covariates) - {*strata, *at}):
         raise DataError(
             f"The key depends on {listing(lacking)}, but the length model has no such strata. Add "
             "them to its formula or its strata, or give their values as at."
         )
+    return strata.assign(**at)
+
+
+def key_points(
+    measured: Samples, key: Any, notes: list[str]
+) -> tuple[Float[np.ndarray, "classes points"], Float[np.ndarray, "classes points"]]:
+    """Return the same number of points in each length class, and where to read the key for them.
+
+    A class is labelled by its lower bound. So the key for a class of 20 to 22 cm is the mean of
+    a 1 cm key at 20 and at 21, and not the key at 20.
+    """
     step = float(np.median(key.samples.widths))
     count = int(np.clip(round(measured.widths.max() / step), 1, MAX_POINTS))
     points = measured.classes[:, None] + measured.widths[:, None] * (np.arange(count) + 0.5) / count
@@ -113,13 +88,33 @@ def key_cells(
             f"The key has classes of {label(step)}, so it was averaged over each length class, "
             "whose label was taken as its lower bound."
         )
-    where = pd.DataFrame({"length": np.round(points - step / 2, 9).ravel()})
-    return strata.assign(**at).merge(where, how="cross")
+    # A classic key is constant within a class, and a smooth one is a curve through lower bounds.
+    return points, np.round(points - step / 2 * isinstance(key, KeyFit), 9)
 
 
-def check_coverage(
-    numbers: Float[np.ndarray, "strata classes"], known: Bool[np.ndarray, "strata classes"]
-) -> None:
+def warn_of_shared_key(key: Any, groups: Iterable[str]) -> None:
+    """Warn of groups that share one key, though their aged fish could be told apart."""
+    roles = key.reading.roles if key.reading else {}
+    for name in groups:
+        if name in key.covariates:
+            continue
+        if name in key.strata:
+            shared = key.strata[name].nunique() > 1 and key.eliminated is None
+        else:
+            shared = roles.get(find_column(roles, name)) == "pooled"
+        if shared:
+            warn(one_key_served(name, f"fit the key by {name}, and do not name it in strata"))
+
+
+def one_key_served(name: str, remedy: str) -> str:
+    """Say that groups shared a key."""
+    return (
+        f"One key served every {name}, so their age compositions differ only through their "
+        f"lengths. For a key for each, {remedy}."
+    )
+
+
+def check_coverage(numbers: Float[np.ndarray, "*shape"], known: Bool[np.ndarray, "*shape"]) -> None:
     """Refuse to age many fish by proportions that the data leave open, and warn of a few."""
     share = numbers[~known].sum() / numbers.sum()
     text = (

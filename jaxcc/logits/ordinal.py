@@ -3,17 +3,16 @@
 import abc
 import copy
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
-from scipy import special
+from scipy import linalg, special
 
-from jaxcc.data.labels import label
-from jaxcc.errors import DataError, listing, unknown, warn
+from jaxcc.errors import DataError, listing, warn
 from jaxcc.inference.archive import fields_of
 from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.fit import public_class
@@ -31,7 +30,7 @@ from jaxcc.logits.table import describe
 if TYPE_CHECKING:
     from jaxcc.logits.bootstrap import LogitBootstrap
 
-MAX_LOADINGS = 100_000_000
+_CHUNK = 4_000_000  # loadings at a time
 
 
 class Surface(NamedTuple):
@@ -44,6 +43,23 @@ class Surface(NamedTuple):
         """Return the logits, given each regression's coefficients or a batch of them."""
         pairs = zip(coefficients, self.blocks, strict=True)
         return np.concatenate([np.tensordot(b, block, (-1, -1)) for b, block in pairs], axis=-1)
+
+    def loadings(
+        self, root: Float[np.ndarray, "p errors"]
+    ) -> Float[np.ndarray, "cells steps errors"]:
+        """Return the logits' loadings, given those of all the regressions' coefficients."""
+        variances.check_size(self.estimable.size, root.shape[1])
+        roots = np.split(
+            root, np.cumsum([block.shape[-1] for block in self.blocks[:-1]], dtype=int)
+        )
+        return np.concatenate([b @ own for b, own in zip(self.blocks, roots, strict=True)], axis=1)
+
+    def chunks(self, errors: int) -> Iterator["Surface"]:
+        """Yield a few cells at a time, so that many hauls need little memory."""
+        size = max(_CHUNK // (self.estimable.shape[1] * errors), 1)
+        for first in range(0, len(self.estimable), size):
+            rows = slice(first, first + size)
+            yield Surface([block[rows] for block in self.blocks], self.estimable[rows])
 
 
 def tidy(frame: pd.DataFrame) -> pd.DataFrame:
@@ -114,6 +130,11 @@ class OrdinalFit(LogitFit):
         """Whether every regression reached its maximum."""
         return all(part.code <= Status.SINGULAR for part in self.regressions)
 
+    @property
+    def _stream(self) -> str:
+        """The name of the bootstrap's random stream."""
+        return self.kind
+
     def _slope_notes(self) -> list[str]:
         terms = [term for part in self.regressions for term in part.design.formula.terms]
         plain = {factor.text for term in terms for factor in term if not factor.function}
@@ -161,32 +182,39 @@ class OrdinalFit(LogitFit):
         gaps = np.flatnonzero(~self.modelled)
         return np.insert(values, gaps - np.arange(len(gaps)), fill, axis=axis)
 
-    def _loadings(
-        self, surface: Surface, variance: str
-    ) -> tuple[Float[np.ndarray, "cells steps errors"], float | None]:
-        """Return the logits' loadings, and their degrees of freedom as `spread` takes them."""
-        if variance not in variances.VARIANCES:
-            raise unknown("variance", variance, variances.VARIANCES)
-        parts, hauls = self.regressions, 0
-        if variance == "sandwich":
-            pulls, own = zip(*(part._haul_roots for part in parts), strict=True)
-            hauls = max(pull.shape[1] for pull in pulls)
-        else:
-            own = tuple(part.root for part in parts)
-        ends = hauls + np.cumsum([root.shape[1] for root in own])
-        if surface.estimable.size * ends[-1] > MAX_LOADINGS:
-            raise DataError(
-                f"The variances of {surface.estimable.size:,} proportions need too much memory. "
-                "Predict fewer strata at a time, or use wider classes."
-            )
-        result, step = np.zeros((*surface.estimable.shape, ends[-1])), 0
-        for i, block in enumerate(surface.blocks):
-            view, step = result[:, step : step + block.shape[1]], step + block.shape[1]
-            view[..., ends[i] - own[i].shape[1] : ends[i]] = block @ own[i]
-            if hauls:  # a haul's error is shared by all the ages
-                view[..., : pulls[i].shape[1]] = block @ pulls[i]
-        estimated = [part.scale_df for part in parts if np.isfinite(part.scale_df)]
-        return result, None if hauls else sum(estimated) or np.inf
+    def _variance(self, variance: str) -> str:
+        """Settle "auto". The sandwich would ignore a dispersion that was chosen."""
+        chosen = variance == "auto" and self.model.dispersion != "auto"
+        return variances.resolve("delta" if chosen else variance, self.samples.haul is not None)
+
+    def _errors(self, variance: str) -> tuple[Float[np.ndarray, "p errors"], variances.Runs]:
+        """Return the loadings of all the coefficients, and their degrees of freedom."""
+        parts = self.regressions
+        df = sum(part.scale_df for part in parts if np.isfinite(part.scale_df)) or np.inf
+        if self._variance(variance) != "sandwich":
+            root = linalg.block_diag(*(part.root for part in parts))
+            return root, ((root.shape[1], df),)
+        pulls, own = zip(*(part._haul_roots for part in parts), strict=True)
+        hauls, rest = max(pull.shape[1] for pull in pulls), linalg.block_diag(*own)
+        # A haul's error is shared by all the ages.
+        shared = np.vstack([np.pad(pull, ((0, 0), (0, hauls - pull.shape[1]))) for pull in pulls])
+        return np.hstack([shared, rest]), ((hauls, None), (rest.shape[1], df))
+
+    def _proportions(self, surface: Surface) -> Float[np.ndarray, "cells classes"]:
+        return self._widen(np.exp(log_proportions(surface.logits(self.estimates))), 0)
+
+    def _linearise(self, cells: pd.DataFrame, variance: str | None) -> variances.Linearised:
+        """Return the proportions in some cells, with their errors unless `variance` is None."""
+        surface = self._surface(cells)
+        values, known = self._proportions(surface), self._known(surface)
+        if variance is None:
+            return variances.Linearised(values, np.zeros((*values.shape, 0)), None, (), known)
+        root, runs = self._errors(variance)
+        relative = variances.log_loadings(
+            surface.logits(self.estimates), surface.loadings(np.eye(len(root)))
+        )
+        slopes = values[..., None] * self._widen(relative, 0, axis=1)
+        return variances.Linearised(values, slopes, root, runs, known)
 
     def _known(self, surface: Surface) -> Bool[np.ndarray, "cells classes"]:
         """Tell which proportions do not rest on a logit that the data leave open."""
@@ -209,10 +237,12 @@ class OrdinalFit(LogitFit):
 
     def _predict(self, cells: pd.DataFrame, variance: str, level: float) -> pd.DataFrame:
         surface = self._surface(cells)
-        logits = surface.logits(self.estimates)
-        loadings, df = self._loadings(surface, variance)
-        found = variances.from_logits(logits, loadings, df, level, variance == "independent")
-        found = {name: self._widen(values, 0) for name, values in found.items()}
+        (root, runs), alone = self._errors(variance), variance == "independent"
+        parts = [
+            variances.from_logits(s.logits(self.estimates), s.loadings(root), runs, level, alone)
+            for s in surface.chunks(root.shape[1])
+        ]
+        found = {k: self._widen(np.concatenate([part[k] for part in parts]), 0) for k in parts[0]}
         known = self._known(surface)
         if not known.all():
             warn(
@@ -228,13 +258,14 @@ class OrdinalFit(LogitFit):
         extra = {"observed": raw["proportion"], "fish": raw["fish"], "estimable": known}
         return self.table(cells, {**found, **extra, "status": self.status})
 
-    def to_frame(self, variance: str = "delta", level: float = 0.95) -> pd.DataFrame:
+    def to_frame(self, variance: str = "auto", level: float = 0.95) -> pd.DataFrame:
         """Return each proportion with its standard error and limits, beside the `observed` one.
 
         Args:
             variance: "delta" uses the coefficients' full covariance, times the dispersion.
-                "sandwich" measures it from the differences between hauls. "independent" is the
-                paper's equation 1, which ignores the covariances of the logits.
+                "sandwich" measures it from the differences between hauls. "auto" is the sandwich
+                where hauls are named and no dispersion was chosen, and otherwise "delta".
+                "independent" is the paper's equation 1, which ignores the logits' covariances.
             level: the level of the intervals.
         """
         return self._predict(self.cells(), variance, level)
@@ -247,13 +278,15 @@ class OrdinalFit(LogitFit):
         cells = self.cells()
         return self.table(cells, variances.multinomial(self._counts_at(cells), level))
 
-    def conditional(self, variance: str = "delta", level: float = 0.95) -> pd.DataFrame:
+    def conditional(self, variance: str = "auto", level: float = 0.95) -> pd.DataFrame:
         """Return the probability of each class given that class or above, with its limits."""
         cells = self.cells()
         surface = self._surface(cells)
         logits = np.where(surface.estimable, surface.logits(self.estimates), np.nan)
-        se, df = variances.spread(*self._loadings(surface, variance))
-        reach = np.where(self.ok, variances.multiplier(level, df) * se, np.nan)
+        root, runs = self._errors(variance)
+        spreads = (variances.spread(s.loadings(root), runs) for s in surface.chunks(root.shape[1]))
+        reach = np.concatenate([variances.multiplier(level, df) * se for se, df in spreads])
+        reach = np.where(self.ok, reach, np.nan)
         count, at_risk = conditional_binomials(self._counts_at(cells)[:, self.modelled])
         return long_table(cells, self.kind, self.samples.classes[self.modelled][:-1], {
             "logit": logits, "logit_lower": logits - reach, "logit_upper": logits + reach,
@@ -353,5 +386,4 @@ class OrdinalFit(LogitFit):
     @property
     def class_labels(self) -> list[str]:
         """The classes in words, such as "4" and "5+"."""
-        names = [label(value) for value in self.samples.classes]
-        return [*names[:-1], names[-1] + "+" * self.samples.plus_group]
+        return self.samples.class_labels

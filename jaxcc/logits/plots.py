@@ -83,19 +83,37 @@ def plot_lengths(fit: Any, table: pd.DataFrame, conditional: bool = False) -> "F
 
 
 def plot_key(fit: Any, table: pd.DataFrame) -> "Figure":
-    """Draw each stratum's proportions at age against length, over the raw key."""
+    """Draw each stratum's proportions at age against length, over the raw key.
+
+    A classic key, whose table says what it `borrowed`, is drawn as divided bars.
+    """
     strata, labels = _strata(table, list(fit.strata)), fit.class_labels
     figure, grid = panels(len(strata), 3, (4.8, 3.4))
     for axes, _, rows in _each(grid, strata, "Length", "Proportion at age"):
+        below = 0.0
         for name, style, (_, age) in zip(
             labels, _age_styles(labels), rows.groupby("age"), strict=True
         ):
+            if "borrowed" in age:
+                below = _bars(axes, fit.samples, age, below, color=style["color"], label=name)
+                continue
             _band(axes, age, style, label=name)
             seen = age[age["observed"] > 0]
             axes.plot(seen["length"], seen["observed"], "+", color=style["color"], markersize=4)
         axes.set_ylim(0, 1.03)
+        if "borrowed" in rows and rows["borrowed"].any():
+            axes.set_xlabel("Length (pale where no fish was aged)")
     _age_legend(figure, grid[0], len(labels))
     return figure
+
+
+def _bars(axes: Any, samples: Any, rows: pd.DataFrame, below: Any, **look: Any) -> Any:
+    """Stack one age on the younger ones, and return the new height."""
+    widths = 0.9 * np.interp(rows["length"], samples.lengths, samples.widths)
+    bars = axes.bar(rows["length"], rows["proportion"], widths, below, align="edge", **look)
+    for bar, borrowed in zip(bars, rows["borrowed"], strict=True):
+        bar.set_alpha(0.3 if borrowed else 1)
+    return below + rows["proportion"].to_numpy()
 
 
 def plot_age(fit: Any, table: pd.DataFrame, age: int) -> "Figure":

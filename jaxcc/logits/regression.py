@@ -12,10 +12,12 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jaxcc._version import __version__
+from jaxcc.data.labels import label
 from jaxcc.errors import DataError, listing, unknown, whole_number
 from jaxcc.inference.status import Status
 from jaxcc.logits.basis import open_directions, orthonormalise, separated_rows, whitening
 from jaxcc.logits.design_matrix import DesignMatrix
+from jaxcc.logits.dispersion import SPARSE, Dispersions, dispersions, residuals
 from jaxcc.logits.formula import Formula
 from jaxcc.logits.newton import Refits, fit_batch
 from jaxcc.runtime.arrays import namespace, special_functions
@@ -23,12 +25,16 @@ from jaxcc.runtime.arrays import namespace, special_functions
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """How a regression is fitted. "auto" is the `usual` estimate of dispersion, but at least 1."""
+    """How a regression is fitted. "auto" is the `usual` estimate of dispersion, but at least 1.
+
+    `replicated` says that the observations show how samples differ, not only how the curve fits.
+    """
 
     penalty: str | None = None
     dispersion: str | float = "auto"
     max_iterations: int = 200
     usual: str = "pearson"
+    replicated: bool = True
 
     def __post_init__(self) -> None:
         if self.penalty not in (None, "firth"):
@@ -42,40 +48,28 @@ class Options:
         steps = whole_number("max_iterations", self.max_iterations, 1, 100_000)
         object.__setattr__(self, "max_iterations", steps)
 
-    def estimated(self, pearson: Any, fletcher: Any) -> Any:
+    def estimated(self, found: Dispersions) -> Any:
         """Return the estimate of dispersion that these options choose."""
-        choice = self.usual if self.dispersion == "auto" else self.dispersion
-        return fletcher if choice == "fletcher" else pearson
+        if self.dispersion != "auto":
+            return found.fletcher if self.dispersion == "fletcher" else found.pearson
+        xp, usual, ample = namespace(found.pearson), found.pearson, found.ample_pearson
+        if self.usual == "fletcher":
+            usual, ample = found.fletcher, found.ample_fletcher
+        # A stray fish pulls Fletcher's estimate towards 1, however much the other samples differ.
+        hidden = self.replicated & (ample > 1.5 * found.fletcher)
+        return xp.where(found.strayed, xp.where(hidden, ample, found.fletcher), usual)
 
-    def uses_estimate(self, pearson: Any, fletcher: Any, df: Any) -> Any:
+    def uses_estimate(self, found: Dispersions, df: Any) -> Any:
         """Tell whether variances use an estimated dispersion."""
         if self.dispersion == "auto":
-            return (df > 0) & (self.estimated(pearson, fletcher) > 1)
+            return (df > 0) & (self.estimated(found) > 1)
         return (df > 0) & isinstance(self.dispersion, str)
 
-    def scale(self, pearson: Any, fletcher: Any, df: Any) -> Any:
+    def scale(self, found: Dispersions, df: Any) -> Any:
         """Return the dispersion that variances and tests use."""
         known = 1.0 if isinstance(self.dispersion, str) else float(self.dispersion)
-        used = self.uses_estimate(pearson, fletcher, df)
-        return namespace(pearson).where(used, self.estimated(pearson, fletcher), known)
-
-
-def _residuals(y: Any, n: Any, eta: Any) -> tuple[Any, Any]:
-    """Return each observation's Pearson residual and binomial standard deviation."""
-    xp, expit = namespace(eta), special_functions(eta).expit
-    far = 300 if eta.dtype == np.float64 else 30
-    p, q = expit(xp.clip(eta, -far, far)), expit(xp.clip(-eta, -far, far))
-    sd = xp.sqrt(xp.where(n > 0, n, 1) * p * q)
-    return (y * q - (n - y) * p) / sd, sd
-
-
-def dispersions(y: Any, n: Any, eta: Any, df: Any) -> tuple[Any, Any]:
-    """Return Pearson's dispersion and Fletcher's, or NaN if no degrees of freedom remain."""
-    xp, (residual, sd) = namespace(eta), _residuals(y, n, eta)
-    pearson = xp.where(df > 0, (residual**2).sum() / xp.maximum(df, 1), np.nan)
-    # One improbable fish adds as much to this skew as to Pearson's statistic, and so cancels.
-    skew = (-xp.tanh(eta / 2) * residual / sd).sum() / (n > 0).sum()
-    return pearson, pearson / xp.maximum(1 + skew, 0.1)
+        used = self.uses_estimate(found, df)
+        return namespace(found.pearson).where(used, self.estimated(found), known)
 
 
 def log_ways(y: Any, n: Any) -> Any:
@@ -160,7 +154,8 @@ class Regression:
         saturated = special.xlogy(y, y / n) + special.xlogy(n - y, 1 - y / n)
         fitted = y * special.log_expit(eta) + (n - y) * special.log_expit(-eta)
         self.deviance = float(max(2 * (saturated - fitted).sum(), 0))
-        self.dispersion, self.fletcher = map(float, dispersions(y, n, eta, self.residual_df))
+        self._dispersions = found = dispersions(y, n, eta, self.residual_df)
+        self.dispersion, self.fletcher = float(found.pearson), float(found.fletcher)
 
     def refit(self, successes: np.ndarray, trials: np.ndarray, **changes: Any) -> Refits:
         """Fit a batch of summed responses on the orthonormal design, as `fit_batch` does."""
@@ -197,13 +192,13 @@ class Regression:
     @property
     def scale_df(self) -> float:
         """The degrees of freedom behind `scale`, which are infinite if it was not estimated."""
-        estimated = self.options.uses_estimate(self.dispersion, self.fletcher, self.residual_df)
+        estimated = self.options.uses_estimate(self._dispersions, self.residual_df)
         return self.residual_df if estimated else np.inf
 
     @property
     def scale(self) -> float:
         """The dispersion that variances and tests use."""
-        return float(self.options.scale(self.dispersion, self.fletcher, self.residual_df))
+        return float(self.options.scale(self._dispersions, self.residual_df))
 
     @property
     def message(self) -> str:
@@ -224,18 +219,37 @@ class Regression:
             notes.append(f"These aliased columns were dropped: {listing(self.aliased, 8)}.")
         if isinstance(self.options.dispersion, str) and not self.residual_df:
             notes.append("No degrees of freedom remain for the dispersion, so 1 is used.")
-        elif (
-            self.options.dispersion == "auto"
-            and self.options.estimated(self.dispersion, self.fletcher) < 1
-        ):
+        elif self.options.dispersion == "auto" and self.options.estimated(self._dispersions) < 1:
             notes.append("The dispersion is estimated below 1, so variances and tests use 1.")
-        if self.dispersion > 3 * max(self.fletcher, 1):
-            used = self.scale == self.dispersion
+        elif isinstance(self.options.dispersion, str) and self.scale < 1:
             notes.append(
-                "A few improbable counts inflate Pearson's dispersion: look for misread fish"
-                + (", or use dispersion='fletcher'." if used else ". Variances do not use it.")
+                "A dispersion below 1 makes the standard errors smaller than random sampling "
+                "allows. Use dispersion='auto', which is at least 1."
             )
+        if self._dispersions.strayed and self.dispersion > 3 * max(self.fletcher, 1):
+            notes.append(self._stray_note())
+        elif self._dispersions.strayed and self.options.dispersion == "auto":
+            notes.append(f"Sparse counts raise Pearson's dispersion, so {self.scale:.3g} is used.")
         return tuple(notes)
+
+    def _stray_note(self) -> str:
+        data = self.data
+        residual, sd = residuals(data.successes, data.trials, self.logits[data.row])
+        worst = data.frame.iloc[data.row[np.abs(residual * (sd**2 < SPARSE)).argmax()]]
+        place = listing(f"{k} {label(v)}" for k, v in worst.items() if k != "class_width")
+        note = (
+            f"A few improbable counts inflate Pearson's dispersion, most of all at {place}: look "
+            "for misread fish"
+        )
+        if self.options.dispersion == "pearson":
+            return f"{note}, or use dispersion='auto'."
+        note += f". A dispersion of {self.scale:.3g} is used instead."
+        if (rest := self._dispersions.ample_pearson) > 3 * max(self.scale, 1):
+            note += (
+                f" The other counts fit badly too (their dispersion is {rest:.3g}), which that "
+                "does not allow for: try a more flexible formula."
+            )
+        return note
 
     @functools.cached_property
     def _whitening(self) -> Float[np.ndarray, "p p"]:
@@ -257,7 +271,7 @@ class Regression:
         haul = self.data.haul
         if haul is None:
             raise DataError("The sandwich variance compares hauls: name their column as unit.")
-        residual, sd = _residuals(self.data.successes, self.data.trials, self.logits[self.data.row])
+        residual, sd = residuals(self.data.successes, self.data.trials, self.logits[self.data.row])
         whitened = self.matrix @ self._whitening
         pulls = np.zeros((self.parameters, haul.max() + 1))
         flat = np.linalg.norm(self._whitening, axis=0) > 1e2
@@ -265,10 +279,11 @@ class Regression:
         order = np.argsort(haul, kind="stable")
         for own in np.split(order, np.flatnonzero(np.diff(haul[order])) + 1):
             block = sd[own, None] * whitened[self.data.row[own]]
-            left, values, right = np.linalg.svd(block, full_matrices=False)
+            _, values, right = np.linalg.svd(block, full_matrices=False)
             alone = values**2 > 1 - 1e-6
-            gain = np.where(alone, 0, values) / np.sqrt(np.maximum(1 - values**2, 1e-6))
-            pulls[:, haul[own[0]]] = (residual[own] @ left * gain) @ right
+            gain = ~alone / np.sqrt(np.maximum(1 - values**2, 1e-6))
+            # The score comes first, since a stray fish's residual would magnify the SVD's rounding.
+            pulls[:, haul[own[0]]] = (right @ (residual[own] @ block) * gain) @ right
             rest.append(right[alone].T)
         return self._whitening @ pulls, self.root @ np.hstack(rest)
 
@@ -278,11 +293,14 @@ class Regression:
         names = pd.Index(self.design.columns)[self.basis.kept]
         return pd.DataFrame(root @ root.T, names, names)
 
-    def coefficients(self) -> pd.DataFrame:
+    def coefficients(self, variance: str = "delta") -> pd.DataFrame:
         """Return each column's estimate and standard error. `note` says why one is missing."""
+        if variance not in ("delta", "sandwich"):
+            raise unknown("variance of coefficients", variance, ("delta", "sandwich"))
+        root = np.hstack(self._haul_roots) if variance == "sandwich" else self.root
         names, kept = np.array(self.design.columns), self.basis.kept
         flat = np.isin(names, self.undetermined)
-        se = np.linalg.norm(self.basis.to_columns @ self.root, axis=1)
+        se = np.linalg.norm(self.basis.to_columns @ root, axis=1)
         ended = np.full(len(names), self.code <= Status.SINGULAR)
         return pd.DataFrame({
             "column": names,

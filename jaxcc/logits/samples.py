@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcc.data.checks import check_lone, check_pooling
 from jaxcc.data.columns import headed, simple
@@ -73,6 +73,34 @@ class Samples:
         np.add.at(totals, self.cell, self.counts)
         return totals
 
+    @property
+    def replicated(self) -> bool:
+        """Whether some cell was sampled by more than one haul."""
+        return len(self.counts) > len(self.cells)
+
+    @property
+    def class_labels(self) -> list[str]:
+        """The classes in words, such as "4" and "5+"."""
+        names = [label(value) for value in self.classes]
+        return [*names[:-1], names[-1] + "+" * self.plus_group]
+
+    def of_cells(self, chosen: Bool[np.ndarray, " cells"]) -> "Samples":
+        """Return the aged fish of some cells, with every age but only the lengths they span."""
+        rows, cells = chosen[self.cell], self.cells[chosen].reset_index(drop=True)
+        for name in cells.select_dtypes("category").columns:
+            cells[name] = cells[name].cat.remove_unused_categories()
+        spanned = (self.lengths >= cells["length"].min()) & (self.lengths <= cells["length"].max())
+        return dataclasses.replace(
+            self,
+            counts=self.counts[rows],
+            cell=np.cumsum(chosen)[self.cell[rows]] - 1,
+            haul=None if self.haul is None else np.unique(self.haul[rows], return_inverse=True)[1],
+            cells=cells,
+            lengths=self.lengths[spanned],
+            widths=self.widths[spanned],
+            notes=(),
+        )
+
     def restate(self, formula: str) -> str:
         """Write a formula with `length` in place of its synonyms."""
         return re.sub(
@@ -122,7 +150,7 @@ def _check_counts(counts: Float[np.ndarray, "samples classes"], source: str) -> 
         )
     warn(
         f"{source}: some counts are not whole. If they were raised to the catch, they overstate "
-        "the sample: use the fish measured, or variance='sandwich'."
+        "the sample: use the fish measured, or name the hauls and keep the sandwich variance."
     )
 
 
@@ -167,6 +195,11 @@ def _lengthen(table: Table, plan: Layout, counts: np.ndarray) -> Table:
         **dict.fromkeys(names, plan.headers * len(table)), count=counts.ravel()
     )
     return long
+
+
+def unit_of(header: str) -> str:
+    """Return "cm" or "mm" if a header of lengths says so, and otherwise ""."""
+    return suffix[0] if (suffix := re.search(r"(cm|mm)$", simple(header))) else ""
 
 
 def read_samples(
@@ -293,7 +326,8 @@ def read_samples(
         else index
     )
     chosen = unit is not None and bool(headed(units, "year", "gear"))
-    pooled = check_pooling(table, others, np.round(level), counts, chosen, "the formula")
+    option = "the formula" + " or to by" * (kind == "age")
+    pooled = check_pooling(table, others, np.round(level), counts, chosen, option)
     if empty := len(np.unique(haul)) - len(np.unique(haul[caught])):
         table.notes.append(f"{empty:,} hauls have no fish and were left out.")
     cell, cells = group(covariates[caught])
@@ -318,7 +352,6 @@ def read_samples(
     hauled = f" in {haul.max() + 1:,} hauls by {listing(map(repr, units))}" if units else ""
     shape = LAYOUTS[plan.name].format(kind=plan.across)
     reading = table.reading(f"{grid.sum():,.0f} fish{hauled}", shape, pooled)
-    suffix = re.search(r"(cm|mm)$", simple(roles["length"]))
     return Samples(
         grid,
         pairs % len(cells),
@@ -327,7 +360,7 @@ def read_samples(
         values,
         found.starts,
         found.widths,
-        suffix[0] if suffix else "",
+        unit_of(roles["length"]),
         synonyms,
         plus,
         reading.notes,

@@ -5,17 +5,56 @@ unit variance. Sums and ratios then keep every covariance, and no covariance mat
 The arrays may be NumPy's or JAX's, but degrees of freedom are always NumPy's.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import special
 
-from jaxcc.errors import confidence_level
+from jaxcc.errors import DataError, confidence_level, unknown
 from jaxcc.logits.continuation import log_proportions
 from jaxcc.runtime.arrays import namespace, running_maximum, special_functions
 
-VARIANCES = ("delta", "sandwich", "independent")
+VARIANCES = ("auto", "delta", "sandwich", "independent")
+MAX_LOADINGS = 100_000_000
+
+# Runs of errors: how many there are, and their degrees of freedom, or None if they are hauls.
+Runs = tuple[tuple[int, float | None], ...]
+
+
+class Linearised(NamedTuple):
+    """Proportions whose loadings are `slopes @ root`, a product that may be too large to form."""
+
+    values: Float[np.ndarray, "cells classes"]
+    slopes: Float[np.ndarray, "cells classes p"]
+    root: Float[np.ndarray, "p errors"] | None  # None if the slopes are the loadings
+    runs: Runs
+    known: Bool[np.ndarray, "cells classes"]
+
+    def loadings(self, slopes: Float[np.ndarray, "*shape p"]) -> Float[np.ndarray, "*shape errors"]:
+        """Return the loadings of some sums of the slopes."""
+        if self.root is None:
+            return slopes
+        check_size(slopes[..., 0].size, self.root.shape[1])
+        return slopes @ self.root
+
+
+def resolve(variance: str, hauls: bool) -> str:
+    """Check a choice of variance, and settle "auto"."""
+    if variance not in VARIANCES:
+        raise unknown("variance", variance, VARIANCES)
+    if variance == "sandwich" and not hauls:
+        raise DataError("The sandwich variance compares hauls: name their column as unit.")
+    return variance if variance != "auto" else "sandwich" if hauls else "delta"
+
+
+def check_size(proportions: int, errors: int) -> None:
+    """Refuse loadings that would not fit in memory."""
+    if proportions * errors > MAX_LOADINGS:
+        raise DataError(
+            f"The variances of {proportions:,} proportions need too much memory. Take fewer "
+            "strata at a time, or use wider classes."
+        )
 
 
 def multiplier(level: float, df: float | np.ndarray) -> np.ndarray:
@@ -44,19 +83,32 @@ def independent_log_variance(
 
 
 def spread(
-    loadings: Float[Any, "*shape errors"], df: float | None
+    loadings: Float[Any, "*shape errors"], df: float | Runs
 ) -> tuple[Float[Any, "*shape"], np.ndarray]:
     """Return standard errors and their degrees of freedom.
 
-    With no `df` the errors are hauls, and Satterthwaite's rule counts those that matter.
+    Where some errors are hauls, Satterthwaite's rule counts those that matter to each estimate.
     """
     squares = loadings**2
     variance = squares.sum(-1)
-    if df is not None:
+    if not isinstance(df, tuple):
         return namespace(variance).sqrt(variance), np.asarray(df)
-    shares = squares / np.where(variance > 0, variance, 1)[..., None]
+    if len(stated := [own for _, own in df if own is not None]) == len(df):
+        return np.sqrt(variance), np.asarray(min(stated))
+    shares, first = squares / np.where(variance > 0, variance, 1)[..., None], 0
+    inverse = np.zeros(variance.shape)
+    for count, own in df:
+        run, first = shares[..., first : first + count], first + count
+        inverse += run.sum(-1) ** 2 / (_haul_freedom(run) if own is None else own)
+    return np.sqrt(variance), 1 / np.maximum(inverse, 1e-12)
+
+
+def _haul_freedom(squares: Float[np.ndarray, "*shape hauls"]) -> Float[np.ndarray, "*shape"]:
+    shares = squares / np.maximum(squares.sum(-1, keepdims=True), 1e-300)
     # Observed fourth powers would count a third of the hauls; this counts two thirds, less one.
-    return np.sqrt(variance), np.maximum(2 / np.maximum((shares**2).sum(-1), 1e-12) - 1, 1)
+    # One odd haul is no reason to go below 3, which would put a rare class's upper limit near 1.
+    counted = np.maximum(2 / np.maximum((shares**2).sum(-1), 1e-12) - 1, 3)
+    return np.asarray(np.clip((shares > 1e-12).sum(-1) - 1, 1, counted))
 
 
 def limits(
@@ -80,7 +132,7 @@ def limits(
 def ceiling(
     shares: Float[Any, "*shape classes"],
     loadings: Float[Any, "*shape classes errors"],
-    df: float | None,
+    df: float | Runs,
     level: float,
 ) -> Float[Any, "*shape classes"]:
     """Return the least upper limit of any tail of the distribution that holds each class.
@@ -100,7 +152,7 @@ def ceiling(
 def from_logits(
     logits: Float[Any, "cells steps"],
     loadings: Float[Any, "cells steps errors"],
-    df: float | None,
+    df: float | Runs,
     level: float,
     independent: bool = False,
 ) -> dict[str, Any]:
@@ -108,13 +160,33 @@ def from_logits(
     log_p = log_proportions(logits)
     if independent:
         log_se = independent_log_variance(logits, (loadings**2).sum(-1)) ** 0.5
-        return limits(log_p, log_se, df or np.inf, level)
+        return limits(log_p, log_se, spread(loadings, df)[1], level)
     relative = log_loadings(logits, loadings)
     found = limits(log_p, *spread(relative, df), level)
     p = found["proportion"]
     highest = ceiling(p, p[..., None] * relative, df, level)
     found["upper"] = namespace(p).minimum(found["upper"], highest)
     return found
+
+
+def from_totals(
+    totals: Float[np.ndarray, "*shape classes"],
+    loadings: Float[np.ndarray, "*shape classes errors"],
+    df: Runs,
+    level: float,
+) -> dict[str, np.ndarray]:
+    """Return the shares that totals make of their last axis, with limits by the delta method."""
+    whole = totals.sum(-1, keepdims=True)
+    whole = np.where(whole > 0, whole, np.nan)
+    share = totals / whole
+    moved = (loadings - share[..., None] * loadings.sum(-2, keepdims=True)) / whole[..., None]
+    se, freedom = spread(moved, df)
+    safe = np.clip(share, 1e-300, 1)
+    found = limits(np.log(safe), se / safe, freedom, level)
+    found["upper"] = np.minimum(found["upper"], ceiling(share, moved, df, level))
+    # At 1 the logit has no scale, and rounding alone would decide the limits.
+    found["lower"] = np.where(share == 1, 1, found["lower"])
+    return {name: np.where(share == 0, 0, column) for name, column in found.items()}
 
 
 def multinomial(counts: Float[Any, "cells classes"], level: float) -> dict[str, Any]:

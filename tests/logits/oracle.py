@@ -75,11 +75,15 @@ def draw_hauls(rng, kind="multinomial", hauls=15):
     return pd.concat(tables, ignore_index=True)
 
 
-def draw_ages(rng, dispersion=1, hauls=10, per_class=6):
+def draw_ages(rng, dispersion=1, hauls=10, per_class=6, schooled=False):
     """Age the same number of fish of every length in each haul."""
     tables = []
     for area in AREAS:
         p = np.tile(true_key(area), (hauls, 1))
+        if schooled:  # whole hauls run old or young for their length
+            tilt = np.arange(4) - p @ np.arange(4.0)[:, None]
+            shift = rng.uniform(-0.9, 0.9, (hauls, 1)).repeat(len(LENGTHS), 0)
+            p = p * (1 + shift * tilt / np.abs(tilt).max(1, keepdims=True))
         if dispersion > 1:
             p = np.array(
                 [rng.dirichlet(row * (per_class - dispersion) / (dispersion - 1)) for row in p]

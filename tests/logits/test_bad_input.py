@@ -205,5 +205,7 @@ def test_a_gap_between_separated_ages_is_not_estimable(lengths):
 def test_a_composition_warns_of_schooled_hauls(lengths, key):
     fit = lengths.model.fit(oracle.draw_hauls(np.random.default_rng(0), "schooled"))
     with pytest.warns(jaxcc.JaxccWarning, match="too narrow"):
-        narrow = jaxcc.age_composition(fit, key)
-    assert jaxcc.age_composition(fit, key, variance="sandwich").sample_size < narrow.sample_size
+        narrow = jaxcc.age_composition(fit, key, variance="delta")
+    default = jaxcc.age_composition(fit, key)
+    assert default.sample_size < narrow.sample_size
+    assert default.summary().equals(jaxcc.age_composition(fit, key, variance="sandwich").summary())

@@ -96,7 +96,7 @@ def test_the_study_repeats_figure_5(cli, lengths, tmp_path):
     assert (tmp_path / "five.png").exists()
 
     wide = jaxcc.builtin_study("length-bootstrap", lengths, overdispersion=True).run(400, seed=1)
-    assert_allclose(relative_errors(wide)["sd"], lengths.to_frame()["se"], rtol=0.15)
+    assert_allclose(relative_errors(wide)["sd"], lengths.to_frame("delta")["se"], rtol=0.15)
 
 
 def test_plots_draw_the_tables(lengths, key):

@@ -36,7 +36,9 @@ def plain_key(aged):
 def test_each_age_is_its_own_regression(key, plain_key):
     assert_allclose(key.coefficients()["estimate"], np.concatenate([fit[0] for fit in plain_key]))
     assert_allclose(key.summary()["deviance"], [fit[2] for fit in plain_key])
-    assert_allclose(key.to_frame()["se"], key.to_frame("independent")["se"])  # exact for a key
+    assert_allclose(
+        key.to_frame("delta")["se"], key.to_frame("independent")["se"]
+    )  # exact for a key
     assert key.anova()["term"].tolist() == ["Total", "length", "area", "Residual"] * 3
 
 
@@ -87,7 +89,7 @@ def test_equation_4_and_both_samples_errors(hauls, lengths, key, plain_key):
             for area, weight in WEIGHTS.items()
         )
 
-    ages = jaxcc.age_composition(lengths, key, weights=WEIGHTS)
+    ages = jaxcc.age_composition(lengths, key, weights=WEIGHTS, variance="delta")
     for function, found in (
         (lambda b: numbers(b).sum(1), ages.summary()[["number", "number_se"]]),
         (lambda b: numbers(b).sum(1) / 4000, ages.summary()[["proportion", "se"]]),

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
-from scipy.special import expit
+from scipy.special import expit, logit
 
 import jaxcc
 from jaxcc.logits.simulation import simulate
@@ -39,7 +39,7 @@ def test_deviance_and_dispersion_are_by_haul(hauls, lengths, plain):
 def test_the_delta_method_and_equation_1(lengths, plain):
     beta, covariance = plain[2], plain[3] * lengths.dispersion
     slopes = oracle.jacobian(west, beta)
-    table = lengths.predict({"area": "west"})
+    table = lengths.predict({"area": "west"}, "delta")
     assert_allclose(table["proportion"], west(beta))
     assert_allclose(table["se"], np.diag(slopes @ covariance @ slopes.T) ** 0.5, rtol=1e-6)
 
@@ -67,14 +67,37 @@ def test_the_sandwich_is_cr2(lengths, plain):
         )
         meat = meat + np.outer(score, score)
     slopes = oracle.jacobian(west, beta) @ covariance
-    found = lengths.predict({"area": "west"}, "sandwich")["se"]
+    found = lengths.predict({"area": "west"})["se"]
     assert_allclose(found, np.diag(slopes @ meat @ slopes.T) ** 0.5, rtol=1e-6)
+    area = lengths.coefficients("sandwich")["se"].iloc[-1]
+    assert area == pytest.approx((covariance @ meat @ covariance)[-1, -1] ** 0.5)
+
+
+def test_the_default_is_the_delta_method_with_no_hauls_or_a_chosen_dispersion(hauls, lengths):
+    one = jaxcc.LengthModel("length").fit(hauls, sample="east0")
+    for fit in (lengths.model.fit(hauls, unit=()), lengths.with_dispersion(4), one):
+        pd.testing.assert_frame_equal(fit.to_frame(), fit.to_frame("delta"))
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_few_hauls_have_one_degree_of_freedom_fewer(hauls, count):
+    fit = jaxcc.LengthModel("length").fit(hauls, sample=[f"east{i}" for i in range(count)])
+    p, se, lower = fit.to_frame()[["proportion", "se", "lower"]].to_numpy().T
+    assert_allclose((logit(p) - logit(lower)) * p * (1 - p) / se, stats.t.ppf(0.975, count - 1))
+
+
+def test_cells_taken_a_few_at_a_time_give_the_same_table(key, monkeypatch):
+    whole = key.to_frame(), key.conditional()
+    monkeypatch.setattr("jaxcc.logits.ordinal._CHUNK", 300)
+    for found, wanted in zip((key.to_frame(), key.conditional()), whole, strict=True):
+        pd.testing.assert_frame_equal(found, wanted)
 
 
 def test_a_stratum_of_one_haul_keeps_the_models_variance(hauls):
     data = hauls[(hauls["area"] == "east") | (hauls["haul"] == "west0")]
     fit = jaxcc.LengthModel("length * area").fit(data)
-    assert_allclose(*(fit.predict({"area": "west"}, kind)["se"] for kind in ("sandwich", "delta")))
+    tables = (fit.predict({"area": "west"}, kind) for kind in ("sandwich", "delta"))
+    assert_allclose(*(table[["se", "lower", "upper"]] for table in tables))
     with pytest.raises(jaxcc.DataError, match="unit"):
         fit.model.fit(data, unit=()).to_frame("sandwich")
 
@@ -114,7 +137,7 @@ def test_elimination_finds_the_simulated_model():
 @pytest.mark.parametrize("overdispersion", [False, True])
 def test_the_bootstrap_agrees_with_the_delta_method(lengths, overdispersion):
     table = lengths.bootstrap(2000, seed=1, overdispersion=overdispersion).summary()
-    delta = lengths.to_frame()["se"] / (1 if overdispersion else lengths.dispersion**0.5)
+    delta = lengths.to_frame("delta")["se"] / (1 if overdispersion else lengths.dispersion**0.5)
     assert_allclose(table["se"], delta, rtol=0.06)
     assert (table["bias"].abs() < 0.12 * table["se"]).all()
     assert (table["used"] == 2000).all()

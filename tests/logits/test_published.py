@@ -119,9 +119,12 @@ def test_equation_1_overstates_the_variance_of_a_smooth_fit(haddock):
 
 
 def test_a_rare_class_is_not_given_more_than_its_whole_tail(haddock):
-    table = haddock.to_frame().query("quarter == 'Q1' and length in (12, 44)")
-    assert (table["upper"] < 0.1).all()
-    assert (table["upper"] > table["observed"]).all()
+    # Between hauls, 12 cm is far less certain: nearly all those fish came from a few.
+    for variance, rare in (("delta", [12, 44]), ("auto", [44])):
+        table = haddock.to_frame(variance).query("quarter == 'Q1'")
+        table = table[table["length"].isin(rare)]
+        assert (table["upper"] < 0.1).all()
+        assert (table["upper"] > table["observed"]).all()
 
 
 def test_overdispersed_haddock_replicates_all_end(haddock):

@@ -1,0 +1,199 @@
+"""The classic age-length key: the share of each age among the aged fish of a length class."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from scipy.special import betaincinv
+
+from jaxcc.data.labels import MAX_AGE, label
+from jaxcc.errors import DataError, listing, warn, whole_number
+from jaxcc.inference.archive import fields_of
+from jaxcc.inference.fit import Fit, printed
+from jaxcc.logits import variance as variances
+from jaxcc.logits.classes import check_options
+from jaxcc.logits.empirical import counted
+from jaxcc.logits.ordinal import long_table
+from jaxcc.logits.samples import Samples, read_samples
+from jaxcc.logits.separate import SeparateKeys
+from jaxcc.logits.single import Lengths, SingleKey
+from jaxcc.logits.table import Names, Source, as_names
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _borrowing(lengths: Lengths, share: str) -> str:
+    return (
+        f"No fish was aged at length {listing(map(label, np.unique(lengths)), 8)}{share}. The key "
+        "there was borrowed from the nearest classes with aged fish, which no standard error "
+        "allows for. Use wider classes, or a smooth key."
+    )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ClassicKey:
+    """The unsmoothed age-length key, as R's `prop.table(xtabs(~ lcat + age), 1)` gives it.
+
+    Args:
+        plus_age, by: as in `AgeLengthKey`.
+        width, classes: as in `LengthModel`.
+    """
+
+    plus_age: int | None = None
+    width: float | None = None
+    classes: Sequence[float] | None = None
+    by: Names | None = None
+
+    def __post_init__(self) -> None:
+        check_options(self.width, self.classes)
+        if self.plus_age is not None:
+            whole_number("plus_age", self.plus_age, 1, MAX_AGE)
+        if "length" in as_names(self.by):
+            raise DataError("A key already has a row for each length: take it out of by.")
+
+    def fit(self, data: Source, **reading: Any) -> Any:
+        """Count aged fish, which are read as by `AgeLengthKey.fit`.
+
+        The result is a `ClassicKeyFit`, or with `by` a `SeparateKeys`.
+        """
+        samples = read_samples(
+            data, "age", as_names(self.by), width=self.width, classes=self.classes,
+            plus_age=self.plus_age, **reading,
+        )  # fmt: skip
+        build = functools.partial(ClassicKeyFit, self)
+        return SeparateKeys.from_samples(self, samples, build) if self.by else build(samples)
+
+
+class ClassicKeyFit(SingleKey, Fit):
+    """A classic key. A class with no aged fish borrows from the nearest ones that have some.
+
+    Attributes:
+        model: the options of the key.
+        samples: the counts, by haul.
+    """
+
+    kind, ok = "age", True
+
+    def __init__(self, model: ClassicKey, samples: Samples) -> None:
+        self.model, self.samples, self.reading = model, samples, samples.reading
+        self.options: dict[str, Any] = {}
+        self.covariates: list[str] = []
+        self.class_labels = samples.class_labels
+        self._aged: Lengths = samples.cells["length"].to_numpy(float)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the table was read, and where the key rests on few fish."""
+        notes, lengths = list(self.samples.notes), self.samples.lengths
+        if len(empty := lengths[self._unaged(lengths)]):
+            notes.append(f"No fish was aged at length {listing(map(label, empty), 8)}.")
+        if len(lone := self._aged[self.samples.summed.sum(1) <= 1]):
+            notes.append(
+                f"One fish was aged at length {listing(map(label, lone), 8)}, which adds nothing "
+                "to the standard errors. Wider classes would."
+            )
+        return tuple(notes)
+
+    def __repr__(self) -> str:
+        summed = self.samples.summed
+        shares = pd.DataFrame(counted(self.samples, None).values, columns=self.class_labels)
+        table = pd.DataFrame({"length": self._aged, "fish": summed.sum(1)}).join(shares)
+        return printed(f"Classic age-length key from {summed.sum():,.0f} fish", table, self.notes)
+
+    def _unaged(self, lengths: Lengths) -> Bool[np.ndarray, " lengths"]:
+        """Tell which lengths lie in a class with no aged fish."""
+        return ~np.isin(self._class_of(lengths), self._aged)
+
+    def _check_lengths(self, lengths: Lengths, fish: Lengths, unit: str, notes: list[str]) -> None:
+        """Refuse lengths in another unit than the key's, and report those with no aged fish."""
+        self._beyond(lengths, fish, unit)
+        if (unaged := self._unaged(lengths) & (fish > 0)).any():
+            share = f", where {fish[unaged].sum() / fish.sum():.2%} of the fish are"
+            notes.append(_borrowing(self._class_of(lengths[unaged]), share))
+            warn(notes[-1])
+
+    def _linearise(self, cells: pd.DataFrame, variance: str | None) -> variances.Linearised:
+        """Return the key at some lengths: linear across a gap, and level beyond the ends."""
+        found = counted(self.samples, variance, unbiased=True)
+        starts = self._class_of(cells["length"].to_numpy(float))
+        place = np.interp(starts, self._aged, np.arange(len(self._aged)))
+        below, above, part = np.floor(place).astype(int), np.ceil(place).astype(int), place % 1
+        variances.check_size(len(cells) * found.values.shape[1], found.slopes.shape[-1])
+        values, slopes = (
+            (x[below].T * (1 - part) + x[above].T * part).T for x in (found.values, found.slopes)
+        )
+        return found._replace(values=values, slopes=slopes, known=found.known[below])
+
+    def _counts_at(self, lengths: Lengths) -> Float[np.ndarray, "lengths ages"]:
+        counts = pd.DataFrame(self.samples.summed, self._aged)
+        return counts.reindex(self._class_of(lengths), fill_value=0).to_numpy()
+
+    def predict(
+        self,
+        lengths: Any = None,
+        at: Mapping[str, Any] | None = None,
+        variance: str = "auto",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return `to_frame` at any lengths, each of which takes the key of its class."""
+        if variance == "independent":
+            raise DataError("A classic key has no logits: use variance='delta' or 'sandwich'.")
+        cells = self._cells_at(lengths, at)
+        key = self._linearise(cells, variance)
+        found = variances.from_totals(key.values, key.slopes, key.runs, level)
+        raw = variances.multinomial(self._counts_at(cells["length"].to_numpy(float)), level)
+        aged = raw["fish"] > 0
+        # Where the fish or the hauls all agree there is no variance, yet another age is possible.
+        same, n, y = aged & (found["se"] < 1e-12), raw["fish"], raw["count"]
+        tail = (1 - level) / 2
+        exact = {
+            "lower": np.where(y > 0, betaincinv(np.maximum(y, 1e-9), n - y + 1, tail), 0),
+            "upper": np.where(y < n, betaincinv(y + 1, np.maximum(n - y, 1e-9), 1 - tail), 1),
+        }
+        for name in ("se", "lower", "upper"):
+            found[name] = np.where(same, exact.get(name, 0), np.where(aged, found[name], np.nan))
+        if len(empty := cells["length"][~aged[:, 0]]):
+            warn(_borrowing(empty.to_numpy(), ""))
+        extra = {"observed": raw["proportion"], "fish": n, "borrowed": ~aged}
+        return long_table(
+            cells, "age", self.samples.classes, found | {"proportion": key.values} | extra
+        )
+
+    def to_frame(self, variance: str = "auto", level: float = 0.95) -> pd.DataFrame:
+        """Return each proportion with its standard error and limits. A `borrowed` one has none.
+
+        Args:
+            variance: "delta" takes the fish of a class as a random sample, and "sandwich"
+                compares hauls. "auto" is the sandwich where hauls are named.
+            level: the level of the intervals.
+        """
+        return self.predict(None, None, variance, level)
+
+    def raw(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the counts and proportions with nothing borrowed, as `KeyFit.raw` does."""
+        found = variances.multinomial(self._counts_at(self.samples.lengths), level)
+        return long_table(self._cells_at(None), "age", self.samples.classes, found)
+
+    def summary(self) -> pd.DataFrame:
+        """Return one row that counts the fish, the length classes, and those with no aged fish."""
+        lengths = self.samples.lengths
+        counts = {"classes": len(lengths), "empty_classes": self._unaged(lengths).sum()}
+        return pd.DataFrame([{"fish": self.samples.counts.sum(), **counts}])
+
+    def plot(self, variance: str = "auto", level: float = 0.95) -> "Figure":
+        """Draw each length class as a bar that is divided among the ages."""
+        from jaxcc.logits.plots import plot_key
+
+        return plot_key(self, self.to_frame(variance, level))
+
+    def _state(self) -> dict[str, Any]:
+        return {"model": fields_of(self.model), "samples": fields_of(self.samples)}
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any], model: Any) -> Self:
+        return cls(ClassicKey(**state["model"]), Samples(**state["samples"]))

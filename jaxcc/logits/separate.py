@@ -1,0 +1,259 @@
+"""A key of its own for each year, or for each value of any other columns."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxcc.data.labels import label
+from jaxcc.errors import DataError, JaxccWarning, listing, unknown, warn
+from jaxcc.inference.archive import fields_of
+from jaxcc.inference.fit import Fit, public_class
+from jaxcc.logits.ordinal import tidy
+from jaxcc.logits.samples import Samples
+from jaxcc.logits.table import as_names, describe, group
+from jaxcc.runtime.keys import resolve_seed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@contextlib.contextmanager
+def concerning(name: str) -> Iterator[None]:
+    """Put a key's name, if it has one, before the warnings and errors about it."""
+    if not name:
+        yield
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxccWarning)
+        try:
+            yield
+        except DataError as error:
+            raise DataError(f"{name}: {error}") from None
+    for item in caught:
+        if issubclass(item.category, JaxccWarning):
+            warn(f"{name}: {item.message}")
+        else:
+            warnings.warn(item.message, stacklevel=3)
+
+
+class SeparateKeys(Fit):
+    """Keys that share their classes of age and length, and nothing else.
+
+    `keys[2021]` is one year's own fit. The methods of a key stack those of every year.
+
+    Attributes:
+        by: the columns that tell the keys apart.
+        keys: the fits by label, such as "2021" or "2021/north".
+        problems: why some groups of aged fish have no key, by label.
+    """
+
+    kind = "age"
+
+    def __init__(
+        self, model: Any, samples: Samples, keys: dict[str, Any], problems: dict[str, str]
+    ) -> None:
+        self.model, self.samples, self.keys, self.problems = model, samples, keys, problems
+        self.by, self.reading = as_names(model.by), samples.reading
+        self.options = next(iter(keys.values())).options
+        self.class_labels = samples.class_labels
+
+    @classmethod
+    def from_samples(cls, model: Any, samples: Samples, build: Callable[[Samples], Any]) -> Self:
+        """Fit each group's fish. A group that cannot be fitted is reported, and stops no other."""
+        owner, groups = group(samples.cells[list(as_names(model.by))])
+        keys, problems = {}, {}
+        for i, name in enumerate(describe(groups)):
+            try:
+                with concerning(f"{'/'.join(groups)} {name}"):
+                    keys[name] = build(samples.of_cells(owner == i))
+            except DataError as error:
+                problems[name] = str(error)
+        if not keys:
+            raise DataError(next(iter(problems.values())))
+        for problem in problems.values():
+            warn(f"There is no key for {problem}")
+        return cls(model, samples, keys, problems)
+
+    def __getitem__(self, value: Any) -> Any:
+        name = "/".join(map(label, value if isinstance(value, tuple) else [value]))
+        if name not in self.keys:
+            raise unknown("/".join(self.by), name, self.keys)
+        return self.keys[name]
+
+    def _title(self, name: str) -> str:
+        return f"{'/'.join(self.by)} {name}"
+
+    def __repr__(self) -> str:
+        fits = [f"{self._title(name)}: {key!r}" for name, key in self.keys.items()]
+        return "\n".join([*fits, *self.problems.values(), *self.samples.notes])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the table was read, and what each key assumes."""
+        names: dict[str, list[str]] = {}
+        for name, key in self.keys.items():
+            for text in key.notes:
+                names.setdefault(text, []).append(name)
+        own = (f"{self._title(listing(some))}: {text}" for text, some in names.items())
+        return (*self.samples.notes, *self.problems.values(), *own)
+
+    @property
+    def ok(self) -> bool:
+        """Whether every key that was fitted reached its maximum."""
+        return all(key.ok for key in self.keys.values())
+
+    @property
+    def strata(self) -> pd.DataFrame:
+        """The strata that have a key."""
+        return self._stack(lambda key: key.strata)
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns, other than length, that the proportions depend on."""
+        own = (name for key in self.keys.values() for name in key.covariates)
+        return list(dict.fromkeys([*self.by, *own]))
+
+    def _serving(self, strata: pd.DataFrame) -> list[tuple[str, Any, Int[np.ndarray, " rows"]]]:
+        """Return the name and the key for each set of strata. The key is None if there is none."""
+        owner, groups = group(strata[list(self.by)])
+        return [
+            (self._title(name), self.keys.get(name), np.flatnonzero(owner == i))
+            for i, name in enumerate(describe(groups))
+        ]
+
+    def _each(self, call: Callable[[Any], Any], at: Mapping[str, Any] | None = None) -> Any:
+        """Call a function on each key, or on those that `at` names."""
+        groups = pd.concat([key.strata[list(self.by)][:1] for key in self.keys.values()]).map(label)
+        chosen = np.ones(len(groups), bool)
+        for column in set(self.by) & set(at or {}):
+            wanted = [label(value) for value in np.ravel((at or {})[column])]
+            if absent := [value for value in wanted if value not in set(groups[column])]:
+                raise unknown(f"{column} (it has no key)", absent[0], groups[column].unique())
+            chosen &= groups[column].isin(wanted).to_numpy()
+        if not chosen.any():
+            raise DataError(f"No key has those values of {listing(self.by)}: choose others.")
+        found = {}
+        for name in np.array(list(self.keys))[chosen].tolist():
+            with concerning(self._title(name)):
+                found[name] = call(self.keys[name])
+        return found
+
+    def _stack(
+        self, table: Callable[[Any], pd.DataFrame], at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        def labelled(key: Any) -> pd.DataFrame:
+            own, values = table(key), tidy(key.strata)
+            own = own.assign(**{name: values[name][0] for name in self.by})
+            return own[list(dict.fromkeys([*self.by, *own]))]
+
+        parts = list(self._each(labelled, at).values())
+        return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
+
+    def to_frame(self, variance: str = "auto", level: float = 0.95) -> pd.DataFrame:
+        """Return each key's proportions, over the lengths that its own aged fish span."""
+        return self._stack(lambda key: key.to_frame(variance, level))
+
+    def predict(
+        self,
+        lengths: Any = None,
+        at: Mapping[str, Any] | None = None,
+        variance: str = "auto",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return `to_frame` at any lengths. `at` chooses keys, and sets their covariates."""
+        rest = {name: value for name, value in (at or {}).items() if name not in self.by}
+        return self._stack(lambda key: key.predict(lengths, rest, variance, level), at)
+
+    def raw(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each key's unsmoothed proportions."""
+        return self._stack(lambda key: key.raw(level))
+
+    def summary(self) -> pd.DataFrame:
+        """Return each key's summary."""
+        return self._stack(lambda key: key.summary())
+
+    def _smooth(self) -> Self:
+        if not hasattr(self.model, "formula"):
+            raise DataError("A classic key has no regressions: use AgeLengthKey for this.")
+        return self
+
+    def conditional(self, variance: str = "auto", level: float = 0.95) -> pd.DataFrame:
+        """Return each smooth key's probabilities of an age, given that age or older."""
+        return self._smooth()._stack(lambda key: key.conditional(variance, level))
+
+    def coefficients(self, variance: str = "delta") -> pd.DataFrame:
+        """Return each smooth key's coefficients."""
+        return self._smooth()._stack(lambda key: key.coefficients(variance))
+
+    def anova(self) -> pd.DataFrame:
+        """Return each smooth key's sequential F tests."""
+        return self._smooth()._stack(lambda key: key.anova())
+
+    def compare(self, formula: str) -> pd.DataFrame:
+        """Test each smooth key against a nested formula."""
+        return self._smooth()._stack(lambda key: key.compare(formula))
+
+    def pooling(self, *columns: str) -> pd.DataFrame:
+        """Test whether one key would serve several. For other columns, each key is tested."""
+        if not set(columns) & set(self._smooth().by):
+            return self._stack(lambda key: key.pooling(*columns))
+        if not isinstance(self.model.formula, str):
+            raise DataError("These keys have a formula for each age: give one formula to test.")
+        # Separate keys are one key in which every term differs between the groups.
+        names = {name: "".join(x if x.isalnum() else "_" for x in name) for name in self.by}
+        terms = [f"({self.model.formula.lstrip('~ ')})", *(f"C({x})" for x in names.values())]
+        with warnings.catch_warnings():  # separation has been reported, and leaves tests sound
+            warnings.simplefilter("ignore", JaxccWarning)
+            joint = public_class("KeyFit")(
+                dataclasses.replace(self.model, formula=" * ".join(terms), by=None),
+                dataclasses.replace(self.samples, cells=self.samples.cells.rename(columns=names)),
+                **self.options,
+            )
+        return pd.DataFrame(joint.pooling(*(names.get(name, name) for name in columns)))
+
+    def eliminate(self, significance: float = 0.05) -> Self:
+        """Drop each smooth key's insignificant terms. `eliminated` lists the steps."""
+        keys = self._smooth()._each(lambda key: key.eliminate(significance))
+        return type(self)(self.model, self.samples, keys, self.problems)
+
+    @property
+    def eliminated(self) -> pd.DataFrame | None:
+        """The steps that `eliminate` took to reach these keys, if it did."""
+        if any(getattr(key, "eliminated", None) is None for key in self.keys.values()):
+            return None
+        return self._stack(lambda key: key.eliminated)
+
+    def bootstrap(
+        self, replicates: int = 1000, *, seed: int | None = None, overdispersion: bool = True
+    ) -> dict[str, Any]:
+        """Return each smooth key's bootstrap, by label."""
+        options = {"seed": resolve_seed(seed), "overdispersion": overdispersion}
+        return dict(self._smooth()._each(lambda key: key.bootstrap(replicates, **options)))
+
+    def plot(self, variance: str = "auto", level: float = 0.95) -> "Figure":
+        """Draw each key in a panel of its own."""
+        from jaxcc.logits.plots import plot_key
+
+        return plot_key(self, self.to_frame(variance, level))
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "model": [type(self.model).__name__, fields_of(self.model)],
+            "samples": fields_of(self.samples),
+            "keys": {name: [type(key).__name__, key._state()] for name, key in self.keys.items()},
+            "problems": self.problems,
+        }
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any], model: Any) -> Self:
+        kind, fields = state["model"]
+        keys = {k: public_class(c)._restore(own, None) for k, (c, own) in state["keys"].items()}
+        return cls(
+            public_class(kind)(**fields), Samples(**state["samples"]), keys, state["problems"]
+        )
