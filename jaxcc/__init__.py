@@ -44,7 +44,10 @@ if TYPE_CHECKING:
     from jaxcc.io.example import example_data as example_data
     from jaxcc.io.read import read as read
     from jaxcc.io.tables import read_table as read_table
+    from jaxcc.logits.assignment import assign_ages as assign_ages
     from jaxcc.logits.bootstrap import LogitBootstrap as LogitBootstrap
+    from jaxcc.logits.classic import ClassicKey as ClassicKey
+    from jaxcc.logits.classic import ClassicKeyFit as ClassicKeyFit
     from jaxcc.logits.composition import AgeComposition as AgeComposition
     from jaxcc.logits.composition import age_composition as age_composition
     from jaxcc.logits.continuation import conditional_binomials as conditional_binomials
@@ -56,6 +59,7 @@ if TYPE_CHECKING:
     from jaxcc.logits.key import KeyFit as KeyFit
     from jaxcc.logits.lengths import LengthFit as LengthFit
     from jaxcc.logits.lengths import LengthModel as LengthModel
+    from jaxcc.logits.separate import SeparateKeys as SeparateKeys
     from jaxcc.plotting.bubbles import plot_bubbles as plot_bubbles
     from jaxcc.plotting.ternary import plot_ternary as plot_ternary
     from jaxcc.population.assessment import Assessment as Assessment
@@ -116,13 +120,16 @@ _NAMES: dict[str, tuple[str, ...]] = {
     "io.read": ("read",),
     "io.tables": ("read_table",),
     "likelihoods": ("likelihoods",),
+    "logits.assignment": ("assign_ages",),
     "logits.bootstrap": ("LogitBootstrap",),
+    "logits.classic": ("ClassicKey", "ClassicKeyFit"),
     "logits.composition": ("AgeComposition", "age_composition"),
     "logits.continuation": ("conditional_binomials", "unconditional_proportions"),
     "logits.example": ("example_hauls",),
     "logits.glm": ("BinomialFit", "BinomialGLM"),
     "logits.key": ("AgeLengthKey", "KeyFit"),
     "logits.lengths": ("LengthFit", "LengthModel"),
+    "logits.separate": ("SeparateKeys",),
     "plotting.bubbles": ("plot_bubbles",),
     "plotting.ternary": ("plot_ternary",),
     "population.assessment": ("Assessment",),
