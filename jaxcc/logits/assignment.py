@@ -218,7 +218,8 @@ def assign_ages(
     row = pd.Index(lines.get_indexer(pd.Index(table.lines))).get_indexer(pd.Index(source))
     wanted = unaged[source] & (row >= 0)
 
-    notes, ages = [], np.full(len(source), np.nan)
+    notes: list[str] = []
+    ages = np.full(len(source), np.nan)
     if wanted.any():
         strata = matching.with_covariates(read_covariates(table, names), key, at)
         lengths = _lengths(table, length, key)[row[wanted]]

@@ -120,7 +120,7 @@ def _apply(
     matching.check_coverage(numbers[rows], decided[kind] & known[rows])
     if len(absent := key.samples.classes[key.samples.counts.sum(0) == 0]):
         notes.append(f"No fish is aged {listing(map(label, absent))}, so its lengths are missing.")
-    return _Applied(key, rows, kind, cells, found, (len(kinds), *points.shape))
+    return _Applied(key, rows, kind, cells, found, (len(kinds), len(points), points.shape[1]))
 
 
 def _with_keys(
@@ -133,7 +133,7 @@ def _with_keys(
     if not lacking:
         return np.ones(len(raising), bool)
     keyless = np.isin(np.arange(raising.shape[1]), np.concatenate(list(lacking.values())))
-    kept = ~raising[:, keyless].any(1)
+    kept = np.asarray(~raising[:, keyless].any(1))
     cause = f"There are lengths but no key for {listing(lacking, 8)}"
     remedy = "Add aged fish, leave out those lengths, or use one key for all."
     if not kept.any() or raising[~kept][:, ~keyless].any():
@@ -208,9 +208,11 @@ def _check_choices(lengths: Any, keys: list[Any], variance: str, bootstrap: int 
 def _variance_note(lengths: Any, key: Any, variance: str) -> str:
     def source(fit: Any) -> str:
         hauls = 0 if fit.samples.haul is None else fit.samples.haul.max() + 1
-        chosen = getattr(getattr(fit, "model", None), "dispersion", "auto") != "auto"
-        between = hauls > 1 and (variance == "sandwich" or (variance == "auto" and not chosen))
-        return f"how {hauls:,} hauls differ" if between else "the delta method"
+        one = next(iter(fit.keys.values())) if isinstance(fit, SeparateKeys) else fit
+        used = one._variance(variance) if isinstance(one, LengthFit | KeyFit) else variance
+        return (
+            f"how {hauls:,} hauls differ" if hauls > 1 and used != "delta" else "the delta method"
+        )
 
     return (
         f"The variance of the lengths is from {source(lengths)}, and that of the key from "
@@ -264,7 +266,8 @@ def age_composition(
             "ClassicKey."
         )
     confidence_level(level)
-    at, notes, model = at or {}, [], key.model
+    notes: list[str] = []
+    at, model = at or {}, key.model
     by = tuple(n for n in as_names(model.by) if n not in at) if by is None else as_names(by)
     if not isinstance(lengths, LengthFit):
         names = [n for n in (*fitted.covariates, *by, *as_names(strata)) if n not in at]
@@ -318,6 +321,7 @@ def age_composition(
         )
         notes.append(_variance_note(lengths, key, variance))
     else:
+        assert isinstance(lengths, LengthFit)
         seed = resolve_seed(seed)
         draws = _bootstrap(
             raising, lengths, keys, replicates=bootstrap, seed=seed, overdispersion=overdispersion
@@ -334,8 +338,11 @@ def age_composition(
         p, ages, describe(groups), plus_group=key.samples.plus_group,
         sample_size=np.maximum(size, 1), covariates=tidy(groups),
     )  # fmt: skip
-    modelled = isinstance(lengths, LengthFit) and lengths._variance(method or "delta") == "delta"
-    if modelled and (schooled := lengths._schooled_strata()):
+    if (
+        isinstance(lengths, LengthFit)
+        and lengths._variance(method or "delta") == "delta"
+        and (schooled := lengths._schooled_strata())
+    ):
         warn(
             f"Hauls differ by more than one dispersion describes in {listing(schooled, 6)}, so "
             "these limits are too narrow and the sample sizes too large. Use variance='sandwich'."

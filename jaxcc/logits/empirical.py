@@ -19,8 +19,9 @@ def counted(samples: Samples, variance: str | None, unbiased: bool = False) -> v
     if variance is None:
         return variances.Linearised(p, np.zeros((*p.shape, 0)), None, (), known)
     compared, hauls = np.zeros(len(samples.cell), bool), 0
-    if variances.resolve(variance, samples.haul is not None) == "sandwich":
-        compared, hauls = np.bincount(samples.cell)[samples.cell] > 1, np.max(samples.haul) + 1
+    sandwich = variances.resolve(variance, samples.haul is not None) == "sandwich"
+    if sandwich and samples.haul is not None:
+        compared, hauls = np.bincount(samples.cell)[samples.cell] > 1, int(samples.haul.max()) + 1
     plain = ~np.isin(np.arange(len(p)), samples.cell[compared])
     cell, own = np.nonzero(plain[:, None] & (p > 0) & (p < 1))
     variances.check_size(p.size, hauls + len(cell))
@@ -36,7 +37,9 @@ def counted(samples: Samples, variance: str | None, unbiased: bool = False) -> v
     caught, whole = counts.sum(1, keepdims=True), fish[where, None]
     pulls = (counts - caught * p[where]) / np.sqrt(whole * (whole - caught))
     loadings[where, :, samples.haul[compared]] = pulls
-    return variances.Linearised(p, loadings, None, ((hauls, None), (len(cell), np.inf)), known)
+    # A haul moves only its own cells, so counting those that move an estimate is enough.
+    runs = ((hauls, np.zeros(hauls)), (len(cell), np.inf))
+    return variances.Linearised(p, loadings, None, runs, known)
 
 
 class Frequencies:

@@ -138,7 +138,7 @@ class KeyFit(OrdinalFit, SingleKey):
     @property
     def notes(self) -> tuple[str, ...]:
         """How the table was read, and what was dropped or assumed."""
-        notes = [*self.samples.notes, *self._by_text(lambda part: part.notes), *self._slope_notes()]
+        notes = [*self.samples.notes, *self._by_text(lambda part: part.notes), *self._own_notes()]
         if not self.modelled.all():
             absent = listing(map(label, self.samples.classes[~self.modelled]))
             notes.append(f"No fish is aged {absent}, so the key gives that age a proportion of 0.")

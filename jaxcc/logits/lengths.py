@@ -153,18 +153,18 @@ class LengthFit(OrdinalFit):
             loadings = fit.matrix @ np.transpose(np.linalg.qr(root.T, mode="r"))
             return np.linalg.norm(log_loadings(logits, loadings.reshape(*logits.shape, -1)), axis=2)
 
-        ratios = errors(np.hstack(fit._haul_roots)) / np.maximum(errors(fit.root), 1e-300)
+        ratios = errors(np.hstack(fit._haul_roots[:2])) / np.maximum(errors(fit.root), 1e-300)
         doubtful = np.median(ratios, axis=1) > 1.5
         return [name for name, odd in zip(describe(self.cells()), doubtful, strict=True) if odd]
 
     @functools.cached_property
     def notes(self) -> tuple[str, ...]:
         """How the table was read, what was dropped, and whether one dispersion is too simple."""
-        notes = self._slope_notes()
+        notes = self._own_notes()
         if strata := self._schooled_strata():
             notes.append(
                 f"Hauls differ by more than one dispersion describes in {listing(strata, 6)}. The "
-                "sandwich variance, which is the default, allows for that. F tests, the delta "
+                "sandwich variance (the default) allows for that. F tests, the delta "
                 "method and the bootstrap do not, and overstate the precision."
             )
         return (*self.samples.notes, *self.regression.notes, *notes)

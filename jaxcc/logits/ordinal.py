@@ -97,6 +97,7 @@ class OrdinalFit(LogitFit):
     regressions: list[Regression]
     modelled: Bool[np.ndarray, " classes"]  # the other classes have no fish and no logit
     eliminated: pd.DataFrame | None = None
+    _default = "auto"  # a file from before the sandwich was the default keeps the tables it had
 
     def __init__(self, model: Any, samples: Samples, max_iterations: int) -> None:
         self.model, self.samples, self.reading = model, samples, samples.reading
@@ -135,15 +136,21 @@ class OrdinalFit(LogitFit):
         """The name of the bootstrap's random stream."""
         return self.kind
 
-    def _slope_notes(self) -> list[str]:
+    def _own_notes(self) -> list[str]:
         terms = [term for part in self.regressions for term in part.design.formula.terms]
         plain = {factor.text for term in terms for factor in term if not factor.function}
         cells = self.samples.cells.select_dtypes("number")
-        return [
+        notes = [
             f"{name} holds numbers, so it has a slope. Write C({name}) to make it a factor."
             for name in cells
             if name in plain - {"length"} and (cells[name] % 1 == 0).all()
         ]
+        if self._default == "delta" and self.samples.replicated:
+            notes.append(
+                "An earlier jaxcc saved this fit, so its default limits are the delta method's. "
+                "They are too narrow if fish school: use variance='sandwich', or fit again."
+            )
+        return notes
 
     def _other_formula(self, other: Any) -> Formula:
         """Return a formula, or that of another fit to the same fish."""
@@ -184,8 +191,9 @@ class OrdinalFit(LogitFit):
 
     def _variance(self, variance: str) -> str:
         """Settle "auto". The sandwich would ignore a dispersion that was chosen."""
-        chosen = variance == "auto" and self.model.dispersion != "auto"
-        return variances.resolve("delta" if chosen else variance, self.samples.haul is not None)
+        if variance == "auto":
+            variance = self._default if self.model.dispersion == "auto" else "delta"
+        return variances.resolve(variance, self.samples.haul is not None)
 
     def _errors(self, variance: str) -> tuple[Float[np.ndarray, "p errors"], variances.Runs]:
         """Return the loadings of all the coefficients, and their degrees of freedom."""
@@ -194,11 +202,12 @@ class OrdinalFit(LogitFit):
         if self._variance(variance) != "sandwich":
             root = linalg.block_diag(*(part.root for part in parts))
             return root, ((root.shape[1], df),)
-        pulls, own = zip(*(part._haul_roots for part in parts), strict=True)
+        pulls, own, leverages = zip(*(part._haul_roots for part in parts), strict=True)
         hauls, rest = max(pull.shape[1] for pull in pulls), linalg.block_diag(*own)
         # A haul's error is shared by all the ages.
         shared = np.vstack([np.pad(pull, ((0, 0), (0, hauls - pull.shape[1]))) for pull in pulls])
-        return np.hstack([shared, rest]), ((hauls, None), (rest.shape[1], df))
+        leverage = np.mean([np.pad(each, (0, hauls - len(each))) for each in leverages], axis=0)
+        return np.hstack([shared, rest]), ((hauls, leverage), (rest.shape[1], df))
 
     def _proportions(self, surface: Surface) -> Float[np.ndarray, "cells classes"]:
         return self._widen(np.exp(log_proportions(surface.logits(self.estimates))), 0)
@@ -367,6 +376,7 @@ class OrdinalFit(LogitFit):
             "samples": fields_of(self.samples),
             "options": self.options,
             "eliminated": self.eliminated,
+            "variance": self._default,
             "regressions": [part._ended for part in self.regressions],
         }
 
@@ -380,7 +390,7 @@ class OrdinalFit(LogitFit):
             **state["options"],
             saved=state["regressions"],
         )
-        fit.eliminated = state["eliminated"]
+        fit.eliminated, fit._default = state["eliminated"], state.get("variance", "delta")
         return fit
 
     @property

@@ -261,8 +261,12 @@ class Regression:
         return self._whitening * np.sqrt(self.scale)
 
     @functools.cached_property
-    def _haul_roots(self) -> tuple[Float[np.ndarray, "p hauls"], Float[np.ndarray, "p rest"]]:
-        """A square root of the sandwich covariance, in two parts.
+    def _haul_roots(
+        self,
+    ) -> tuple[
+        Float[np.ndarray, "p hauls"], Float[np.ndarray, "p rest"], Float[np.ndarray, " hauls"]
+    ]:
+        """A square root of the sandwich covariance, in two parts, and each haul's leverage.
 
         The first is each haul's pull on the estimate, corrected for its leverage (Bell and
         McCaffrey's CR2). The second keeps the model's own variance in the directions that no
@@ -273,7 +277,7 @@ class Regression:
             raise DataError("The sandwich variance compares hauls: name their column as unit.")
         residual, sd = residuals(self.data.successes, self.data.trials, self.logits[self.data.row])
         whitened = self.matrix @ self._whitening
-        pulls = np.zeros((self.parameters, haul.max() + 1))
+        pulls, leverage = np.zeros((self.parameters, haul.max() + 1)), np.zeros(haul.max() + 1)
         flat = np.linalg.norm(self._whitening, axis=0) > 1e2
         rest = [np.eye(self.parameters)[:, flat & self.separated]]
         order = np.argsort(haul, kind="stable")
@@ -284,8 +288,9 @@ class Regression:
             gain = ~alone / np.sqrt(np.maximum(1 - values**2, 1e-6))
             # The score comes first, since a stray fish's residual would magnify the SVD's rounding.
             pulls[:, haul[own[0]]] = (right @ (residual[own] @ block) * gain) @ right
+            leverage[haul[own[0]]] = (values**2 * ~alone).max()
             rest.append(right[alone].T)
-        return self._whitening @ pulls, self.root @ np.hstack(rest)
+        return self._whitening @ pulls, self.root @ np.hstack(rest), leverage
 
     def covariance(self) -> pd.DataFrame:
         """Return the covariance of the coefficients that were kept, scaled by the dispersion."""
@@ -297,7 +302,7 @@ class Regression:
         """Return each column's estimate and standard error. `note` says why one is missing."""
         if variance not in ("delta", "sandwich"):
             raise unknown("variance of coefficients", variance, ("delta", "sandwich"))
-        root = np.hstack(self._haul_roots) if variance == "sandwich" else self.root
+        root = np.hstack(self._haul_roots[:2]) if variance == "sandwich" else self.root
         names, kept = np.array(self.design.columns), self.basis.kept
         flat = np.isin(names, self.undetermined)
         se = np.linalg.norm(self.basis.to_columns @ root, axis=1)

@@ -70,7 +70,7 @@ class SeparateKeys(Fit):
         keys, problems = {}, {}
         for i, name in enumerate(describe(groups)):
             try:
-                with concerning(f"{'/'.join(groups)} {name}"):
+                with concerning(f"{'/'.join(groups.columns)} {name}"):
                     keys[name] = build(samples.of_cells(owner == i))
             except DataError as error:
                 problems[name] = str(error)

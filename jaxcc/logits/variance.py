@@ -18,8 +18,8 @@ from jaxcc.runtime.arrays import namespace, running_maximum, special_functions
 VARIANCES = ("auto", "delta", "sandwich", "independent")
 MAX_LOADINGS = 100_000_000
 
-# Runs of errors: how many there are, and their degrees of freedom, or None if they are hauls.
-Runs = tuple[tuple[int, float | None], ...]
+# Runs of errors: how many there are, and their degrees of freedom or, for hauls, their leverages.
+Runs = tuple[tuple[int, float | Float[np.ndarray, " hauls"]], ...]
 
 
 class Linearised(NamedTuple):
@@ -93,22 +93,28 @@ def spread(
     variance = squares.sum(-1)
     if not isinstance(df, tuple):
         return namespace(variance).sqrt(variance), np.asarray(df)
-    if len(stated := [own for _, own in df if own is not None]) == len(df):
+    if len(stated := [own for _, own in df if not isinstance(own, np.ndarray)]) == len(df):
         return np.sqrt(variance), np.asarray(min(stated))
     shares, first = squares / np.where(variance > 0, variance, 1)[..., None], 0
     inverse = np.zeros(variance.shape)
     for count, own in df:
         run, first = shares[..., first : first + count], first + count
-        inverse += run.sum(-1) ** 2 / (_haul_freedom(run) if own is None else own)
+        freedom = _haul_freedom(run, own) if isinstance(own, np.ndarray) else own
+        inverse += run.sum(-1) ** 2 / freedom
     return np.sqrt(variance), 1 / np.maximum(inverse, 1e-12)
 
 
-def _haul_freedom(squares: Float[np.ndarray, "*shape hauls"]) -> Float[np.ndarray, "*shape"]:
+def _haul_freedom(
+    squares: Float[np.ndarray, "*shape hauls"], leverage: Float[np.ndarray, " hauls"]
+) -> Float[np.ndarray, "*shape"]:
     shares = squares / np.maximum(squares.sum(-1, keepdims=True), 1e-300)
     # Observed fourth powers would count a third of the hauls; this counts two thirds, less one.
     # One odd haul is no reason to go below 3, which would put a rare class's upper limit near 1.
     counted = np.maximum(2 / np.maximum((shares**2).sum(-1), 1e-12) - 1, 3)
-    return np.asarray(np.clip((shares > 1e-12).sum(-1) - 1, 1, counted))
+    # Fitting uses up a share of the hauls that matter: half, if each stratum has two.
+    sizes = np.sqrt(shares)
+    counted *= 1 - sizes @ leverage / np.maximum(sizes.sum(-1), 1)
+    return np.asarray(np.maximum(np.minimum((shares > 1e-12).sum(-1) - 1, counted), 1))
 
 
 def limits(

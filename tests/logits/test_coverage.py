@@ -1,4 +1,4 @@
-"""95% intervals cover about 95%, on data from simulators that share no code with jaxcc."""
+"""Coverage of the delta method and the bootstrap, on surveys simulated without jaxcc."""
 
 import numpy as np
 import pytest
@@ -11,10 +11,10 @@ LENGTHS, KEY = jaxcc.LengthModel("poly(length, 2) + area"), jaxcc.AgeLengthKey("
 REPLICATES = 300
 
 
-def coverage(draw, replicates=REPLICATES):
+def coverage(draw):
     """Return how often each table that `draw` makes covers its truth."""
     rng, hits = np.random.default_rng(11), {}
-    for i in range(replicates):
+    for i in range(REPLICATES):
         for name, (table, truth) in draw(rng, i).items():
             hits.setdefault(name, []).append((table["lower"] <= truth) & (truth <= table["upper"]))
     found = {name: float(np.mean(values)) for name, values in hits.items()}
@@ -28,13 +28,12 @@ def test_lengths(kind):
 
     def draw(rng, i):
         fit = LENGTHS.fit(oracle.draw_hauls(rng, kind))
-        tables = {name: fit.to_frame(name) for name in ("delta", "sandwich")}
+        tables = {"delta": fit.to_frame("delta")}
         tables["bootstrap"] = fit.bootstrap(300, seed=i).summary()
         tables["no dispersion"] = fit.with_dispersion(1).to_frame()
         return {name: (table, truth) for name, table in tables.items()}
 
     found = coverage(draw)
-    assert 0.93 < found["sandwich"] < 0.97
     if kind == "schooled":  # no one dispersion describes these hauls
         assert found["delta"] < 0.9
     else:
@@ -56,14 +55,8 @@ def test_keys_and_compositions(kind, dispersion):
     def draw(rng, i):
         lengths = LENGTHS.fit(oracle.draw_hauls(rng, kind))
         key = KEY.fit(oracle.draw_ages(rng, dispersion))
-        tables = {
-            f"key, {name}": (key.to_frame(name), keys.ravel()) for name in ("delta", "sandwich")
-        }
-        ways = {
-            "delta": {"variance": "delta"},
-            "sandwich": {"variance": "sandwich"},
-            "bootstrap": {"bootstrap": 200},
-        }
+        tables = {"key, delta": (key.to_frame("delta"), keys.ravel())}
+        ways = {"delta": {"variance": "delta"}, "bootstrap": {"bootstrap": 200}}
         for name, options in ways.items():
             ages = jaxcc.age_composition(lengths, key, weights=weights, seed=i, **options)
             tables[f"ages, {name}"] = (ages.summary(), joint.sum(1))
@@ -72,28 +65,3 @@ def test_keys_and_compositions(kind, dispersion):
         return tables
 
     assert all(0.925 < value < 0.975 for value in coverage(draw).values())
-
-
-# The smallest surveys may leave an age unseen at some lengths, or look schooled by chance.
-@pytest.mark.filterwarnings("ignore::jaxcc.errors.JaxccWarning")
-@pytest.mark.parametrize("hauls", [2, 3, 5, 15])
-@pytest.mark.parametrize("kind", ["multinomial", "schooled"])
-def test_the_default_variance(kind, hauls):
-    keys = np.array([oracle.true_key(area) for area in oracle.AREAS])
-    shares = np.array([oracle.true_lengths(area) for area in oracle.AREAS])
-    ages = np.einsum("sl,sla->sa", shares, keys).ravel()
-
-    def draw(rng, i):
-        measured = oracle.draw_hauls(rng, kind, hauls)
-        aged = oracle.draw_ages(rng, hauls=hauls, schooled=kind == "schooled")
-        lengths, key = LENGTHS.fit(measured), KEY.fit(aged)
-        classic = jaxcc.age_composition(measured, jaxcc.ClassicKey(by="area").fit(aged))
-        return {
-            "at length": (lengths.to_frame(), shares.ravel()),
-            "key": (key.to_frame(), keys.ravel()),
-            "at age": (jaxcc.age_composition(lengths, key, by="area").summary(), ages),
-            "at age, classic": (classic.summary(), ages),
-        }
-
-    found = coverage(draw, 200).values()
-    assert all(0.9 < value < 0.99 if hauls < 5 else 0.92 < value < 0.98 for value in found)

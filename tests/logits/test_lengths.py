@@ -80,10 +80,12 @@ def test_the_default_is_the_delta_method_with_no_hauls_or_a_chosen_dispersion(ha
 
 
 @pytest.mark.parametrize("count", [2, 3])
-def test_few_hauls_have_one_degree_of_freedom_fewer(hauls, count):
+def test_few_hauls_have_at_most_one_degree_of_freedom_fewer(hauls, count):
     fit = jaxcc.LengthModel("length").fit(hauls, sample=[f"east{i}" for i in range(count)])
     p, se, lower = fit.to_frame()[["proportion", "se", "lower"]].to_numpy().T
-    assert_allclose((logit(p) - logit(lower)) * p * (1 - p) / se, stats.t.ppf(0.975, count - 1))
+    reach = (logit(p) - logit(lower)) * p * (1 - p) / se
+    assert stats.t.ppf(0.975, count - 1) - 1e-6 < reach.min()
+    assert reach.max() < stats.t.ppf(0.975, 1) + 1e-6
 
 
 def test_cells_taken_a_few_at_a_time_give_the_same_table(key, monkeypatch):

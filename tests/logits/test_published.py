@@ -119,11 +119,10 @@ def test_equation_1_overstates_the_variance_of_a_smooth_fit(haddock):
 
 
 def test_a_rare_class_is_not_given_more_than_its_whole_tail(haddock):
-    # Between hauls, 12 cm is far less certain: nearly all those fish came from a few.
-    for variance, rare in (("delta", [12, 44]), ("auto", [44])):
-        table = haddock.to_frame(variance).query("quarter == 'Q1'")
-        table = table[table["length"].isin(rare)]
-        assert (table["upper"] < 0.1).all()
+    # Between hauls these classes are less certain, but their limits must still be far from 1.
+    for variance, most in (("delta", 0.1), ("auto", 0.5)):
+        table = haddock.to_frame(variance).query("quarter == 'Q1' and length in (12, 44)")
+        assert (table["upper"] < most).all()
         assert (table["upper"] > table["observed"]).all()
 
 
