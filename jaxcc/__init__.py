@@ -60,6 +60,8 @@ if TYPE_CHECKING:
     from jaxcc.logits.lengths import LengthFit as LengthFit
     from jaxcc.logits.lengths import LengthModel as LengthModel
     from jaxcc.logits.separate import SeparateKeys as SeparateKeys
+    from jaxcc.mortality.fit import MortalityFit as MortalityFit
+    from jaxcc.mortality.model import Mortality as Mortality
     from jaxcc.plotting.bubbles import plot_bubbles as plot_bubbles
     from jaxcc.plotting.ternary import plot_ternary as plot_ternary
     from jaxcc.population.assessment import Assessment as Assessment
@@ -130,6 +132,8 @@ _NAMES: dict[str, tuple[str, ...]] = {
     "logits.key": ("AgeLengthKey", "KeyFit"),
     "logits.lengths": ("LengthFit", "LengthModel"),
     "logits.separate": ("SeparateKeys",),
+    "mortality.fit": ("MortalityFit",),
+    "mortality.model": ("Mortality",),
     "plotting.bubbles": ("plot_bubbles",),
     "plotting.ternary": ("plot_ternary",),
     "population.assessment": ("Assessment",),

@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
+from statistics import NormalDist
 
 
 class JaxccError(Exception):
@@ -61,3 +62,8 @@ def confidence_level(level: float) -> float:
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise DataError(f"level must lie between 0 and 1 (0.95 for 95%), not {level!r}.")
     return float(level)
+
+
+def normal_quantile(level: float) -> float:
+    """Return how many standard errors a normal interval of some level reaches each way."""
+    return NormalDist().inv_cdf((1 + confidence_level(level)) / 2)

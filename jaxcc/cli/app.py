@@ -13,12 +13,14 @@ from jaxcc.cli.info import info
 from jaxcc.cli.key import key
 from jaxcc.cli.lengths import lengths
 from jaxcc.cli.likelihoods import likelihoods
+from jaxcc.cli.mortality import mortality
 from jaxcc.cli.multiyear import multiyear
 from jaxcc.cli.read import read
 from jaxcc.cli.studies.composition_bias import composition_bias
 from jaxcc.cli.studies.curve_bias import curve_bias
 from jaxcc.cli.studies.length_bootstrap import length_bootstrap
 from jaxcc.cli.studies.model_selection import model_selection
+from jaxcc.cli.studies.mortality_coverage import mortality_coverage
 from jaxcc.cli.studies.population_recovery import population_recovery
 from jaxcc.cli.studies.survival_bias import survival_bias
 from jaxcc.cli.survival import survival
@@ -36,7 +38,18 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (read, fit, survival, multiyear, likelihoods, lengths, key, assess, info):
+for _command in (
+    read,
+    mortality,
+    fit,
+    survival,
+    multiyear,
+    likelihoods,
+    lengths,
+    key,
+    assess,
+    info,
+):
     app.command(short_help=_first_line(_command))(with_groups(_command))
 
 study = typer.Typer(
@@ -44,6 +57,7 @@ study = typer.Typer(
 )
 app.add_typer(study, name="study")
 for _study in (
+    mortality_coverage,
     survival_bias,
     model_selection,
     curve_bias,

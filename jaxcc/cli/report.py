@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 _KEYWORDS = re.compile(
     r"(?<![\w/\\.'-])(first_age|plus_age|last_age|min_proportion|full_selectivity_age|max_iterations"
     r"|spread_per_anomaly|estimate_anomaly_ages|(?:age|bin|count|length|size)_column|sample_columns"
-    r"|sample_size|target_accept|chunk_size|header_line|min_count|mean_prior|tau_prior)"
+    r"|sample_size|target_accept|chunk_size|header_line|min_count|mean_prior|tau_prior"
+    r"|first_length|last_length)"
     r"(?![\w/\\'-]|\.\w| = )"
 )
 WIDTH = 80
@@ -56,6 +57,8 @@ def with_flags(message: str) -> str:
     )
     message = re.sub(r"\b(sheet|table|encoding)=NAME\b", r"--\1 NAME", message)
     message = re.sub(r"\bwhere=\{'(\w+)': (\w+)\}", r"--where \1=\2", message)
+    message = re.sub(r"\bunit='([^']+)'", r"--unit \1", message)
+    message = re.sub(r"\b(joint|autocorrelated)=True\b", r"--\1", message)
     message = message.replace("where=COLUMN", "--where COLUMN=VALUE")
     message = re.sub(r"\bmissing_codes(=?)", lambda m: "--missing-codes" + " " * len(m[1]), message)
     return _KEYWORDS.sub(lambda found: "--" + found[1].replace("_", "-"), message)

@@ -28,7 +28,8 @@ def plot_profiles(curves: Mapping[str, tuple[pd.DataFrame, float]]) -> "Figure":
     return figure
 
 
-def _sample_axis(axes: Any, samples: Sequence[str]) -> None:
+def sample_axis(axes: Any, samples: Sequence[str]) -> None:
+    """Label an axis of samples, thinning the labels where there are many."""
     shown = range(0, len(samples), -(-len(samples) // _MOST_LABELS))
     crowded = sum(len(samples[i]) + 1 for i in shown) > 32
     axes.set_xticks(shown, [plain(samples[i]) for i in shown], rotation=90 * crowded)
@@ -45,7 +46,7 @@ def plot_estimates(frame: pd.DataFrame, names: Sequence[str]) -> "Figure":
             range(len(frame)), frame[name].where(ok), reach, fmt="o", color=COLOURS[0], ms=4
         )
         axes.set_ylabel(f"{plain(name)}, with 95% limits")
-        _sample_axis(axes, list(frame["sample"]))
+        sample_axis(axes, list(frame["sample"]))
     return figure
 
 
@@ -68,6 +69,6 @@ def plot_weights(table: pd.DataFrame, names: Sequence[str]) -> "Figure":
         )
         floor = floor + weights[j].to_numpy()
     axes.set(ylabel="Akaike weight", ylim=(0, 1))
-    _sample_axis(axes, samples)
+    sample_axis(axes, samples)
     figure.legend(frameon=False, fontsize="small", loc="outside right upper")
     return figure

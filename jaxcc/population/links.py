@@ -1,11 +1,10 @@
 """The scale on which a bounded quantity is taken to be normal: its log, its logit, or itself."""
 
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcc.errors import confidence_level
+from jaxcc.errors import normal_quantile
 from jaxcc.runtime.arrays import namespace
 
 
@@ -46,6 +45,6 @@ class Link(NamedTuple):
 
     def limits(self, value: Any, se: Any, level: float) -> tuple[Any, Any]:
         """Return the ends of an interval that is symmetric on the link's scale."""
-        reach = NormalDist().inv_cdf((1 + confidence_level(level)) / 2) * self.spread(value, se)
+        reach = normal_quantile(level) * self.spread(value, se)
         ends = (self.back(self.of(value) + sign * reach) for sign in (-1, 1))
         return tuple(namespace(end).where(se == 0, value, end) for end in ends)  # type: ignore[return-value]

@@ -9,7 +9,7 @@ from jaxcc.studies.study import Study
 
 NAMES = (
     "survival-bias", "model-selection", "curve-bias", "composition-bias", "length-bootstrap",
-    "population-recovery",
+    "population-recovery", "mortality-coverage",
 )  # fmt: skip
 
 

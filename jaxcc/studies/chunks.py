@@ -10,7 +10,6 @@ import functools
 import json
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcc.errors import normal_quantile
 from jaxcc.runtime import sizes
 from jaxcc.runtime.keys import replicate_ids, replicate_key
 from jaxcc.runtime.settings import cast, computing, current
@@ -57,9 +57,9 @@ class Chunk(NamedTuple):
         cut = (self.values[..., :size], self.codes[..., :size])
         return Chunk(self.span._replace(stop=count), self.outputs, *cut, self.device)
 
-    def tally(self) -> Tally:
+    def tally(self, level: float) -> Tally:
         """Return all that the summary needs."""
-        return self.summed or Tally.of(self.outputs, self.values, self.codes)
+        return self.summed or Tally.of(self.outputs, self.values, self.codes, level)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,7 +145,7 @@ class _Block:
 
     width: int
     order: tuple[str, ...] | None  # the estimators, or None to leave the tables to the host
-    quantile: float
+    level: float
     fetch: bool
 
     def __call__(self, replicate: Traced, row: dict[str, Any]) -> Any:
@@ -155,9 +155,9 @@ class _Block:
         if self.order is None:
             return data, found
         every = [item for name in self.order for item in found[name]]
-        table = tabulate(every, row["truth"], self.width, self.quantile)
+        table = tabulate(every, row["truth"], self.width, normal_quantile(self.level))
         wanted = (index >= row["span"][0]) & (index < row["span"][1])
-        return reduce_block(*table, wanted), table if self.fetch else None
+        return reduce_block(*table, wanted, self.level), table if self.fetch else None
 
 
 def _truth(study: StudyDefinition, scenario: dict[str, Any]) -> Any:
@@ -213,11 +213,11 @@ def compute_chunks(
     program, width = _program(study, spans[0].scenario), block_width(study, spans[0].scenario)
     order = None if study._on_host else tuple(study._functions)
     shapes = [item for name in order or () for item in program.shapes[1][name]]
-    outputs, z = name_outputs(shapes), NormalDist().inv_cdf((1 + study.level) / 2)
+    outputs, z = name_outputs(shapes), normal_quantile(study.level)
     rows = [_blocks(study, span, seed, width, shapes) for span in spans]
     each = width * (sizes.row_bytes(program.shapes) + 48 * len(outputs))
     # A CPU fetches for nothing, so there one program serves every kind of run.
-    block = _Block(width, order, z, fetch or current().on_cpu)
+    block = _Block(width, order, study.level, fetch or current().on_cpu)
     computed = map_rows(
         block, program.function, join(rows), width=1, tiles=sizes.fitting(_LAUNCH_BYTES, each, 64)
     )

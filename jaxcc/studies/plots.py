@@ -20,6 +20,7 @@ _TITLES = {
     "rmse": "Root mean square error",
     "mean_se": "Mean standard error",
     "coverage": "Coverage",
+    "interval_score": "Interval score",
     "selection_rate": "Selection rate",
     "failure_rate": "Failure rate",
 }

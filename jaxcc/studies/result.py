@@ -58,7 +58,8 @@ class StudyResult:
         `mean`, `bias`, `sd`, `rmse`, `mean_se`, `coverage`, `selection_rate` and `failure_rate`
         each have a Monte Carlo error, named with `_mcse`. Failed replicates enter only `failures`,
         and `coverage` is over the `intervals` that exist. A statistic is NaN where the estimator,
-        or the truth, gives no input for it.
+        or the truth, gives no input for it. `interval_score` is an interval's width, plus any
+        distance by which it misses times 2 / (1 - level). Lower is better.
         """
         return self._summary.copy()
 
@@ -66,6 +67,8 @@ class StudyResult:
         """Return the main columns of the summary, for reading."""
         table = self._summary.dropna(axis=1, how="all")
         hidden = ["truth", "failure_rate", "replicates", "intervals", "statuses"]
+        if table["estimator"].nunique() == 1:  # a score means something only beside another
+            hidden.append("interval_score")
         shown = "bias_mcse" if "bias" in table else "mean_mcse"
         hidden += [str(name) for name in table if str(name).endswith("_mcse") and name != shown]
         return table.drop(columns=hidden, errors="ignore")
@@ -105,7 +108,8 @@ class StudyResult:
 class Gathered:
     """The tallies of the chunks seen so far, and the chunks themselves if they are to be kept."""
 
-    def __init__(self, keep: bool) -> None:
+    def __init__(self, keep: bool, level: float) -> None:
+        self.level = level
         self.tallies: dict[int, Tally] = {}
         self.chunks: list[Chunk] | None = [] if keep else None
         self.devices: set[str] = set()
@@ -113,7 +117,7 @@ class Gathered:
 
     def add(self, chunk: Chunk) -> None:
         """Take in one chunk."""
-        old, tally = self.tallies.get(chunk.span.scenario), chunk.tally()
+        old, tally = self.tallies.get(chunk.span.scenario), chunk.tally(self.level)
         if old is not None and old.outputs != tally.outputs:
             raise DataError(
                 "An estimator reported other parameters in one chunk than in another: make them "
@@ -156,9 +160,10 @@ class Gathered:
 
 def load_study(path: str | os.PathLike[str]) -> StudyResult:
     """Open a study's folder without running anything. It warns if the study is unfinished."""
-    folder, gathered = Folder(path), Gathered(keep=False)
+    folder = Folder(path)
     if (record := folder.record()) is None:
         raise DataError(f"{path} has no study.json: name the folder that a study was run into.")
+    gathered = Gathered(False, record["settings"]["level"])
     gathered.add_stored(folder, folder.spans(), record["replicates"])
     wanted = record["replicates"] * len(record["settings"]["scenarios"])
     if not gathered.count:

@@ -116,7 +116,7 @@ def run_study(
                 )
             stored = [span for span in folder.spans() if span.start < replicates]
 
-        gathered = Gathered(keep and folder is None)
+        gathered = Gathered(keep and folder is None, study.level)
         damaged = gathered.add_stored(folder, stored, replicates) if folder else []
         if damaged:
             warn(f"{len(damaged)} chunk files in {out} are damaged, and are being recomputed.")
@@ -128,7 +128,7 @@ def run_study(
 
         def finish(chunks: list[Chunk]) -> list[Chunk]:
             kept = [chunk.first(replicates) for chunk in chunks]
-            kept = [chunk._replace(summed=chunk.tally()) for chunk in kept]
+            kept = [chunk._replace(summed=chunk.tally(study.level)) for chunk in kept]
             for chunk in chunks if folder is not None else ():
                 folder.write(chunk, study.scenario(chunk.span.scenario))  # type: ignore[union-attr]
             return kept

@@ -11,7 +11,7 @@ from jaxcc.inference.status import Status, reached_optimum
 from jaxcc.runtime.arrays import namespace
 
 # What is averaged over replicates, by the name of its mean in the summary.
-_SERIES = ("mean", "bias", "rmse", "mean_se", "coverage", "selection_rate", "truth")
+_SERIES = ("mean", "bias", "rmse", "mean_se", "coverage", "selection_rate", "score", "truth")
 
 
 class Moments(NamedTuple):
@@ -38,6 +38,7 @@ def reduce_block(
     values: Float[Any, "fields outputs replicates"],
     codes: Int[Any, "outputs replicates"],
     wanted: Bool[Any, " replicates"],
+    level: float,
 ) -> tuple[Float[Any, "6 series outputs"], Int[Any, "outputs statuses"]]:
     """Reduce the wanted replicates, on the host or the device. Failures are only counted.
 
@@ -48,7 +49,9 @@ def reduce_block(
     error = estimate - truth
     judged = ~(xp.isnan(lower) | xp.isnan(upper) | xp.isnan(truth))
     covered = xp.where(judged, ((lower <= truth) & (truth <= upper)).astype(values.dtype), np.nan)
-    series = xp.stack([estimate, error, error * error, se, covered, selected])
+    missed = xp.maximum(lower - truth, 0) + xp.maximum(truth - upper, 0)
+    score = upper - lower + 2 / (1 - level) * missed
+    series = xp.stack([estimate, error, error * error, se, covered, selected, score])
     series = xp.concatenate([xp.where(reached_optimum(codes)[None], series, np.nan), truth[None]])
     use = xp.isfinite(series) & wanted[None, None]
     n = use.sum(-1, dtype=values.dtype)
@@ -86,10 +89,10 @@ class Tally(NamedTuple):
         return cls(outputs, moments, counts[:, :-1])
 
     @classmethod
-    def of(cls, outputs: Any, values: np.ndarray, codes: np.ndarray) -> "Tally":
+    def of(cls, outputs: Any, values: np.ndarray, codes: np.ndarray, level: float) -> "Tally":
         """Reduce replicates on the host."""
         with np.errstate(over="ignore", invalid="ignore"):
-            sums, statuses = reduce_block(values, codes, np.ones(codes.shape[1], bool))
+            sums, statuses = reduce_block(values, codes, np.ones(codes.shape[1], bool), level)
         return cls.of_blocks(outputs, sums[None], statuses[None])
 
     def merge(self, other: "Tally") -> "Tally":
@@ -143,6 +146,7 @@ def summarise(scenarios: pd.DataFrame, tallies: dict[int, Tally]) -> pd.DataFram
         "failures": failures,
         "intervals": n[_SERIES.index("coverage")].astype(int),
     }
+    columns["interval_score"], columns["interval_score_mcse"] = means["score"], errors["score"]
     columns["statuses"] = [
         ", ".join(
             f"{count} {status.label}" for status, count in zip(Status, row, strict=True) if count

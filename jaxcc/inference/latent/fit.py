@@ -2,14 +2,13 @@
 
 import dataclasses
 import functools
-from statistics import NormalDist
 from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxcc.errors import confidence_level
+from jaxcc.errors import normal_quantile
 from jaxcc.inference.bootstrap import Bootstrap
 from jaxcc.inference.latent.rows import unit_estimates
 from jaxcc.inference.model_fit import ModelFit
@@ -50,7 +49,7 @@ class LatentFit(ModelFit):
 
         Each has a standard error that allows for the parameters' own, and normal limits.
         """
-        table, z = self._by_unit, NormalDist().inv_cdf((1 + confidence_level(level)) / 2)
+        table, z = self._by_unit, normal_quantile(level)
         columns = dict(table.iloc[:, :2].items())
         for name in table.columns[2::2]:
             value, se = table[name], table[f"{name}_se"]

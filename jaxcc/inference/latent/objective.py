@@ -60,12 +60,15 @@ class LatentObjective(Objective):
     Attributes:
         linked: whether the steps form a chain, and are not independent.
         errors: whether to measure the Hessian at the optimum, which standard errors need.
+        tolerance: a gain too small to search for, where a rough optimum will do. It is an array,
+            so one program serves any.
         central: whether to measure it by central differences. One-sided ones take a quarter of
             the time, and serve a model whose parameters are well scaled and not nearly confounded.
     """
 
     linked: bool = eqx.field(static=True, default=True, kw_only=True)
     errors: bool = eqx.field(static=True, default=True, kw_only=True)
+    tolerance: Any = eqx.field(default=None, kw_only=True)
     central: ClassVar[bool] = True
     large: ClassVar[bool] = True
 

@@ -38,8 +38,9 @@ class _Lane(NamedTuple):
     measured: Matrix
 
 
-def _tolerance(dtype: Any) -> float:
-    return 1e-8 if jnp.finfo(dtype).bits >= 64 else 1e-4
+def _tolerance(objective: Any, dtype: Any) -> Any:
+    least = 1e-8 if jnp.finfo(dtype).bits >= 64 else 1e-4
+    return least if objective.tolerance is None else jnp.maximum(objective.tolerance, least)
 
 
 def _bfgs(hessian: Matrix, step: Values, change: Values) -> Matrix:
@@ -78,13 +79,23 @@ def _probed(
     return jnp.where(moved, end, centre), jnp.where(width != 0, weight / width, 0)
 
 
+def _next_probe(inputs: Searches, probe: Int[Array, " lanes"], central: bool) -> Array:
+    """Return the probe that follows, or -1 after the last. A fixed parameter needs none."""
+    free = inputs.lower < inputs.upper
+    wanted = jnp.repeat(free, 2, 0) if central else jnp.concatenate([free[:1] & False, free])
+    index = jnp.arange(len(wanted), dtype=jnp.int32)[:, None]
+    following = jnp.where(wanted & (index > probe[None]), index, len(wanted)).min(0)
+    return jnp.where(following < len(wanted), following, -1)
+
+
 def _outer_step(
     objective: Any, now: _Lane, inputs: Searches, value: Lanes, gradient: Values
 ) -> tuple[_Lane, Bool[Array, " lanes"]]:
     """Move on from a point whose value and gradient are known. Also says who has converged."""
-    old, size, errors, central = now.outer, len(now.x), objective.errors, objective.central
-    tolerance = _tolerance(value.dtype)
-    probing, ending = now.probe >= 0, now.probe == (2 * size - 1 if central else size)
+    old, errors, central = now.outer, objective.errors, objective.central
+    tolerance = _tolerance(objective, value.dtype)
+    probing, following = now.probe >= 0, _next_probe(inputs, now.probe, central)
+    ending = probing & (following < 0)
     weight = _probed(old.params, inputs, now.probe, central)[1]
     measured = jnp.where(probing[None, None], now.measured + weight[:, None] * gradient[None], 0)
     symmetric = (measured + measured.swapaxes(0, 1)) / 2
@@ -109,7 +120,7 @@ def _outer_step(
 
     settled = ~probing & ~unknown & outer.converged
     confirmed = ending & (outer.converged | (old.converged & (outer.predicted < 100 * tolerance)))
-    probe = jnp.where(probing & ~ending, now.probe + 1, -1)
+    probe = jnp.where(probing, following, -1)
     probe = jnp.where(unknown | (settled & errors), 0, probe)
     improved = ~probing & (outer.params == now.x).all(0) & (outer.value == value)
     new = _Lane(
@@ -134,7 +145,7 @@ def search_latent(
 ) -> Ends:
     """Run a `LatentObjective`'s first `count` searches. Their ends hold the states too."""
     dtype = searches.start.dtype
-    least, tolerance = mode.least_gap(dtype), _tolerance(dtype)
+    least, tolerance = mode.least_gap(dtype), _tolerance(objective, dtype)
 
     def begin(inputs: Searches) -> _Lane:
         member, zero = inputs.member, jnp.zeros(lanes, jnp.int32)

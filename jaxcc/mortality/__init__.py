@@ -1,0 +1,1 @@
+"""Total mortality from ages or lengths, with limits that allow for varying recruitment."""

@@ -1,0 +1,274 @@
+"""A fitted `Mortality` model."""
+
+import dataclasses
+import functools
+import itertools
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, ndtr, stdtrit
+
+from jaxcc.data.compositions import Compositions
+from jaxcc.data.labels import label
+from jaxcc.errors import DataError, JaxccWarning, unknown
+from jaxcc.inference import averaging
+from jaxcc.inference.archive import fields_of
+from jaxcc.inference.averaging import Mixture
+from jaxcc.inference.fit import printed, public_class
+from jaxcc.inference.model_fit import ModelFit
+from jaxcc.inference.replicates import check_replicates
+from jaxcc.mortality import classes, hauls, limits, problem, tables
+from jaxcc.mortality.problem import MortalitySetup
+from jaxcc.mortality.regression import length_converted
+from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
+from jaxcc.runtime.tiling import map_rows, take
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NO_LIMITS = "No limits could be found, since the refits that they need failed."
+
+
+def _limits(_: None, row: tuple[Mixture, Any]) -> Any:
+    return averaging.limits_of(*row)
+
+
+def _draw(shared: tuple[Any, Any], row: tuple[Any, ...]) -> Any:
+    return classes.draw_counts(*shared, replicate_key(row[2]), *row[:2])
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class MortalityFit(ModelFit):
+    """Estimates of total mortality, with a row for each sample, or for each period of a joint fit.
+
+    The limits of `to_frame` allow for the uncertain variance of recruitment, and for hauls. Those
+    of `profile_interval` and `bootstrap` do not, so they are too narrow.
+    """
+
+    setup: MortalitySetup
+
+    @functools.cached_property
+    def _distribution(self) -> tuple[Mixture, np.ndarray]:
+        """Each member's mixture of log Z and of log ratios, and their degrees of freedom."""
+        logs = limits.mixtures(self.setup.problem, self.solution)
+        if self.model.unit is None:
+            return logs, np.full(logs.means[:, 0].shape, np.inf)
+        among, within, freedom = hauls.clustering(self.setup, len(self.model._rates))
+        variances = logs.variances + np.maximum(among - within, 0)[:, None]
+        total = (logs.weights[..., None] * variances).sum(1)
+        # Satterthwaite's rule: only the part that the hauls measure has few degrees of freedom.
+        freedom = freedom[:, None] * np.maximum(total / np.maximum(among, within), 1) ** 2
+        return logs._replace(variances=variances), freedom
+
+    def _normal_level(self, freedom: np.ndarray) -> np.ndarray:
+        """Return the level at which normal limits are as wide as Student's at the model's."""
+        reach = stdtrit(np.minimum(freedom, 1e9), (1 + self.model.level) / 2)
+        return np.asarray(2 * ndtr(np.minimum(reach, 7)) - 1)
+
+    @property
+    def _labels(self) -> list[str]:
+        if not self.model.periods:
+            return list(self.setup.samples)
+        first, last = self.setup.samples[0].rsplit("-", 1)
+        edges = [int(first), *self.model.periods, int(last) + self.model.settled]
+        return [f"{a}-{b - 1}" if a < b else f"before {b}" for a, b in itertools.pairwise(edges)]
+
+    def _by_row(self) -> tuple[Mixture, np.ndarray, np.ndarray]:
+        """Return each row's mixture of log Z, its degrees of freedom, and its estimate of Z."""
+        (logs, freedom), each = self._distribution, len(self.model._rates)
+        parts = (x[..., :each].swapaxes(1, 2).reshape(-1, x.shape[1], 1) for x in logs[1:])
+        Z = np.where(self.solution.ok[:, None], self.solution.values[:, :each], np.nan)
+        return Mixture(logs.weights.repeat(each, 0), *parts), freedom[:, :each].ravel(), Z.ravel()
+
+    def _rates(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Add what follows from Z, after its own columns."""
+        Z, lower, upper = (frame[name] for name in ("Z", "Z_lower", "Z_upper"))
+        added = {"S": np.exp(-Z), "S_lower": np.exp(-upper), "S_upper": np.exp(-lower)}
+        added |= {"A": -np.expm1(-Z), "A_lower": -np.expm1(-lower), "A_upper": -np.expm1(-upper)}
+        if (M := self.model.M) is not None:
+            ends = {"": Z, "_lower": lower, "_upper": upper}
+            added |= {f"F{end}": (x - M).clip(lower=0) for end, x in ends.items()}
+            added |= {f"F/Z{end}": 1 - M / x.clip(lower=M) for end, x in ends.items()}
+            remark = " Z is below M, so F is given as 0."
+            frame.loc[Z < M, "message"] = (frame["message"] + remark).str.strip()
+        after = list(frame).index("Z_upper") + 1
+        return pd.concat(
+            [frame.iloc[:, :after], pd.DataFrame(added), frame.iloc[:, after:]], axis=1
+        )
+
+    @functools.cached_property
+    def _frame(self) -> pd.DataFrame:
+        setup, solution, (logs, freedom, Z) = self.setup, self.solution, self._by_row()
+        rows = (logs, self._normal_level(freedom))
+        se, lower, upper = (x[:, 0] for x in map_rows(limits.summarise, None, rows, width=64))
+        member, message = np.arange(len(self)).repeat(len(Z) // len(self)), self._messages()
+        # The limits allow for a variance that is near zero, so that bound needs no remark.
+        message[solution.ok & ~solution.undetermined.any(1)] = ""
+        remarks = tables.doubts(setup, solution)
+        remarks[_NO_LIMITS] = solution.ok & np.isnan(se).reshape(len(self), -1).any(1)
+        for remark, concerned in remarks.items():
+            message[concerned] = [f"{text} {remark}".strip() for text in message[concerned]]
+        columns, data = self._columns(), setup.problem.data.data
+        fish = sum(x.reshape(len(self), -1).sum(1) for x in (data.counts, data.rest.count))
+        shown = [n for n in self._names if not n.startswith(("Z", "intercept"))]
+        others = {name: columns[name] for name in (*shown, "nll", "parameters", "aic", "aicc")}
+        others |= {"n": np.where(setup.problem.valid, fish, np.nan), **solution.flags()}
+        estimates = {"sample": self._labels, "Z": Z, "Z_se": se, "Z_lower": lower, "Z_upper": upper}
+        rest = {name: column[member] for name, column in (others | {"message": message}).items()}
+        return self._rates(pd.DataFrame(estimates | rest))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return Z, survival S and annual mortality A, with F and F/Z if M was given.
+
+        `sigma` is the sd of log year-class strength, which runs low where there are few ages, and
+        `rho` its autocorrelation. Selectivity is
+        0.5 at `age50`, and 0.95 a `rise` later. `noise` is the CV that no cohort explains in a
+        joint fit. `nll` includes the priors.
+        """
+        return self._frame.copy()
+
+    def __repr__(self) -> str:
+        frame = self.to_frame()
+        shown = [
+            "sample",
+            "Z",
+            "Z_se",
+            "Z_lower",
+            "Z_upper",
+            "S",
+            "A",
+            "F",
+            "F/Z",
+            "sigma",
+            "status",
+        ]
+        table = frame[[name for name in shown if name in frame]]
+        remarks = zip(frame["sample"], frame["message"], strict=True)
+        return printed(f"Fit of {self.model!r}", table, self.notes, remarks)
+
+    def strengths(self) -> pd.DataFrame:
+        """Return each year class's strength as a multiple of the median one's, with limits."""
+        return tables.strengths(self.setup, self.solution, self.model.level)
+
+    def fitted(self) -> pd.DataFrame:
+        """Return each class's `observed` fish, the `curve`, and that times its year class."""
+        return tables.fitted(self.setup, self.solution)
+
+    def regression(self) -> pd.DataFrame:
+        """Return Pauly's length-converted regression, with Student limits, for a fit to lengths."""
+        if self.model.growth is None:
+            raise DataError("That regression is for lengths. For ages, use estimate_survival.")
+        return self._rates(length_converted(self.model, self.setup.found))
+
+    def ratio(self, numerator: object, denominator: object) -> pd.DataFrame:
+        """Return one sample's or period's Z over another's, with limits.
+
+        Separate samples are taken as independent. If they share year classes, fit them jointly.
+        """
+        names, (logs, freedom, Z) = self._labels, self._by_row()
+        for name in (numerator, denominator):
+            if label(name) not in names:
+                raise unknown("sample", label(name), names)
+        i, j = names.index(label(numerator)), names.index(label(denominator))
+        for row in (i, j):
+            if i == j or not np.isfinite(logs.variances[row].sum() + logs.weights[row].sum()):
+                cause = "Name two samples." if i == j else self._frame["message"][row]
+                raise DataError(f"{names[row]} gives no ratio. {cause}")
+        if self.model.joint:
+            pairs = list(itertools.combinations(range(len(names)), 2))
+            k, (whole, every) = len(names) + pairs.index((min(i, j), max(i, j))), self._distribution
+            means = np.sign(i - j) * whole.means[..., k, None]
+            both, df = Mixture(whole.weights, means, whole.variances[..., k, None]), every[:, k]
+        else:
+            a, b = take(logs, i), take(logs, j)
+            parts = (np.outer(a[0], b[0]), a.means - b.means.T, a.variances + b.variances.T)
+            both = Mixture(parts[0].reshape(1, -1), *(x.reshape(1, -1, 1) for x in parts[1:]))
+            df = freedom[[i, j]].min(keepdims=True)
+        found = np.exp(map_rows(_limits, None, (both, self._normal_level(df)), width=1))[0]
+        return pd.DataFrame({
+            "numerator": names[i], "denominator": names[j], "ratio": Z[i] / Z[j],
+            "lower": found[0], "upper": found[1],
+        })  # fmt: skip
+
+    def _refitted(self, **changes: Any) -> Any:
+        model = dataclasses.replace(self.model, **changes)
+        search = {key: self.options[key] for key in ("max_iterations", "optimizer")}
+        return model._fit(
+            problem.set_up(model, self.setup.found), self.options["starts"], None, **search
+        )
+
+    def test(self) -> pd.DataFrame:
+        """Test a joint fit's periods against one common Z, by the ratio of their likelihoods."""
+        if not self.model.periods:
+            raise DataError("The test is between periods: fit with joint and periods.")
+        common = self._refitted(periods=(), settled=False)
+        fits, df = (common.solution, self.solution), len(self.model.periods)
+        nll = np.array([fit.nll[0] if fit.ok[0] else np.nan for fit in fits])
+        statistic, logs = np.maximum(2 * (nll[0] - nll[1]), 0), self._distribution[0]
+        # The limits are wider than the likelihood alone would make them, and so the test is too.
+        sums = limits.contrasts(df + 1)[df + 1 :] / self.solution.values[0, : df + 1]
+        plain = ((sums @ self.solution.covariance[0, : df + 1, : df + 1]) * sums).sum(1)
+        inflation = np.fmax((logs.weights[0] @ logs.variances[0, :, df + 1 :] / plain).mean(), 1)
+        return pd.DataFrame({
+            "model": ["one Z", "Z by period"], "nll": nll, "df": [np.nan, df],
+            "statistic": [np.nan, statistic / inflation],
+            "p_value": [np.nan, chdtrc(df, statistic / inflation)],
+            "status": [fit.status[0] for fit in fits],
+        })  # fmt: skip
+
+    def simulate(
+        self, replicates: int = 1, *, seed: int | None = None, sample: object | None = None
+    ) -> Compositions:
+        """Return samples drawn from one sample's fit, each with new year classes."""
+        row, setup, axis = self._fitted_row(sample), self.setup, self.setup.found.axis
+        setup.simulator(self.solution.values)
+        index = np.arange(check_replicates(replicates))
+        ids = replicate_ids(resolve_seed(seed), setup.samples[row], index)
+        rows = take((self.solution.values, setup.problem.data), np.full(len(ids), row))
+        counts = map_rows(_draw, (setup.design.objective, axis.ruler), (*rows, ids), width=64)
+        kept = len(axis.labels) if not axis.ruler.plus.any() else axis.ruler.plus.argmax() + 1
+        return Compositions(
+            counts[:, :kept], axis.labels[:kept], index, kind=self.data.kind,
+            plus_group=bool(axis.ruler.plus.any()),
+        )  # fmt: skip
+
+    def plot(self, sample: object | None = None) -> "Figure":
+        """Draw each sample's catches and curve, and for several samples their Z with limits."""
+        from jaxcc.mortality.plots import plot_mortality
+
+        fitted, frame = self.fitted(), self.to_frame()
+        if sample is not None:
+            if label(sample) not in self.setup.found.labels:
+                raise unknown("sample", label(sample), self.setup.found.labels)
+            fitted, frame = (
+                fitted[fitted["sample"] == label(sample)],
+                frame[frame["sample"].isin([label(sample)]) | self.model.joint],
+            )
+        return plot_mortality(
+            fitted, frame, self.strengths() if self.model.joint else None, self.model.level
+        )
+
+    @classmethod
+    def _score(cls, fits: Sequence[Any]) -> Any:
+        if any(fit.model.joint for fit in fits):
+            raise DataError("Joint fits are not ranked: use the test method of one with periods.")
+        return super()._score(fits)
+
+    def _state(self) -> dict[str, Any]:
+        logs, freedom = self._distribution
+        return {
+            "model": fields_of(self.model), "options": self._saved_options(), "data": self.data,
+            "solution": self.solution, "distribution": [*logs, freedom],
+        }  # fmt: skip
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any], model: Any) -> Self:
+        model = public_class("Mortality")(**state["model"])
+        with warnings.catch_warnings(action="ignore", category=JaxccWarning):
+            fit = cls(model, state["options"], state["solution"], model.set_up(state["data"]))
+        *logs, freedom = state["distribution"]
+        vars(fit)["_distribution"] = Mixture(*logs), freedom
+        return fit

@@ -1,0 +1,124 @@
+"""Total mortality from a catch curve whose year classes vary."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxcc.errors import DataError
+from jaxcc.inference.estimates import Estimates
+from jaxcc.inference.model import Model
+from jaxcc.inference.optimum import as_estimates, as_working, find_optimum
+from jaxcc.inference.parameters import Parameter
+from jaxcc.inference.prepared import Binding
+from jaxcc.inference.problem import MAX_ITERATIONS
+from jaxcc.mortality import classes, limits, problem
+from jaxcc.mortality.fit import MortalityFit
+from jaxcc.mortality.options import MortalityOptions
+from jaxcc.mortality.samples import prepare
+from jaxcc.runtime.settings import full_products
+
+Counts = Float[ArrayLike, "*years ages"]
+
+
+class Mortality(MortalityOptions, Model):
+    """Total mortality Z from ages or lengths, with limits that allow for varying recruitment.
+
+    The catch at each age is survival, times a logistic selectivity, times a lognormal year-class
+    strength. No option is needed. `fit` takes `Compositions`, or a table in any layout.
+
+    Args:
+        first_age: leave out younger fish, and take the rest as fully selected. The default uses
+            every age, and estimates selectivity.
+        last_age: leave out older fish.
+        plus_age: pool this age and older. The default is the table's own plus group, if any.
+        autocorrelated: let strong and weak year classes come in runs.
+        M: natural mortality, which gives F and F/Z.
+        level: the level of the limits.
+        unit: the column of hauls, or of other clusters in which fish were caught. It is "sample"
+            if every sample is a haul.
+        joint: fit the samples together as years, in which each cohort keeps its strength.
+        periods: the years in which a new Z begins, in a joint fit. Each cohort dies at the rate
+            of the years that it lives through.
+        settled: take each period's fish to have lived at its Z all their lives. That suits
+            periods that lie a lifespan apart.
+        growth: von Bertalanffy's Linf and K, for a table of lengths.
+        first_length: a length in the first class to use, as `first_age` is for ages.
+        last_length: a length in the last class to use. The default stops at 95% of Linf.
+        width: pool lengths into classes this wide. The default pools only very fine ones.
+        midpoints: whether lengths are the classes' midpoints, or else their lower limits. The
+            default takes such labels as 10.5 and 11.5, or a header with "mid", for midpoints.
+
+    Example:
+        fit = jaxcc.Mortality(M=0.1).fit(jaxcc.example_data())
+        print(fit, fit.ratio(2024, 2019))
+    """
+
+    _fit_type = MortalityFit
+
+    def table(self) -> Sequence[Parameter]:
+        """Return the parameters. A joint fit has an intercept for each year."""
+        return self._table()
+
+    def set_up(self, data: Any, samples: Sequence[Any] | None = None) -> problem.MortalitySetup:
+        if samples is not None:
+            raise DataError("Compositions have their own labels: choose among them with select.")
+        return problem.set_up(self, prepare(self, data))
+
+    def bind(self, data: Counts) -> Binding:
+        return problem.bind(self, data, None, None)[0]
+
+    def _default_starts(self) -> int:
+        return 1
+
+    def nll(self, p: Mapping[str, Any], data: Counts) -> Array:
+        """Return what a fit minimises, for counts from age 1: the likelihood with its priors."""
+        return self.bind(data).nll(p)
+
+    def draw(self, key: PRNGKeyArray, p: Mapping[str, Any], data: Counts) -> Float[Array, " ages"]:
+        """Return new counts from age 1, with new year classes."""
+        if self.joint:
+            raise DataError("A joint model cannot be simulated.")
+        bound, axis = problem.bind(self, data, None, None)
+        objective, ruler, values = as_working((bound.objective, axis.ruler, bound.vector(p)))
+        ruler = ruler._replace(inside=ruler.inside & (jnp.arange(len(ruler.age)) < len(axis.slots)))
+        return classes.draw_counts(objective, ruler, key, values, bound.member)[axis.slots]
+
+    def estimate(
+        self,
+        data: Counts,
+        *,
+        ages: Sequence[Any] | None = None,
+        years: Sequence[int] | None = None,
+        starts: int | None = None,
+        start: Mapping[str, Any] | None = None,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> Estimates:
+        """Fit one data set as a pure function, which works under `jit`, `vmap`, `scan` and `grad`.
+
+        For float64, turn on JAX's `jax_enable_x64`.
+
+        Args:
+            data: the fish at each age. A joint model takes a row of them for each year.
+            ages: their ages or lengths, as in `range(3, 31)` or `[1, 2, "3+"]`. The default counts
+                from 1.
+            years: a joint model's years. The default is consecutive ones.
+            starts: how many starts to search from.
+            start: values by name for the first start, such as an earlier fit's `values`.
+            max_iterations: the most steps from each start.
+
+        Returns:
+            The `values` and `se` by name, the `nll` and the `status`, with the `lower` and `upper`
+            limits of Z. The limits and the standard error of Z have no derivative.
+        """
+        bound = problem.bind(self, data, ages, years)[0]
+        task = bound.task(self._start_count(starts, start), start)
+        found = find_optimum(bound.objective, task, bound.valid, max_iterations)
+        with full_products():
+            summary = limits.summarise(None, (limits.mixture_of(bound, found), self.level))
+        se, lower, upper = (dict(zip(self._rates, x, strict=False)) for x in summary)
+        result = as_estimates(found, bound.names)
+        return Estimates(
+            result.values, result.se | se, result.nll, result.status, lower, upper, result.details
+        )

@@ -1,0 +1,108 @@
+"""A fit's tables by class and by year class, and the doubts that its curves raise."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcc.errors import normal_quantile
+from jaxcc.inference.latent.objective import Member, in_one_lane
+from jaxcc.inference.latent.states import normal_of, with_errors
+from jaxcc.inference.solution import Solution
+from jaxcc.mortality.curve import CurveObjective
+from jaxcc.mortality.options import LEAST_Z
+from jaxcc.mortality.problem import MortalitySetup
+from jaxcc.runtime.tiling import map_rows, take
+
+
+def _strengths(objective: CurveObjective, row: tuple[Solution, Member]) -> Any:
+    def logs(values: Any, states: Any) -> Any:
+        return objective.log_strengths(*in_one_lane((values, states, row[1].data)))[:, 0]
+
+    return with_errors(logs, normal_of(objective, *row), by_step=True)
+
+
+def _expected(objective: CurveObjective, row: tuple[Any, ...]) -> Any:
+    values, states, data = in_one_lane(row)
+    means, rest = objective.expected(values, states, data)
+    return means[..., 0], rest[..., 0], objective.log_strengths(values, states, data)[:, 0]
+
+
+def _curves(setup: MortalitySetup, solution: Solution) -> Any:
+    rows = (solution.values, solution.states, setup.problem.data.data)
+    return map_rows(
+        _expected, setup.problem.objective, rows, width=1 if setup.rows.ndim > 1 else 64
+    )
+
+
+def _cohorts(setup: MortalitySetup) -> np.ndarray:
+    """Return the year in which each cohort of a joint fit was aged 0."""
+    assert setup.found.years is not None
+    first = setup.found.years[setup.rows[0, 0]] - setup.found.axis.middles[-1]
+    return np.asarray(int(first) + np.arange(setup.problem.data.states.shape[1]))
+
+
+def strengths(setup: MortalitySetup, solution: Solution, level: float) -> pd.DataFrame:
+    """Return each year class's strength as a multiple of the median, with limits."""
+    found, problem, used = setup.found, setup.problem, setup.problem.data.data.used
+    rows = (dataclasses.replace(solution, names=()), problem.data)
+    logs, se = map_rows(_strengths, problem.objective, rows, width=1)
+    member, step = np.nonzero((used.any(2) if used.ndim > 2 else used) & solution.ok[:, None])
+    table: dict[str, Any] = {"sample": np.array(setup.samples, object)[member]}
+    if used.ndim > 2:
+        table["year_class"] = _cohorts(setup)[step]
+    else:
+        table[found.data.kind] = found.axis.middles[step]
+        if found.axis.even and found.years is not None and (found.years >= 1800).all():
+            table["year_class"] = found.years[member] - table["age"].astype(int)
+    logs, reach = logs[member, step], normal_quantile(level) * se[member, step]
+    limits = {"strength_lower": np.exp(logs - reach), "strength_upper": np.exp(logs + reach)}
+    return pd.DataFrame(table | {"strength": np.exp(logs)} | limits)
+
+
+def fitted(setup: MortalitySetup, solution: Solution) -> pd.DataFrame:
+    """Return the fish in each class fitted, beside the curve with and without year classes."""
+    found, data = setup.found, setup.problem.data.data
+    curve, _, logs = _curves(setup, solution)
+    if data.used.ndim > 2:
+        year, step = np.nonzero(data.used[0].T & solution.ok[0])
+        at, row, slot = (
+            (0, step, year),
+            setup.rows[0, year],
+            setup.design.shared[1].slot[step, year],
+        )
+    else:
+        at = row, slot = np.nonzero(data.used & solution.ok[:, None])  # type: ignore[assignment]
+    order = np.lexsort((slot, row))
+    return pd.DataFrame(take({
+        "sample": np.array(found.labels, object)[row],
+        found.data.kind: found.axis.middles[slot],
+        "observed": data.counts[at],
+        "curve": curve[at],
+        "expected": curve[at] * np.exp(logs[at[:2]]),
+    }, order))[["sample", found.data.kind, "observed", "curve", "expected"]]  # fmt: skip
+
+
+def doubts(setup: MortalitySetup, solution: Solution) -> dict[str, np.ndarray]:
+    """Return each doubt about a fit, with the members that it concerns."""
+    data, ruler, count = setup.problem.data.data, setup.found.axis.ruler, len(solution)
+    values = dict(zip(solution.names, solution.values.T, strict=True))
+    counts = setup.counts.reshape(count, -1, len(ruler.age)).sum(1) * ruler.inside
+    closed = (data.rest.used & ~data.rest.plus).reshape(count, -1)[:, 0]
+    last = len(ruler.age) - 1 - (counts[:, ::-1] > 0).argmax(1)
+    rates = np.take_along_axis(counts / ruler.span, (last[:, None] - np.arange(4)).clip(0), 1)
+    heaped = (counts[np.arange(count), last] >= 10) & (rates[:, 0] > 3 * rates[:, 1:].mean(1))
+    missing = _curves(setup, solution)[1].reshape(count, -1).mean(1)
+    selected = (counts > 0) & (ruler.age >= (values["age50"] + values["rise"] / 2)[:, None])
+    flat = solution.values[:, : solution.names.index("sigma")].min(1) < 2 * LEAST_Z
+    found = {
+        "The curve is flat or rising, so it gives no Z: sample older fish, or pool samples.": flat,
+        "Fewer than three classes are nearly fully selected, so Z rests on the shape assumed for "
+        "selectivity.": selected.sum(1) < 3,
+        "The last class holds far more fish than those before it. If it is a plus group, Z is "
+        "too low: label it as in '10+', or give plus_age.": closed & heaped,
+        "The curve stops while fish are still common, so it was taken to end there. If its last "
+        "class holds all older fish, label it as in '10+'.": closed & ~heaped & (missing > 15),
+    }
+    return {message: rows & solution.ok for message, rows in found.items()}

@@ -1,0 +1,149 @@
+"""Several years together, hauls, and lengths."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcc
+from jaxcc import Compositions, DataError, Mortality
+
+from . import oracle
+from .oracle import AGES
+
+YEARS = np.arange(2001, 2013)
+CLASSES = np.arange(0, 64, 2)
+
+
+def covered(table, Z):
+    return float(((table.Z_lower < Z) & (table.Z_upper > Z)).mean())
+
+
+def test_a_strong_cohort_is_not_read_as_mortality(cli, reference):
+    path = reference("cases/tables/strong-cohort.csv")
+    (row,) = cli("mortality", path, "--joint", "--json").rows
+    assert row["Z_lower"] < 0.5 < row["Z_upper"]
+    assert row["Z"] == pytest.approx(0.5, abs=0.07)
+    fit = Mortality(joint=True).fit(jaxcc.read(path))
+    table = fit.fitted()
+    np.testing.assert_allclose(table.expected[table.age < 6], table.observed[table.age < 6], 0.1)
+    assert (
+        table.expected.div(table.curve)[table["sample"].astype(int) - table.age == 2000].min() > 3
+    )
+
+
+@pytest.mark.slow
+def test_a_change_in_Z_is_found_and_tested(tmp_path):
+    counts = oracle.years(np.random.default_rng(2), [0.25] * 4 + [0.7] * 8, sigma=0.3)
+    fit = Mortality(joint=True, periods=[2005]).fit(Compositions(counts, AGES, YEARS))
+    table = fit.to_frame()
+    assert list(table["sample"]) == ["2001-2004", "2005-2011"]
+    assert covered(table, np.array([0.25, 0.7])) == 1
+    assert fit.test().p_value[1] < 1e-3
+    ratio = fit.ratio("2005-2011", "2001-2004").iloc[0]
+    assert 1 < ratio.lower < 2.8 < ratio.upper
+    assert fit.strengths().year_class.max() == 2011
+    assert len(fit.plot().axes) == 14
+    fit.save(tmp_path / "fit")
+    assert jaxcc.load_fit(tmp_path / "fit").to_frame().equals(table)
+
+
+def test_joint_needs_years():
+    counts = oracle.curves(np.random.default_rng(1), 2)
+    with pytest.raises(DataError, match="one sample for each year"):
+        Mortality(joint=True).fit(Compositions(counts, AGES, ["north", "south"]))
+    with pytest.raises(DataError, match="first seen in the next year"):
+        Mortality(joint=True, periods=[2002]).fit(Compositions(counts, AGES, [2001, 2002]))
+
+
+def test_schools_widen_the_limits_in_any_layout(cli, tmp_path):
+    counts = oracle.hauls(np.random.default_rng(3), 8, sigma=0, fish=200)
+    table = oracle.haul_table(counts)
+    pooled = Mortality().fit(Compositions(counts.sum(0), AGES)).to_frame().iloc[0]
+    row = Mortality(unit="haul").fit(table).to_frame().iloc[0]
+    assert (row["sample"], row.Z) == ("2020", pytest.approx(pooled.Z, 1e-4))
+    without = Mortality().fit(Compositions(counts.sum(0) - counts, AGES)).to_frame().Z
+    assert row.Z_se == pytest.approx(np.sqrt(7 * without.var(ddof=0)), rel=0.25)
+    assert row.Z_se > 2 * pooled.Z_se
+    fish = table.loc[table.index.repeat(table["count"]), ["year", "haul", "age"]]
+    fish.to_csv(path := tmp_path / "fish.csv", index=False)
+    (same,) = cli("mortality", path, "--unit", "haul", "--json").rows
+    assert same["Z_upper"] == pytest.approx(row.Z_upper, 0.02)
+    assert "--unit haul" in cli("mortality", path).stderr
+    with pytest.raises(DataError, match="from one haul"):
+        Mortality(unit="haul").fit(table[table.haul == 1])
+
+
+def test_paulys_regression_on_goatfish(cli, reference):
+    path = reference("data/as-saved/goatfish.rda")
+    chosen = ("--first-length", "13.5", "--last-length", "16.5")
+    rows = cli("mortality", path, "--growth", "23.1,0.59", *chosen, "--json").rows
+    assert [row["method"] for row in rows] == ["likelihood", "regression"]
+    np.testing.assert_allclose([rows[1]["Z"], rows[1]["Z_se"]], [3.5803, 0.5405], atol=1e-4)
+    assert rows[0]["Z_lower"] < 3.5803 < rows[0]["Z_upper"]
+    assert "beyond Linf" in cli("mortality", path, "--growth", "23.1,0.59").stderr
+
+
+def test_lengths_give_Z_however_their_classes_are_written():
+    counts = oracle.lengths(np.random.default_rng(1), 0.9, 0.3, 20_000)[:24]
+    model, lower = Mortality(growth=(50, 0.3), last_length=41), CLASSES[:24]
+    labels = (lower, lower + 1, [f"{a}-{a + 2}" for a in lower], [f"{a}-{a + 1}" for a in lower])
+    fits = [model.fit(Compositions(counts, bins, kind="length")) for bins in labels]
+    np.testing.assert_allclose([fit.to_frame().Z[0] for fit in fits], fits[0].to_frame().Z[0], 1e-6)
+    assert fits[0].to_frame().Z[0] == pytest.approx(0.9, rel=0.03)
+    assert fits[0].regression().Z[0] == pytest.approx(0.9, rel=0.05)
+    with pytest.raises(DataError, match="Give growth"):
+        Mortality().fit(Compositions(counts, lower, kind="length"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("Z", "sigma"), [(0.2, 0.7), (0.4, 0.0), (0.4, 0.7), (0.8, 0.7)])
+def test_joint_fits_cover_and_beat_single_years(Z, sigma):
+    rng = np.random.default_rng(4)
+    sets = np.array([oracle.years(rng, [Z] * 8, sigma) for _ in range(300)])
+    with jax.enable_x64(True):
+        found = pd.DataFrame({k: v for k, v in _joint(sets).columns().items() if k[0] == "Z"})
+    single = Mortality().fit(Compositions(sets.reshape(-1, len(AGES)), AGES)).to_frame().Z
+    errors = [np.sqrt(np.mean((x - Z) ** 2)) for x in (found.Z, single)]
+    print(Z, sigma, covered(found, Z), errors)
+    assert covered(found, Z) >= 0.9
+    assert errors[0] < 0.8 * errors[1]
+
+
+_joint = jax.jit(jax.vmap(Mortality(joint=True).estimate))
+
+
+@pytest.mark.slow
+def test_the_test_between_periods_keeps_its_level():
+    rng, model = np.random.default_rng(5), Mortality(joint=True, periods=[2005])
+    sets = [Compositions(oracle.years(rng, [0.4] * 12), AGES, YEARS) for _ in range(150)]
+    rejected = np.mean([model.fit(data).test().p_value[1] < 0.05 for data in sets])
+    print(rejected)
+    assert 0.005 < rejected < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "school"), [(5, 0.25), (20, 0.25), (20, 0.0)])
+def test_limits_cover_when_fish_school(count, school):
+    rng = np.random.default_rng(6)
+    sets = [oracle.hauls(rng, count, school=school) for _ in range(300)]
+    table = pd.concat([oracle.haul_table(x, 1801 + i) for i, x in enumerate(sets)])
+    pooled = Mortality().fit(Compositions(np.sum(sets, 1), AGES)).to_frame()
+    found = covered(Mortality(unit="haul").fit(table).to_frame(), 0.35)
+    print(count, school, found, covered(pooled, 0.35))
+    assert 0.9 <= found < 0.995
+    assert covered(pooled, 0.35) < 0.88 or not school
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcc.JaxccWarning")
+@pytest.mark.parametrize(("sigma", "spread", "least"), [(0, 0, 0.9), (0.5, 0, 0), (0, 0.08, 0)])
+def test_limits_from_lengths(sigma, spread, least):
+    rng = np.random.default_rng(7)
+    counts = [oracle.lengths(rng, 0.6, 0.2, 1000, sigma, spread) for _ in range(400)]
+    data = Compositions(counts, CLASSES, kind="length")
+    fit = Mortality(growth=(50, 0.2)).fit(data)
+    runs = Mortality(growth=(50, 0.2), autocorrelated=True).fit(data).to_frame()
+    tables = (fit.to_frame(), runs, fit.regression())
+    print(sigma, spread, [(covered(t, 0.6), t.Z.median() / 0.6) for t in tables])
+    assert covered(tables[0], 0.6) >= least
