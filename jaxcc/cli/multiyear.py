@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import numbers, option
-from jaxcc.cli.report import deliver, explain, format_table, note, running
-from jaxcc.cli.survival import FirstAge, LastAge, PlusAge, age_or_rule, whole_fish
+from jaxcc.cli.report import deliver, format_table, note, running
+from jaxcc.cli.survival import FirstAge, LastAge, PlusAge, age_or_rule, explain_the_rest, whole_fish
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,7 +52,7 @@ def multiyear(
         frame = fit.to_frame()
         note(*fit.notes)
         deliver(frame, lambda: _readable(frame, level), fit.plot, **report)
-        explain(frame["sample"].fillna(frame["model"]), frame["message"])
+        explain_the_rest(frame["sample"].fillna(frame["model"]), frame["message"])
 
 
 def _readable(frame: "pd.DataFrame", level: float) -> str:

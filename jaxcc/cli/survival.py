@@ -77,11 +77,14 @@ def survival(
             found.plot,
             **report,
         )
-        # The limits allow for a small dispersion, so that remark alone is routine.
-        routine = frame["message"].str.fullmatch(r"The dispersion is below 1[^.]*\.[^.]*\.")
-        names = frame["sample"] + " " + frame["method"]
-        explain(names[routine], frame["message"][routine], note)
-        explain(names[~routine], frame["message"][~routine])
+        explain_the_rest(frame["sample"] + " " + frame["method"], frame["message"])
+
+
+def explain_the_rest(names: "pd.Series[str]", messages: "pd.Series[str]") -> None:
+    """Print the rows' messages, less the contradicted assumptions, which come last as warnings."""
+    from jaxcc.inference.assumptions import CONTRADICTION
+
+    explain(names, messages.str.replace(f" ?{CONTRADICTION.pattern}", "", regex=True).str.strip())
 
 
 def age_or_rule(text: str) -> int | str:

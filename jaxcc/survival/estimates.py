@@ -12,6 +12,7 @@ import pandas as pd
 from jaxcc._version import __version__
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
+from jaxcc.inference.assumptions import warn_of_contradictions
 from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.fit import Fit, printed
 from jaxcc.inference.status import Status, labels
@@ -19,6 +20,7 @@ from jaxcc.runtime.arrays import refuse_traced
 from jaxcc.runtime.settings import current
 from jaxcc.runtime.tiling import map_rows
 from jaxcc.survival import messages
+from jaxcc.survival.checks import Checks, check_limbs
 from jaxcc.survival.curve import JEFFREYS, OVERDISPERSIONS
 from jaxcc.survival.kernels import KERNELS, Curve, Options
 from jaxcc.survival.limbs import Limbs, cut_limbs, saved_limbs
@@ -99,7 +101,9 @@ def _check_methods(method: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(KERNELS if "all" in names else dict.fromkeys(names))
 
 
-def _apply(limbs: Limbs, method: str, options: Options, doubts: np.ndarray) -> pd.DataFrame:
+def _apply(
+    limbs: Limbs, method: str, options: Options, doubts: np.ndarray, checks: Checks
+) -> pd.DataFrame:
     """Run one method on every sample."""
     found = map_rows(_row_function(method), options, limbs.curves, width=32, tiles=64, label=method)
     failed = messages.failures(limbs, method, found)
@@ -122,7 +126,7 @@ def _apply(limbs: Limbs, method: str, options: Options, doubts: np.ndarray) -> p
         "last_age": known(limbs.first_age + found.last),
         "censored": known(limbs.censored * (method not in messages.LEAVE_OUT_PLUS)),
         **{name: known(getattr(found, name)) for name in ("intercept", "dispersion", "sigma")},
-        "message": np.where(ok, messages.remarks(limbs, method, found, doubts), failed),
+        "message": np.where(ok, messages.remarks(limbs, method, found, doubts, checks), failed),
     })  # fmt: skip
 
 
@@ -136,6 +140,7 @@ def _warn_of_trouble(frame: pd.DataFrame) -> None:
         )
     if frame["message"].str.contains(messages.TRUNCATED, regex=False).any():
         warn(messages.TRUNCATED)
+    warn_of_contradictions(frame["sample"].tolist(), frame["message"].tolist())
 
 
 def estimate_survival(
@@ -194,8 +199,8 @@ def estimate_survival(
     limbs = cut_limbs(data, first_age, last_age, plus_age)
     if len(limbs.data) == 1 and limbs.problems[0]:
         raise DataError(limbs.problems[0])
-    doubts = limbs.doubts()
-    frame = pd.concat([_apply(limbs, name, settings, doubts) for name in methods])
+    doubts, checks = limbs.doubts(), check_limbs(limbs)
+    frame = pd.concat([_apply(limbs, name, settings, doubts, checks) for name in methods])
     frame = frame.sort_index(kind="stable").reset_index(drop=True)
     frame = frame.astype({"first_age": "Int64", "last_age": "Int64"})
     if len(limbs.data) == 1 and (frame["status"] == "invalid_data").all():

@@ -59,26 +59,23 @@ def chapman_robson_corrected(curve: Curve, options: Options = DEFAULTS) -> Estim
     dispersion = jnp.where(sums.age <= sums.last, pearson, 0).sum() / sums.last
     dispersion = jnp.where(kind == 2, 1, dispersion)
     at = jnp.where(kind == 0, S, jnp.exp(-Z))
-    se = (1 - at) / jnp.sqrt(N * at)
+    # With few ages the dispersion is often below 1 by chance, and the limits would not cover.
+    inflation = jnp.sqrt(jnp.maximum(dispersion, 1))
+    se = inflation * (1 - at) / jnp.sqrt(N * at)
     return conclude(
         sums,
         {**faults, Reason.EMPTY_FIRST_AGE: first == 0},
         S=S,
-        S_se=S_se * jnp.sqrt(dispersion),
+        S_se=inflation * S_se,
         Z=Z,
-        Z_se=se * jnp.sqrt(dispersion),
-        # With few ages the dispersion is often below 1 by chance, and the limits would not cover.
-        limits=normal_limits(Z, se * jnp.sqrt(jnp.maximum(dispersion, 1)), options.level),
+        Z_se=se,
+        limits=normal_limits(Z, se, options.level),
         dispersion=dispersion,
     )
 
 
 def heincke(curve: Curve, options: Options = DEFAULTS) -> Estimates:
-    """The share of fish older than the first age.
-
-    `Z_se` is that of fishmethods, which is sqrt(1 - S) times the delta method's `S_se / S`. The
-    limits do not use it: they are Jeffreys's for a binomial share.
-    """
+    """The share of fish older than the first age, with a binomial's error and Jeffreys's limits."""
     sums = tally(curve)
     young, old = sums.counts[0], sums.counts[1:].sum()
     S = old / sums.n
@@ -92,7 +89,7 @@ def heincke(curve: Curve, options: Options = DEFAULTS) -> Estimates:
         S=S,
         S_se=jnp.sqrt(S * (1 - S) / sums.n),
         Z=jnp.log1p(young / old),
-        Z_se=(1 - S) / jnp.sqrt(old),
+        Z_se=jnp.sqrt(young / sums.n / old),
         limits=mortality_limits(old + 0.5, young + 0.5, options.level),
     )
 

@@ -14,7 +14,7 @@ Each returns `jaxcc.Estimates` of S and Z with their limits, which are NaN where
     n: the fish that the method used.
     last: the oldest recoded age that it used.
     intercept: the log of the fitted catch at the first age.
-    dispersion: the factor that multiplied the variances, or NaN if the method has none.
+    dispersion: what multiplies the variances if it exceeds 1, or NaN if the method has none.
     sigma: the sd of the random intercepts, or NaN.
     zero_weights: how many ages a weighted regression gave no weight.
 """

@@ -75,7 +75,7 @@ class Limbs:
         words = np.full(len(plus), "", object)
         words[rising] = (
             "The curve is flat or rising, so Z reflects the span of ages and not mortality: "
-            "raise first_age."
+            "raise first_age, or use jaxcc mortality, which allows for selectivity."
         )
         words[(self.counts > 0).sum(1) == 1] = (
             "Every fish is in one age, which shows no decline: lower first_age, or pool samples."

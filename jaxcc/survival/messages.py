@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxcc.errors import DataError
+from jaxcc.inference.assumptions import add_remark, scattered
 from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.status import Status
+from jaxcc.survival.checks import Checks
 from jaxcc.survival.curve import Reason
 from jaxcc.survival.limbs import Limbs
 
@@ -25,6 +27,17 @@ TRUNCATED = (
 SKEWED = (
     "An effective number of parameters is negative, because the posterior is far from normal: do "
     "not choose a model by that criterion."
+)
+CONTRADICTED = (
+    "The ages in {} contradict the model, so do not rely on these limits or criteria: use jaxcc "
+    "mortality --joint."
+)
+UNEQUAL_YEARS = (
+    "The years differ by more than sampling explains, so these limits are too narrow: use the "
+    "random-effects model, or jaxcc mortality --joint if strong cohorts may be the cause."
+)
+_WIDENED = scattered(
+    "the limits are widened for that, but too little if strong and weak year classes cause it"
 )
 _CAUSES = {
     Reason.BAD_COUNTS: "a count is negative or not finite. Correct it.",
@@ -49,7 +62,7 @@ _CAUSES = {
     ),
     Reason.RISING: (
         "the curve is flat or rising, so survival would be 1 or more. Raise first_age to where "
-        "the catches decline."
+        "the catches decline, or use jaxcc mortality, which allows for selectivity."
     ),
 }
 
@@ -78,9 +91,24 @@ def failures(limbs: Limbs, method: str, found: Estimates) -> np.ndarray:
     return words
 
 
-def remarks(limbs: Limbs, method: str, found: Estimates, doubts: np.ndarray) -> np.ndarray:
+def contradictions(
+    checks: Checks, doubts: np.ndarray, method: str, widened: Any = False
+) -> np.ndarray:
+    """Add to a sample's `doubts` what else it contradicts. `widened` marks a dispersion above 1."""
+    if method in LEAVE_OUT_PLUS:  # these take their errors from the scatter of the log catches
+        return np.where(doubts == "", checks.rising_in_logs, doubts)
+    words, rows = np.where(doubts == "", checks.rising, doubts), checks.scattered & (doubts == "")
+    add_remark(words, rows & widened, _WIDENED)
+    add_remark(words, rows & np.logical_not(widened), scattered())
+    return words
+
+
+def remarks(
+    limbs: Limbs, method: str, found: Estimates, doubts: np.ndarray, checks: Checks
+) -> np.ndarray:
     """Say what the reader of each estimate should know."""
-    words, status = doubts.copy(), np.asarray(found.status)
+    words = contradictions(checks, doubts, method, found.dispersion > 1)
+    status = np.asarray(found.status)
     used = np.arange(limbs.counts.shape[1]) <= np.asarray(found.last)[:, None]
     cautions: list[tuple[Any, str]] = [
         (limbs.truncated & (method not in ALLOW_TRUNCATION), TRUNCATED),
@@ -99,17 +127,13 @@ def remarks(limbs: Limbs, method: str, found: Estimates, doubts: np.ndarray) -> 
             "The values are not counts, so the weights depend on their units.",
         ),
         (
-            found.dispersion < 1,
-            "The dispersion is below 1, which shrinks the standard errors. The limits take it as "
-            "1.",
-        ),
-        (
-            np.full(len(words), method == "heincke"),
-            "Z_se is that of fishmethods, which is too small: use S_se / S, or the limits.",
+            found.dispersion > 10 * np.maximum(checks.dispersion, 1),
+            "A few fish, such as a stray old one, make the dispersion and the errors very large: "
+            "check their ages, or pool the oldest with plus_age.",
         ),
         (status == Status.AT_BOUND, "The random intercepts' sd is 0: no overdispersion was found."),
         (status > Status.SINGULAR, "The fit reached no optimum: use the method poisson or bayes."),
     ]
     for rows, remark in cautions:
-        words[rows] = np.where(words[rows] == "", remark, words[rows] + " " + remark)
+        add_remark(words, rows, remark)
     return words

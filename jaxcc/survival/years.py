@@ -12,6 +12,7 @@ from scipy import special
 from jaxcc._version import __version__
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, confidence_level, listing, warn
+from jaxcc.inference.assumptions import add_remark, warn_of_contradictions
 from jaxcc.inference.fit import Fit, printed
 from jaxcc.inference.status import Status
 from jaxcc.runtime.settings import using
@@ -19,6 +20,7 @@ from jaxcc.runtime.tiling import map_rows, take
 from jaxcc.survival import messages
 from jaxcc.survival import random_effects as kernels
 from jaxcc.survival.beta import Moments
+from jaxcc.survival.checks import check_limbs, years_differ
 from jaxcc.survival.estimates import ESTIMATES
 from jaxcc.survival.limbs import Limbs, cut_limbs, saved_limbs
 from jaxcc.survival.limits import mixture_mortality_limits, node_quantiles, refine
@@ -229,14 +231,21 @@ def multiyear(
     )
     cut = limbs.truncated[used]
     remark = messages.TRUNCATED if cut.any() else ""
-    remarks = [f"{doubt} {remark * bool(c)}".strip() for doubt, c in zip(doubts, cut, strict=True)]
+    remarks = messages.contradictions(take(check_limbs(limbs), used), doubts, "bayes")
+    contradicting = samples[used][remarks != doubts]
+    add_remark(remarks, cut, remark)
     parts = []
     for model, fit, (overall, yearly) in zip(MODELS, fits, limits, strict=True):
         values = {**model_columns(fit), **overall, "n": n.sum(), "message": remark}
         if (doubts != "").all():
             values.update(status=messages.UNRELIABLE, message=f"{doubts[0]} {remark}".strip())
-        if min(fit.pD, fit.focused_pD) < 0:
-            values["message"] = f"{values['message']} {messages.SKEWED}".strip()
+        cautions = (
+            values["message"],
+            messages.CONTRADICTED.format(listing(contradicting, 6)) * bool(len(contradicting)),
+            messages.UNEQUAL_YEARS * (model == "pooled" and years_differ(N, T)),
+            messages.SKEWED * bool(min(fit.pD, fit.focused_pD) < 0),
+        )
+        values["message"] = " ".join(filter(None, cautions))
         parts.append(pd.DataFrame([{"model": model, **values}]))
         if yearly is not None:
             moments = zip(("S", "S_se", "Z", "Z_se"), take(fit.yearly, slice(len(N))), strict=True)
@@ -252,6 +261,7 @@ def multiyear(
         warn(remark)
     if (doubts != "").any():
         warn(f"{listing(samples[used][doubts != ''])}: {doubts[doubts != ''][0]}")
+    warn_of_contradictions(samples[used], remarks)
     options = {
         "first_age": first_age,
         "last_age": last_age,

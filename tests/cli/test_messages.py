@@ -34,7 +34,8 @@ def test_one_line_then_the_table_then_warnings(cli):
     command = ["survival", "fish.csv", "--first-age", 1, "--method", "mle"]
     lines = cli(*command).output.splitlines()
     assert [lines[i].split()[0] for i in (0, 1, -1)] == ["Read", "Survival", "Warning:"]
-    assert "--missing-codes 99" in lines[-1]
+    assert "--missing-codes 99" in lines[-2]
+    assert "overdispersed" in lines[-1]
     clean = cli(*command, "--missing-codes", 99)
     assert len(clean.stderr.splitlines()) == 1
     assert (

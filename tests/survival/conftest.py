@@ -21,4 +21,5 @@ def estimate(data, method, first_age=0, **options):
 
 @pytest.fixture(scope="session")
 def surveys(quillback):
-    return jaxcc.multiyear(quillback.select(*SURVEYS), first_age=19)
+    with pytest.warns(jaxcc.JaxccWarning, match="overdispersed|1992: .* rising limb"):
+        return jaxcc.multiyear(quillback.select(*SURVEYS), first_age=19)

@@ -12,6 +12,8 @@ from jaxcc.survival.kernels import KERNELS, Curve, Reason
 from tests.survival import oracle
 from tests.survival.conftest import curve, estimate
 
+# The curves here are rough on purpose. tests/test_assumptions.py checks the warnings.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(overdispersed|rising limb)")
 COUNTS = np.array([112, 45, 58, 20, 8, 9, 0, 3.0])
 N, T = COUNTS.sum(), COUNTS @ np.arange(8)
 CORRECTED = "chapman-robson-corrected"
@@ -45,8 +47,13 @@ def test_agrees_with_fsa_and_fishmethods(peer, real, reference):
     for row in expected[expected["method"] == peer].itertuples():
         found = estimate(real[row.data], method, row.first_age, **options)
         assert found[row.parameter] == pytest.approx(row.estimate, abs=tolerance)
+        se = row.se
+        if method == "heincke" and row.parameter == "Z":
+            se /= np.sqrt(1 - found.S)
+        elif method == CORRECTED and row.parameter == "Z":
+            se /= np.sqrt(min(found.dispersion, 1))
         if (row.data, method) != ("quillback 1986", "poisson-random-intercept"):
-            assert found[f"{row.parameter}_se"] == pytest.approx(row.se, abs=tolerance)
+            assert found[f"{row.parameter}_se"] == pytest.approx(se, abs=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -139,11 +146,25 @@ def test_regression_stops_at_the_first_small_count(min_count, ages):
     assert (found.last_age, found.n) == (ages[-1], COUNTS[ages].sum())
 
 
-def test_heincke_has_binomial_limits_and_says_its_error_is_small():
+def test_heincke_has_binomial_limits_and_errors():
     found = estimate(curve(COUNTS), "heincke")
     assert [found.S_lower, found.S_upper] == pytest.approx(stats.beta.interval(0.95, 143.5, 112.5))
     assert found.S_se == pytest.approx(stats.binom.std(N, 143 / N) / N)
-    assert "too small" in found.message
+    assert found.Z_se == pytest.approx(found.S_se / found.S)
+
+
+@pytest.mark.parametrize("kind", ["fishmethods", "fsa"])
+def test_a_dispersion_below_one_shrinks_no_error(kind):
+    data = curve([128, 64, 32, 16, 8, 4, 2, 1])
+    found, plain = (estimate(data, CORRECTED, overdispersion=name) for name in (kind, "none"))
+    assert found.dispersion < 0.3
+    assert [found.Z_se, found.S_se] == pytest.approx([plain.Z_se, plain.S_se], rel=0.01)
+
+
+def test_fsa_counts_unused_ages_in_its_degrees_of_freedom():
+    data = curve([20, 70, 120, 45, 38, 11, 9, 2])
+    found = estimate(data, CORRECTED, 2, overdispersion="fsa")
+    assert [found.Z_se, found.Z_se * np.sqrt(5 / 7)] == pytest.approx([0.0692, 0.0585], abs=5e-5)
 
 
 @pytest.mark.parametrize(("rule", "ages"), [("peak", [3, 1]), ("peak-plus-one", [4, 2])])
@@ -166,10 +187,19 @@ def test_simulated_truth_is_recovered_and_covered(plus):
     assert frame["status"].isin(["converged", "at_bound"]).all()
     Z = -np.log(0.65)
     frame["covered"] = (frame["Z_lower"] < Z) & (frame["Z_upper"] > Z)
-    means = frame.groupby("method")[["Z", "covered"]].mean()
+    for name in "SZ":
+        error = frame[f"{name}_se"]
+        frame[f"{name}_scatter"] = frame.groupby("method")[name].transform("std") / error
+        frame[f"{name}_width"] = (frame[f"{name}_upper"] - frame[f"{name}_lower"]) / (2 * error)
+    by_method = frame.groupby("method")
+    means = by_method[["Z", "covered"]].mean().join(by_method[["S_scatter", "Z_scatter"]].median())
     means = means if plus else means.drop(["regression", "weighted-regression"])  # biased by zeros
     np.testing.assert_allclose(means["Z"], Z, rtol=0.015)
     assert means["covered"].between(0.88, 0.985).all(), means
+    print(means)
+    np.testing.assert_allclose(means[["S_scatter", "Z_scatter"]], 1, atol=0.2)
+    widths = frame.loc[~frame["method"].str.contains("regression"), ["S_width", "Z_width"]]
+    np.testing.assert_allclose(widths, 1.96, rtol=0.02)
 
 
 @pytest.mark.filterwarnings("ignore::jaxcc.errors.JaxccWarning")

@@ -10,6 +10,8 @@ from jaxcc import DataError, JaxccWarning
 from jaxcc.survival.kernels import KERNELS
 from tests.survival.conftest import curve, estimate
 
+# The zero in COUNTS is far from its curve. tests/test_assumptions.py checks that warning.
+pytestmark = pytest.mark.filterwarnings("ignore:.*overdispersed")
 REGRESSIONS = ["regression", "weighted-regression"]
 NEED_COUNTS = [name for name in KERNELS if name not in REGRESSIONS]
 RATES = [0.09, 0.06, 0.03, 0.02]
