@@ -1,13 +1,16 @@
 """A fitted catch curve."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcc import likelihoods
+from jaxcc.catchcurve import checks, uncertainty
 from jaxcc.catchcurve.components import component_table
 from jaxcc.catchcurve.objective import predict
 from jaxcc.catchcurve.problem import CurveSetup, set_up
@@ -18,13 +21,24 @@ from jaxcc.data.grouping import leaders, sum_in_place
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError
 from jaxcc.inference.archive import fields_of
+from jaxcc.inference.assumptions import add_remark
+from jaxcc.inference.bootstrap import Bootstrap
 from jaxcc.inference.fit import Scores, public_class
 from jaxcc.inference.model_fit import ModelFit
+from jaxcc.inference.profile import profile_limits
+from jaxcc.inference.solution import Solution
+from jaxcc.inference.status import Status
 from jaxcc.runtime.keys import resolve_seed
 from jaxcc.runtime.tiling import map_rows, take
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_AT_BOUND = "A parameter at a bound has no standard error: widen the bound if it is arbitrary."
+_AS_SAVED = (
+    "The standard errors are as an earlier jaxcc saved them, and are too small. The limits are "
+    "corrected: fit again to correct both."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -36,43 +50,107 @@ class CatchCurveFit(ModelFit):
     Attributes:
         model: the `CatchCurve` that was fitted.
         options: the settings of the search.
-        solution: the optimiser's arrays. Its `nll` is the paper's form, without constants.
+        solution: the optimiser's arrays. Its `nll` is the paper's form, without constants, and its
+            `covariance` the inverse Hessian, without the corrections of `covariance()`.
+        corrected: False for a file that was saved with uncorrected standard errors, and keeps them.
     """
 
     setup: CurveSetup
+    corrected: bool = True
 
     @property
     def grouped(self) -> Grouped:
         """The samples, cut to the model's ages and grouped."""
         return self.setup.grouped
 
+    @property
+    def _freedom(self) -> uncertainty.Freedom:
+        return uncertainty.Freedom.of(self.solution, self.setup.observations)
+
+    @functools.cached_property
+    def _examined(self) -> tuple[Solution, np.ndarray]:
+        """The corrected fits, and what each sample contradicts. Fitting does not wait for these."""
+        setup, solution, problem = self.setup, self.solution, self.setup.problem
+        rows = uncertainty.local_row(solution, problem.data, problem.lower, problem.upper)
+        local = map_rows(uncertainty.linearise, setup.objective, rows, width=16, tiles=16)
+        recruitment = local.recruitment[:, : self.grouped.at_age.shape[1]]
+        rising = checks.rising_limbs(self.grouped, self.model.likelihood, recruitment)
+        words = np.where(solution.ok & np.isin(setup.cases, (1, 3)), rising, "")
+        scatter = checks.scatter(setup, solution, local)
+        # A rising limb is itself the likely cause of scatter beyond a random sample's.
+        told = (scatter != "") & ((words == "") | (scatter != checks.BEYOND_SAMPLING))
+        add_remark(words, told, scatter)
+        return uncertainty.corrected(solution, self._freedom, local.widening), words
+
+    @property
+    def _reported(self) -> Solution:
+        return self._examined[0] if self.corrected else self.solution
+
+    @property
+    def _profiled(self) -> np.ndarray:
+        """Which samples have an estimate of Z without a standard error."""
+        solution = self.solution
+        return np.asarray(solution.ok & solution.free[:, 0] & ~uncertainty.interior(solution)[:, 0])
+
+    def _limits(self, level: float) -> Float[np.ndarray, "samples 2"]:
+        solution, quantile = self._examined[0], uncertainty.student(self._freedom.df, level)
+        Z, se = solution.values[:, 0], solution.standard_errors[:, 0]
+        limits = np.stack(uncertainty.student_limits(Z, se, quantile), axis=1)
+        if (rows := self._profiled).any():
+            problem, critical = self.setup.problem.select(rows), self._critical("Z", level)[rows]
+            starts = problem.starts(self.options["starts"])
+            found = profile_limits(problem, take(solution, rows), "Z", starts, level, critical)
+            limits[rows] = found.limits
+        return limits
+
     def _shown(self) -> list[str]:
-        return ["case", "groups", "Z", "Z_se", *self._names[1:]]
+        return ["case", "groups", "Z", "Z_se", "Z_lower", "Z_upper", *self._names[1:]]
 
     def _remarks(self, aicc: np.ndarray) -> np.ndarray:
         words, span = self._messages(), self.model.last_age - self.grouped.first_age
+        solution, doubts = self.solution, self._examined[1]
+        if self.corrected:
+            rows = solution.at_bound.any(1)
+            words[rows] = [text.replace(Status.AT_BOUND.advice, _AT_BOUND) for text in words[rows]]
         # The paper's equation 3: the model's last age should be one that almost no fish reach.
-        cut_short = (self.solution.values[:, 0] * span < np.log(100)) & (self.model.last_age >= 200)
+        cut_short = (solution.values[:, 0] * span < np.log(100)) & (self.model.last_age >= 200)
         for rows, remark in (
+            (doubts != "", doubts),
+            (self._profiled, "The limits of Z are from its profile, and stop at its bounds."),
+            (solution.ok & ~solution.free[:, 0], "Z is fixed, so it has no limits."),
+            (
+                solution.ok & (self._freedom.df < 3),
+                "Under three degrees of freedom are left for the dispersion, so the limits are "
+                "wide: lower min_proportion, or fit a simpler case.",
+            ),
             (np.isinf(aicc), "AICc is infinite: it needs three more groups than parameters."),
             (
                 cut_short,
                 "Z is so low that over 1% of fish reach last_age, so it depends on last_age.",
             ),
+            (solution.ok & (not self.corrected), _AS_SAVED),
         ):
-            words[rows] = [f"{text} {remark}".strip() for text in words[rows]]
+            add_remark(words, rows, remark)
         return words
 
-    def to_frame(self) -> pd.DataFrame:
-        """Return one row per sample: estimates, standard errors, criteria, status and message."""
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Return one row per sample: estimates, standard errors, criteria, status and message.
+
+        `Z_lower` and `Z_upper` are Z plus or minus `Z_se` times Student's t on `df`, at `level`.
+        """
         grouped, setup, columns = self.grouped, self.setup, self._columns()
-        anomalies = setup.anomaly_ages.tolist()
+        anomalies, limits = setup.anomaly_ages.tolist(), self._limits(level)
         frame = pd.DataFrame({
             "sample": setup.samples,
             "case": setup.cases,
             "likelihood": self.model.likelihood,
             "groups": setup.observations + 1,
+            "Z": columns["Z"],
+            "Z_se": columns["Z_se"],
+            "Z_lower": limits[:, 0],
+            "Z_upper": limits[:, 1],
             **columns,
+            "df": np.where(self.solution.ok, self._freedom.df, np.nan),
             "first_age": grouped.first_age,
             "plus_age": grouped.plus_age,
             "anomalies": [" ".join(label(age) for age in row if age == age) for row in anomalies],
@@ -130,6 +208,23 @@ class CatchCurveFit(ModelFit):
         """Return profile-likelihood intervals of Z, or of other parameters, for each sample."""
         return super().profile_interval(parameters, level)
 
+    def _critical(self, name: str, level: float) -> Float[np.ndarray, "samples 2"]:
+        return self._freedom.root_deviance(name, level)
+
+    def bootstrap(
+        self, replicates: int = 1000, *, seed: int | None = None, starts: int = 1
+    ) -> Bootstrap:
+        """Run a parametric bootstrap, with limits widened for the overfitted dispersion.
+
+        Args:
+            replicates: how many data sets to simulate from each fit.
+            seed: the random seed. A replicate depends only on it, its index and its sample's label.
+            starts: each refit begins at the estimate. More starts also look for other modes.
+        """
+        plain, problem = super().bootstrap(replicates, seed=seed, starts=starts), self.setup.problem
+        bounds = np.stack([problem.lower, problem.upper], axis=2)
+        return uncertainty.CurveBootstrap(**vars(plain), freedom=self._freedom, bounds=bounds)
+
     def simulate(
         self, replicates: int = 1, *, seed: int | None = None, sample: object | None = None
     ) -> Compositions:
@@ -178,10 +273,11 @@ class CatchCurveFit(ModelFit):
 
     def _state(self) -> dict[str, Any]:
         own = {"options": self._saved_options(), "solution": self.solution, "data": self.data}
-        return {"model": fields_of(self.model), **own}
+        return {"model": fields_of(self.model), **own, "corrected": self.corrected}
 
     @classmethod
     def _restore(cls, state: dict[str, Any], model: Any) -> Self:
         design = public_class("CatchCurve")(**state["model"])
         setup = set_up(design, group_samples(design, state["data"]))
-        return cls(design, state["options"], state["solution"], setup)
+        corrected = bool(state.get("corrected", False))
+        return cls(design, state["options"], state["solution"], setup, corrected=corrected)

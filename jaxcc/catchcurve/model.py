@@ -10,21 +10,23 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxcc.catchcurve import problem
+from jaxcc.catchcurve import checks, problem
 from jaxcc.catchcurve.components import component_table
 from jaxcc.catchcurve.fit import CatchCurveFit
 from jaxcc.catchcurve.objective import CurveObjective, Sample
 from jaxcc.catchcurve.options import CurveOptions
 from jaxcc.catchcurve.samples import Grouped, group_samples
 from jaxcc.catchcurve.simulation import simulate_one
+from jaxcc.catchcurve.uncertainty import Corrected, correct_on_device
 from jaxcc.data import grouping
 from jaxcc.data.compositions import Compositions
-from jaxcc.errors import DataError, listing, unknown, warn, whole_number
+from jaxcc.errors import DataError, listing, unknown, whole_number
+from jaxcc.inference.assumptions import warn_of_contradictions
 from jaxcc.inference.comparison import Comparison, compare
 from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.model import Model
 from jaxcc.inference.model_fit import warn_of_failures
-from jaxcc.inference.optimum import Task, as_estimates, as_working, find_optimum
+from jaxcc.inference.optimum import Task, as_working, find_optimum
 from jaxcc.inference.prepared import Binding
 from jaxcc.inference.problem import MAX_ITERATIONS
 from jaxcc.runtime.arrays import refuse_traced
@@ -67,14 +69,8 @@ class CatchCurve(CurveOptions, Model):
             self, data if isinstance(data, Compositions) else Compositions(data)
         )
         if self.first_age is None and not self.selective:
-            usable = grouped.at_age[grouped.problems == "", :-1]
-            peaks = usable.argmax(1) if usable.size else [0]
-            if (peak := int(np.median(peaks))) > 0:
-                warn(
-                    f"The fit starts at age {grouped.first_age}, but catches peak at about age "
-                    f"{grouped.first_age + peak}. Young fish that are not fully selected bias Z "
-                    "low: set first_age or full_selectivity_age."
-                )
+            rising = checks.rising_limbs(grouped, self.likelihood)
+            warn_of_contradictions(grouped.data.samples, rising)
         return grouped
 
     def set_up(self, data: Any, samples: Sequence[Any] | None = None) -> problem.CurveSetup:
@@ -113,6 +109,7 @@ class CatchCurve(CurveOptions, Model):
         starts: int | None = None,
         start: Mapping[str, Any] | None = None,
         max_iterations: int = MAX_ITERATIONS,
+        level: float = 0.95,
     ) -> Estimates:
         """Fit one sample as a pure function, which works under `jit`, `vmap`, `scan` and `grad`.
 
@@ -126,17 +123,27 @@ class CatchCurve(CurveOptions, Model):
             starts: how many starts to search from. The default grows with the case.
             start: values by name for the first start, such as an earlier fit's `values`.
             max_iterations: the most steps from each start.
+            level: the level of the limits of Z.
 
         Returns:
-            The `values` and `se` by name, the `nll` and the `status`.
+            The `values` and `se` by name, the `nll` and the `status`. `Z_lower` and `Z_upper` are
+            NaN where `Z_se` is.
 
         Example:
             Z = jax.jit(jax.vmap(model.estimate))(counts).values["Z"]
         """
-        return self._estimate(self.bind(data, ages), starts, start, max_iterations)
+        bound = self.bind(data, ages)
+        task = bound.task(self._start_count(starts, start), start)
+        found = find_optimum(bound.objective, task, bound.valid, max_iterations)
+        return correct_on_device(bound.objective, task, found, level).named(bound.names)
 
     def estimate_cases(
-        self, data: Counts, cases: Sequence[int] | None = None, *, ages: Sequence[Any] | None = None
+        self,
+        data: Counts,
+        cases: Sequence[int] | None = None,
+        *,
+        ages: Sequence[Any] | None = None,
+        level: float = 0.95,
     ) -> dict[int, Estimates]:
         """Return `estimate` for each case, from one queue of searches, which compiles only once.
 
@@ -144,6 +151,7 @@ class CatchCurve(CurveOptions, Model):
             data: as in `estimate`.
             cases: the cases to fit. The default is all that the options allow.
             ages: as in `estimate`.
+            level: as in `estimate`.
         """
         models = [dataclasses.replace(self, case=case) for case in cases or self.cases]
         bound, most = [m.bind(data, ages) for m in models], max(m._default_starts() for m in models)
@@ -154,12 +162,13 @@ class CatchCurve(CurveOptions, Model):
             starts = jnp.pad(task.starts, idle, constant_values=jnp.nan)
             tasks.append((task._replace(starts=starts), one.valid))
 
-        def fit(task: Task, valid: Array) -> Any:
-            return find_optimum(bound[0].objective, task, valid, MAX_ITERATIONS)
+        def fit(task: Task, valid: Array) -> Corrected:
+            found = find_optimum(bound[0].objective, task, valid, MAX_ITERATIONS)
+            return correct_on_device(bound[0].objective, task, found, level)
 
         found = jax.vmap(fit)(*jax.tree.map(lambda *leaves: jnp.stack(leaves), *tasks))
         return {
-            int(model.case or 0): as_estimates(take(found, j), one.names)
+            int(model.case or 0): take(found, j).named(one.names)
             for j, (model, one) in enumerate(zip(models, bound, strict=True))
         }
 

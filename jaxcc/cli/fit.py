@@ -1,12 +1,14 @@
 """`jaxcc fit`: compositional catch curves."""
 
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxcc.cli import options as shared
-from jaxcc.cli.fit_intervals import with_bootstrap, with_posterior, with_profile
+from jaxcc.cli.fit_intervals import with_bootstrap, with_limits, with_posterior, with_profile
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import deliver, explain, format_table, note, running
+from jaxcc.cli.report import deliver, format_table, note, running
+from jaxcc.cli.survival import explain_the_rest
 from jaxcc.errors import DataError, confidence_level, whole_number
 
 if TYPE_CHECKING:
@@ -47,7 +49,7 @@ def fit(
     ] = None,
     criterion: Annotated[str, option("Rank by aicc or aic.", "NAME")] = "aicc",
     bootstrap: Annotated[
-        Whole, option("Add bias and percentile intervals from N refits.", "N")
+        Whole, option("Add bias from N refits, and take the limits from them.", "N")
     ] = None,
     profile: Annotated[
         bool, option("Add a profile-likelihood interval for Z.", None, "--profile")
@@ -90,6 +92,7 @@ def fit(
     """
     with running(file, report["output"], report["plot"], **machine):
         from jaxcc.catchcurve.model import CatchCurve
+        from jaxcc.inference.assumptions import CONTRADICTION, warn_of_contradictions
         from jaxcc.inference.comparison import compare
         from jaxcc.runtime.keys import resolve_seed
 
@@ -112,14 +115,12 @@ def fit(
         ]
         data = shared.load(file, reading)
         search: dict[str, Any] = {"starts": starts, "max_iterations": max_iterations}
-        ranking = compare(
-            [
-                model.fit(data, **search) if case else model.compare(data, **search)
-                for model in models
-            ],
-            criterion,
-        )
-        frame = ranking.to_frame()
+        with warnings.catch_warnings():
+            # The rows give this warning below, once it is known which case is best.
+            warnings.filterwarnings("ignore", f".*{CONTRADICTION.pattern}")
+            fits = [m.fit(data, **search) if case else m.compare(data, **search) for m in models]
+        ranking = compare(fits, criterion)
+        frame = with_limits(ranking.to_frame(), ranking, level)
         if (frame["status"] == "invalid_data").all():
             raise DataError(f"No sample can be fitted. {frame['message'].iloc[0]}")
         note(*ranking.notes)
@@ -139,8 +140,12 @@ def fit(
                 "target_accept": target_accept,
             }
             frame, draw = with_posterior(frame, ranking, level, seed, run)
-        deliver(frame, lambda: _readable(frame), draw, **report)
-        explain(frame["sample"] + " case " + frame["case"].astype(str), frame["message"])
+        deliver(frame, lambda: _readable(frame, level), draw, **report)
+        names = frame["sample"] + " case " + frame["case"].astype(str)
+        # A case that lost the ranking is expected to fit badly.
+        best = (frame["rank"] == 1).fillna(False).to_numpy(bool)
+        warn_of_contradictions(names[best], frame["message"][best])
+        explain_the_rest(names, frame["message"])
 
 
 def _limits(names: list[str], fix: Texts, bound: Texts) -> dict[str, dict[str, Any]]:
@@ -165,7 +170,7 @@ def _limits(names: list[str], fix: Texts, bound: Texts) -> dict[str, dict[str, A
     return result
 
 
-def _readable(frame: "pd.DataFrame") -> str:
+def _readable(frame: "pd.DataFrame", level: float) -> str:
     """Lay out the rows as two tables that fit a terminal: Z and the ranking, then the rest."""
     ranked = frame["model"].nunique() > 1
     keys = ["sample", "case", *(["likelihood"] if frame["likelihood"].nunique() > 1 else [])]
@@ -183,6 +188,7 @@ def _readable(frame: "pd.DataFrame") -> str:
     main += ["weight", "status"] if ranked else ["status"]
     others = [c for c in frame if f"{c}_se" in frame and c != "Z"]
     title = f"{' and '.join(frame['likelihood'].unique()).capitalize()} catch curves"
+    title += f", with {level * 100:g}% {'bootstrap ' * ('Z_bias' in frame)}limits"
     title += f", best first by {' or '.join(frame['ranked_by'].unique())}" if ranked else ""
     tables = [title, format_table(frame[main], ("nll", "aic", "aicc", "weight"))]
     if others:

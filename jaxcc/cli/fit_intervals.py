@@ -1,4 +1,4 @@
-"""The columns that `jaxcc fit` adds for --profile, --bootstrap and --posterior."""
+"""The columns that `jaxcc fit` adds for --level, --profile, --bootstrap and --posterior."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -13,11 +13,24 @@ if TYPE_CHECKING:
 
 
 def _attach(frame: "pd.DataFrame", parts: list["pd.DataFrame"]) -> "pd.DataFrame":
-    """Add columns that are keyed by sample and model, keeping the message last."""
+    """Add or replace columns that are keyed by sample and model, keeping the message last."""
     import pandas as pd
 
-    merged = frame.merge(pd.concat(parts), on=["sample", "model"], how="left") if parts else frame
-    return merged[[*merged.columns.drop("message"), "message"]]
+    if parts:
+        new = frame[["sample", "model"]].merge(pd.concat(parts), on=["sample", "model"], how="left")
+        frame = frame.assign(**{str(name): column for name, column in new.items()})
+    return frame[[*frame.columns.drop("message"), "message"]]
+
+
+def with_limits(frame: "pd.DataFrame", ranking: "Comparison", level: float) -> "pd.DataFrame":
+    """Put the limits of Z beside it, at the level asked for."""
+    names = ["Z_lower", "Z_upper"]
+    if level != 0.95:
+        tables = (fitted.to_frame(level)[["sample", *names]] for fitted in ranking.fits)
+        frame = _attach(frame, [table.assign(model=j) for j, table in enumerate(tables)])
+    order = list(frame.columns.drop(names))
+    place = order.index("Z_se") + 1
+    return frame[[*order[:place], *names, *order[place:]]]
 
 
 def with_profile(frame: "pd.DataFrame", ranking: "Comparison", level: float) -> "pd.DataFrame":
@@ -42,11 +55,11 @@ def with_profile(frame: "pd.DataFrame", ranking: "Comparison", level: float) -> 
 def with_bootstrap(
     frame: "pd.DataFrame", ranking: "Comparison", replicates: int, seed: int, level: float
 ) -> "pd.DataFrame":
-    """Add each parameter's bootstrap bias, sd and percentile limits."""
+    """Add each parameter's bootstrap bias, sd and limits. Those of Z replace Student's."""
     parts = []
     say(
         f"Bootstrap: {replicates:,} replicates of each fit, seed {seed}, {level * 100:g}% "
-        "percentile intervals."
+        "percentile intervals, widened for any estimated dispersion."
     )
     for j, fitted in enumerate(ranking.fits):
         if fitted.solution.ok.any():

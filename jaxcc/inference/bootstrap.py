@@ -78,6 +78,10 @@ class Bootstrap:
             "at_bound": int((self.solution.at_bound[rows, column] & ok).sum()),
         }
 
+    def _limits(self, row: int, column: int, level: float) -> Float[np.ndarray, " 2"]:
+        """Return one sample's limits of a parameter, which a family may correct."""
+        return percentile_limits(self._usable(row, column)[0], level)
+
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return each parameter's bias, standard deviation and percentile interval.
 
@@ -95,6 +99,7 @@ class Bootstrap:
                     "parameter": self.solution.names[j],
                     "estimate": self.estimates[i, j],
                     **summarise_replicates(values, self.estimates[i, j], level),
+                    **dict(zip(("lower", "upper"), self._limits(i, j, level), strict=True)),
                     **counts,
                 })  # fmt: skip
         return pd.DataFrame(rows)
@@ -112,11 +117,8 @@ class Bootstrap:
         if name not in names:
             raise unknown("parameter", name, names)
         j = self.solution.names.index(name)
-        usable = (self._usable(i, j)[0] for i in range(len(self.samples)))
         panels = [
-            (sample, values, estimate, percentile_limits(values, level))
-            for sample, values, estimate in zip(
-                self.samples, usable, self.estimates[:, j], strict=True
-            )
+            (sample, self._usable(i, j)[0], self.estimates[i, j], self._limits(i, j, level))
+            for i, sample in enumerate(self.samples)
         ]
         return replicate_histograms(panels, name, level)

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcc._version import __version__
-from jaxcc.errors import DataError, listing, warn, whole_number
+from jaxcc.errors import DataError, confidence_level, listing, warn, whole_number
 from jaxcc.inference import criteria
 from jaxcc.inference.bootstrap import Bootstrap
 from jaxcc.inference.datasets import SavedSetup, simulate_sets
@@ -75,6 +76,11 @@ class ModelFit(Fit):
     def _shown(self) -> list[str]:
         return [column for name in self._names for column in (name, f"{name}_se")]
 
+    @property
+    def _reported(self) -> Solution:
+        """The solution whose covariances are reported, which a family may correct."""
+        return self.solution
+
     def _messages(self) -> np.ndarray:
         return np.where(self.setup.problems != "", self.setup.problems, self.solution.messages())
 
@@ -82,7 +88,7 @@ class ModelFit(Fit):
         setup, solution = self.setup, self.solution
         nll = solution.nll + setup.constant()
         free = (setup.problem.lower < setup.problem.upper).sum(1)
-        every, estimates = solution.columns(), {}
+        every, estimates = self._reported.columns(), {}
         for name in self._names:
             on = setup.active[:, solution.names.index(name)]
             estimates[name] = np.where(on, every[name], np.nan)
@@ -118,7 +124,7 @@ class ModelFit(Fit):
 
     def covariance(self, sample: object | None = None) -> pd.DataFrame:
         """Return one sample's covariance matrix, over the parameters that have standard errors."""
-        matrix = self.solution.covariance[self._fitted_row(sample)]
+        matrix = self._reported.covariance[self._fitted_row(sample)]
         known = np.isfinite(matrix.diagonal())
         names = np.array(self.solution.names)[known]
         return pd.DataFrame(matrix[np.ix_(known, known)], names, names)
@@ -127,6 +133,10 @@ class ModelFit(Fit):
         if isinstance(self.setup, SavedSetup):
             raise DataError("This needs the model: use jaxcc.load_fit(path, model).")
         return self.setup
+
+    def _critical(self, name: str, level: float) -> Float[np.ndarray, "samples 2"] | None:
+        """Return the root deviance at a parameter's profile limits, or None for the normal one."""
+        return None
 
     def profile_interval(
         self, parameters: str | Sequence[str] | None = None, level: float = 0.95
@@ -143,7 +153,8 @@ class ModelFit(Fit):
             parameters = [name for name, free in estimated if free] or self._names
         frames, starts = [], setup.problem.starts(self.options["starts"])
         for name in [parameters] if isinstance(parameters, str) else parameters:
-            found = profile_limits(setup.problem, solution, name, starts, level)
+            critical = self._critical(name, confidence_level(level))
+            found = profile_limits(setup.problem, solution, name, starts, level, critical)
             frame = pd.DataFrame(
                 {"sample": setup.samples, **interval_columns(solution, name, found)}
             )

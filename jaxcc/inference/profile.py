@@ -51,16 +51,18 @@ def profile_limits(
     name: str,
     starts: Float[np.ndarray, "members starts p"],
     level: float,
+    critical: Float[np.ndarray, "members 2"] | None = None,
 ) -> Limits:
     """Find the outermost values of a parameter that a likelihood-ratio test does not reject.
 
     The profile can pass from one mode to another, so each point is searched from all `starts`
     as well as from its neighbour, and a scan runs out to the bound before a crossing is refined.
-    Members with no optimum, or with the parameter fixed, get NaN.
+    Members with no optimum, or with the parameter fixed, get NaN. `critical` gives the root
+    deviance at each limit, in place of the normal quantile of `level`.
     """
     column = column_of(problem, name)
     transform = problem.table[column].transform
-    quantile = NormalDist().inv_cdf((1 + confidence_level(level)) / 2)
+    normal = NormalDist().inv_cdf((1 + confidence_level(level)) / 2)
     result = Limits(
         np.full((len(solution), 2), np.nan),
         np.zeros((len(solution), 2), bool),
@@ -70,6 +72,7 @@ def profile_limits(
     if not len(members):
         return result
     rows, side = np.repeat(members, 2), np.tile([0, 1], len(members))
+    quantile = np.full(len(rows), normal) if critical is None else critical[rows, side]
     bound = np.where(side, problem.upper[rows, column], problem.lower[rows, column])
 
     def excess(which: np.ndarray, x: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +85,7 @@ def profile_limits(
         fits = profile(problem, owners, column, value, both)
         rise = np.nan_to_num(fits.nll, nan=np.inf) - solution.nll[owners]
         result.beaten[owners[rise < -1e-2]] = True
-        return np.sqrt(2 * np.clip(rise, 0, 1e3)) - quantile, fits.values
+        return np.sqrt(2 * np.clip(rise, 0, 1e3)) - quantile[which], fits.values
 
     centre = transform.to_working(solution.values[rows, column])
     error = solution.standard_errors[rows, column] / transform.slope(centre)

@@ -98,6 +98,7 @@ class _Curves:
     names: tuple[str, ...]
     ages: tuple[Any, ...] | None
     parameter: str
+    level: float
 
     def __call__(self, data: Any, scenario: dict[str, Any]) -> dict[Any, Estimate]:
         if np.ndim(data) != 1 or (self.ages is not None and len(data) != len(self.ages)):
@@ -105,7 +106,9 @@ class _Curves:
                 "For a CatchCurve, simulate must return one count for each of the ages."
             )
         cases = [model.case or max(model.cases) for model in self.models]
-        fits = self.models[0].estimate_cases(data, list(dict.fromkeys(cases)), ages=self.ages)
+        fits = self.models[0].estimate_cases(
+            data, list(dict.fromkeys(cases)), ages=self.ages, level=self.level
+        )
         absent = Estimate(np.nan, np.nan)  # a smaller case may lack the parameter
         return {
             (name, self.parameter): by_parameter(fits[case]).get(self.parameter, absent)
@@ -113,7 +116,9 @@ class _Curves:
         }
 
 
-def _curves(models: dict[str, CatchCurve], parameter: str, ages: Sequence[Any] | None) -> _Curves:
+def _curves(
+    models: dict[str, CatchCurve], parameter: str, ages: Sequence[Any] | None, level: float
+) -> _Curves:
     name, model = next(iter(models.items()))
     if ages is None and None in (model.first_age, model.plus_age):
         raise DataError(
@@ -122,7 +127,7 @@ def _curves(models: dict[str, CatchCurve], parameter: str, ages: Sequence[Any] |
     if parameter not in (known := [row.name for row in model.table()]):
         raise unknown("catch-curve parameter", parameter, known)
     every, labels = tuple(models.values()), None if ages is None else tuple(ages)
-    return _Curves(every, tuple(map(repr, every)), tuple(models), labels, parameter)
+    return _Curves(every, tuple(map(repr, every)), tuple(models), labels, parameter, level)
 
 
 def _survival(name: str, item: Any, parameter: str, ages: Any, level: float) -> _Survival:
@@ -135,6 +140,15 @@ def _survival(name: str, item: Any, parameter: str, ages: Any, level: float) -> 
     if (np.diff(bins.bins) != 1).any() or [*map(str, ages)] != [*bins.bin_labels]:
         raise DataError(f"The estimator {name!r} needs ages that rise by 1, as in range(1, 21).")
     return _Survival(options, int(bins.bins[0]), len(bins.bins), bins.plus_group, parameter, level)
+
+
+def corrected_since_release(estimator: Any) -> bool:
+    """Tell whether a folder from the first release holds other errors or limits for this one."""
+    if isinstance(estimator, SurvivalEstimator):
+        estimator = estimator.method
+    if isinstance(estimator, str):
+        return estimator in ("heincke", "chapman-robson-corrected")
+    return isinstance(estimator, CatchCurve)
 
 
 def adapt_all(
@@ -154,7 +168,9 @@ def adapt_all(
         if isinstance(item, Batched):
             ready[name] = Batched(_with_scenario(item.function))
         elif isinstance(item, CatchCurve):
-            ready[name] = _curves({n: estimators[n] for n in (name, *others)}, parameter, ages)
+            ready[name] = _curves(
+                {n: estimators[n] for n in (name, *others)}, parameter, ages, level
+            )
         elif isinstance(item, str | SurvivalEstimator):
             ready[name] = _survival(name, item, parameter, ages, level)
         elif callable(pure):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxcc
 from tests.catchcurve import oracle
@@ -43,12 +44,15 @@ def test_a_drawn_seed_is_recorded(fit):
     pd.testing.assert_frame_equal(first.to_frame(), fit.bootstrap(5, seed=first.seed).to_frame())
 
 
-def test_summary_gives_bias_and_percentiles(fit):
+def test_summary_gives_bias_and_widened_percentiles(fit):
     result = fit.bootstrap(2000, seed=1)
     Z, row = result.to_frame().Z, result.summary(0.9).iloc[0]
     assert row.bias == pytest.approx(Z.mean() - fit.parameters()["Z"])
     ranks = np.array([0.05, 0.95]) * 2001
-    assert [row.lower, row.upper] == pytest.approx(np.interp(ranks, np.arange(1, 2001), sorted(Z)))
+    m = fit.to_frame().groups[0] - 1
+    stretch = np.sqrt(m / (m - 6)) * stats.t.ppf(0.95, m - 6) / stats.norm.ppf(0.95)
+    reach = np.interp(ranks, np.arange(1, 2001), sorted(Z)) - row.estimate
+    assert [row.lower, row.upper] == pytest.approx(row.estimate + stretch * reach)
     assert (row.used, row.failed) == (2000, 0)
     assert row.sd == pytest.approx(Z.std())
 

@@ -35,6 +35,9 @@ def test_vmap_gives_fits_answers_and_statuses(x64, options):
     np.testing.assert_allclose(found.nll, want.nll, atol=1e-7)
     np.testing.assert_allclose(found.values["Z"], want.Z, atol=1e-6)
     np.testing.assert_allclose(found.se["Z"], want.Z_se, rtol=1e-3)
+    known = want.Z_se.notna().to_numpy()
+    for name in ("Z_lower", "Z_upper", "df"):
+        np.testing.assert_allclose(found[name][known], want[name][known], rtol=1e-3, atol=1e-5)
     assert list(found.parameters) == [name for name in want if f"{name}_se" in want]
 
 
@@ -73,9 +76,10 @@ def test_the_gradient_of_case_4_with_a_curve_parameter_at_its_bound(x64):
         np.r_[values + 0.05 * np.eye(24), values - 0.05 * np.eye(24)]
     )
     assert found.details["at_bound"][:, 2].all()
-    want = (found.Z[:24] - found.Z[24:]) / 0.1
-    got = jax.jit(jax.grad(lambda values: model.estimate(values).Z))(values)
-    np.testing.assert_allclose(got, want, atol=2e-3 * np.abs(want).max())
+    slopes = jax.jit(jax.jacrev(lambda values: model.estimate(values)[:2]))(values)
+    for got, each in zip(slopes, (found.Z, found.Z_se), strict=True):
+        want = (each[:24] - each[24:]) / 0.1
+        np.testing.assert_allclose(got, want, atol=2e-3 * np.abs(want).max())
 
 
 def test_the_closed_loop_reaches_its_target_and_each_estimate_is_fits(x64):

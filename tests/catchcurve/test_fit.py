@@ -54,7 +54,8 @@ def test_standard_errors_match_a_numerical_hessian(simulated, fit):
         ]
         for b in steps
     ]
-    want = np.linalg.inv(hessian)
+    m = len(curve.y) - 1
+    want = np.linalg.inv(hessian) * m / (m - 6)  # the curve's 6 parameters overfit the dispersion
     scale = np.sqrt(np.outer(want.diagonal(), want.diagonal()))
     np.testing.assert_allclose(fit.covariance() / scale, want / scale, atol=2e-3)
     assert fit.to_frame().Z_se[0] == pytest.approx(want[0, 0] ** 0.5, rel=1e-3)
@@ -163,14 +164,16 @@ def test_fish_left_out_are_reported(simulated):
 
 def test_profile_limits_lie_where_an_independent_profile_crosses(simulated, fit):
     curve, best = oracle.Curve(fit.model, simulated.select("0")), fit.to_frame().nll[0]
+    m = len(curve.y) - 1
+    critical = m * np.log1p(stats.f.ppf(0.9, 1, m - 6) / (m - 6))
     for row in fit.profile_interval(["Z", "rho2"], level=0.9).itertuples():
         assert row.lower < row.estimate < row.upper
         for limit in (row.lower, row.upper):
             starts = [{**fit.parameters(), "alpha": alpha} for alpha in (2, 8, 24)]
             rise = min(curve.search(start, {row.parameter: limit}) for start in starts) - best
-            assert 2 * rise == pytest.approx(stats.chi2.ppf(0.9, 1), abs=2e-3)
+            assert 2 * rise == pytest.approx(critical, abs=2e-3)
         assert 2 * fit.profile(row.parameter, [row.upper]).delta_nll[0] == pytest.approx(
-            2.7055, abs=1e-3
+            critical, abs=1e-3
         )
 
 

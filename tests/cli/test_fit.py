@@ -1,7 +1,9 @@
 """`jaxcc fit`."""
 
+import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxcc
 
@@ -23,6 +25,16 @@ def test_cases_are_ranked_and_the_simulated_truth_wins(cli, file):
     assert rows[0]["case"] == 4
     assert abs(rows[0]["Z"] - 0.15) < 2 * rows[0]["Z_se"]
     assert next(row for row in rows if row["case"] == 1)["rho1"] is None
+
+
+def test_limits_are_in_the_table_json_and_file_at_the_level_given(cli, file, tmp_path):
+    command = ["fit", file, *DESIGN, "--sample", 2023, "--sample", 2024, "--level", 0.8]
+    printed = cli(*command, "--output", tmp_path / "out.csv").stdout
+    for rows in (pd.DataFrame(cli(*command, "--json").rows), pd.read_csv(tmp_path / "out.csv")):
+        want = stats.t.interval(0.8, rows.df, rows.Z, rows.Z_se)
+        np.testing.assert_allclose([rows.Z_lower, rows.Z_upper], want)
+    assert "80% limits" in printed
+    assert f"{rows.Z_upper[0]:.4g}" in printed
 
 
 def test_the_paper_from_the_command_line(cli, reference):

@@ -135,13 +135,16 @@ def test_our_estimators_give_what_they_give_outside_a_study():
         "peak": jaxcc.SurvivalEstimator("mle", "peak-plus-one"),
         "given": jaxcc.SurvivalEstimator("mle", 3),
     }
-    got = (
-        jaxcc.Study({"Z": 0.5}, lambda key, s: jnp.asarray(counts), estimators, ages=ages)
-        .run(2, seed=1)
-        .summary()
-    )
+    result = jaxcc.Study(
+        {"Z": 0.5}, lambda key, s: jnp.asarray(counts), estimators, ages=ages, level=0.8
+    ).run(2, seed=1)
+    got = result.summary()
     assert got["mean"][0] == pytest.approx(
         model.fit(jaxcc.Compositions(counts, ages)).parameters()["Z"]
+    )
+    row = model.fit(jaxcc.Compositions(counts, ages)).to_frame(0.8).iloc[0]
+    assert list(result.to_frame().loc[0, ["se", "lower", "upper"]]) == pytest.approx(
+        [row.Z_se, row.Z_lower, row.Z_upper], rel=1e-5
     )
     assert list(got["mean"][1:]) == pytest.approx([np.log1p(126 / (35 + 44 + 27 + 56))] * 2)
 
