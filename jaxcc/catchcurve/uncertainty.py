@@ -178,6 +178,7 @@ def _correct(objective: CurveObjective, task: Task, quantiles: Array, found: Sol
 
 def correct_on_device(objective: Objective, task: Task, found: Solution, level: float) -> Corrected:
     """Correct one pure fit. JAX lacks Student's quantiles, so they are looked up in a table."""
+    assert isinstance(objective, CurveObjective)
     quantiles = student(np.r_[np.inf, 1 : objective.layout.slots], level)
     return _correct(*as_working((objective, task, quantiles)), found)  # type: ignore[no-any-return]
 
