@@ -7,8 +7,7 @@ READY := $(VENV)/.installed
 .PHONY: demo test test-slow test-gpu-compile lint format benchmarks setup clean
 
 demo: $(READY)
-	$(BIN)/jaxcc fit jaxcc/io/simulated_ages.csv --sample 2024 --first-age 4 \
-		--full-selectivity-age 12 --anomalies 11,19 --bootstrap 10000 --seed 1 --plot demo.png
+	$(BIN)/jaxcc mortality jaxcc/io/simulated_ages.csv --plot demo.png
 
 test: $(READY)
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile

@@ -42,6 +42,7 @@ def assess(
     project: Annotated[Text, option("Add a year at each of these mean Fs.", "0.3,0.3")] = None,
     check: Annotated[bool, option("Report a predictive check.", None, "--check")] = False,
     starts: Annotated[int, option("With ml, how many starts to search from.", "N")] = 1,
+    max_iterations: Annotated[int, option("With ml, the most steps from a start.", "N")] = 500,
     chains: shared.Chains = 4,
     draws: Annotated[
         int | None, option("Draws kept by each chain. Default: 1500, or 3000 if lognormal.", "N")
@@ -97,9 +98,20 @@ def assess(
         if save is not None:
             check_destination(save, (".nc",), inputs)
 
-        sampler = {"chains": chains, "draws": draws, "warmup": warmup}
-        sampler |= {"target_accept": target_accept, "seed": seed}  # type: ignore[dict-item]
-        fit = assessment.load_fit(load) if load else _fit(assessment, method, starts, sampler)
+        search = {"starts": starts, "max_iterations": max_iterations}
+        sampler = {
+            "chains": chains,
+            "draws": draws,
+            "warmup": warmup,
+            "target_accept": target_accept,
+        }
+        if load is not None:
+            _refuse(
+                search | sampler, "is for a new fit, and --load uses a saved one: leave it out."
+            )
+            fit = assessment.load_fit(load)
+        else:
+            fit = _fit(assessment, method, search, sampler, seed)
         if fit.message:
             say(f"Warning: {fit.message}")
         seed = resolve_seed(getattr(fit, "seed", None) if seed is None else seed)
@@ -120,24 +132,29 @@ def assess(
             )  # fmt: skip
 
 
-def _fit(assessment: Any, method: str | None, starts: int, sampler: dict[str, Any]) -> Any:
+def _refuse(options: dict[str, Any], reason: str) -> None:
+    """Refuse any of some options that was changed from its default."""
+    for name, value in options.items():
+        if value != inspect.signature(assess).parameters[name].default:
+            raise DataError(f"--{name.replace('_', '-')} {reason}")
+
+
+def _fit(
+    assessment: Any,
+    method: str | None,
+    search: dict[str, int],
+    sampler: dict[str, Any],
+    seed: int | None,
+) -> Any:
     """Fit without warning, since the command says first what is wrong."""
     model, lognormal = assessment.model, assessment.settings["model"] == "lognormal"
-    maximised = method == "ml" or (method is None and lognormal)
-    own = inspect.signature(assess).parameters
-    others = {name: sampler[name] for name in sampler if name != "seed"}
-    for name, value in (others if maximised else {"starts": starts}).items():
-        if value != own[name].default:
-            raise DataError(
-                f"--{name.replace('_', '-')} is for --method {'mcmc' if maximised else 'ml'}: add "
-                "that, or leave the option out."
-            )
-    if maximised:
-        from jaxcc.population.estimation import MAX_ITERATIONS
+    if method == "ml" or (method is None and lognormal):
         from jaxcc.population.fitting import fit_stock
 
-        return fit_stock(model, starts, MAX_ITERATIONS)
-    sampler = {name: value for name, value in sampler.items() if value is not None}
+        _refuse(sampler, "is for --method mcmc: add that, or leave the option out.")
+        return fit_stock(model, **search)
+    _refuse(search, "is for --method ml: add that, or leave the option out.")
+    sampler = {name: value for name, value in sampler.items() if value is not None} | {"seed": seed}
     if lognormal:
         from jaxcc.population.lognormal.sampling import sample_lognormal
 

@@ -1,13 +1,12 @@
 """Profile likelihoods, and the intervals that they give."""
 
 import dataclasses
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcc.errors import confidence_level, unknown
+from jaxcc.errors import normal_quantile, unknown
 from jaxcc.inference.problem import Problem
 from jaxcc.inference.solution import Solution
 
@@ -62,7 +61,7 @@ def profile_limits(
     """
     column = column_of(problem, name)
     transform = problem.table[column].transform
-    normal = NormalDist().inv_cdf((1 + confidence_level(level)) / 2)
+    normal = normal_quantile(level)
     result = Limits(
         np.full((len(solution), 2), np.nan),
         np.zeros((len(solution), 2), bool),

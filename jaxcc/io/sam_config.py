@@ -1,6 +1,7 @@
 """Reading SAM's model.cfg: its options, the ones that jaxcc lacks, and its fit to a stock."""
 
 import dataclasses
+import difflib
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -177,8 +178,22 @@ def _plainly_off(config: SamConfig, name: str) -> bool:
     return _no_key(values) if name.lower().startswith("key") else _zero(values)
 
 
+def _refuse_slips(config: SamConfig) -> None:
+    """Refuse an option that is misspelt or left empty, whose default would apply in silence."""
+    absent = {name.lower(): name for name in _READ if name not in config.options}
+    for name in config.options:
+        if name in _READ and name not in config and name not in ("keyCorObs", "keyBiomassTreat"):
+            raise config.fault(name, "has no value. Give it one, or remove it for the default.")
+        if name not in (*_READ, *_DEPENDENT, *_LACKING):
+            for near in difflib.get_close_matches(name.lower(), absent, 1, 0.85):
+                raise config.fault(name, f"is not an option. Did you mean ${absent[near]}?")
+    if not set(config.numbers("maxAgePlusGroup")) <= {0, 1}:
+        raise config.fault("maxAgePlusGroup", "takes 0 or 1 for each fleet. Correct it.")
+
+
 def refuse_unsupported(config: SamConfig) -> None:
     """Name every option that is switched on, and that jaxcc lacks."""
+    _refuse_slips(config)
     found = []
     for name in config.options:
         if name in _LACKING:

@@ -16,6 +16,7 @@ from jaxcc.data.labels import label
 from jaxcc.errors import DataError, JaxccWarning, unknown
 from jaxcc.inference import averaging
 from jaxcc.inference.archive import fields_of
+from jaxcc.inference.assumptions import add_remark
 from jaxcc.inference.averaging import Mixture
 from jaxcc.inference.fit import printed, public_class
 from jaxcc.inference.model_fit import ModelFit
@@ -110,7 +111,7 @@ class MortalityFit(ModelFit):
         remarks = tables.doubts(setup, solution)
         remarks[_NO_LIMITS] = solution.ok & np.isnan(se).reshape(len(self), -1).any(1)
         for remark, concerned in remarks.items():
-            message[concerned] = [f"{text} {remark}".strip() for text in message[concerned]]
+            add_remark(message, concerned, remark)
         columns, data = self._columns(), setup.problem.data.data
         fish = sum(x.reshape(len(self), -1).sum(1) for x in (data.counts, data.rest.count))
         shown = [n for n in self._names if not n.startswith(("Z", "intercept"))]

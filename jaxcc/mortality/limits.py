@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from jaxcc.inference import averaging
@@ -91,13 +92,13 @@ def _powered(logs: Mixture, power: float) -> Mixture:
 def summarise(_: None, row: tuple[Mixture, Any]) -> tuple[Array, Array, Array]:
     """Return the standard error of Z and its limits at a level, from the distribution of its log.
 
-    Errors in a slope are about normal. Doubt about selectivity can only raise Z, though, so the
-    upper limit is found on the scale of its square root.
+    They are found on the scale of its square root, since doubt about selectivity skews it upwards.
     """
     logs, level = row
     plain = _powered(logs, 1)
-    lower, upper = averaging.limits_of(plain, level)
-    skewed = averaging.limits_of(_powered(logs, 0.5), level)[1] ** 2
-    # Near Z = 0 that scale would put the limit anywhere.
-    upper = jnp.minimum(skewed, upper + (upper - lower) / 4)
-    return averaging.spread_of(plain), jnp.maximum(lower, 0), upper
+    se, mean = averaging.spread_of(plain), (plain.weights[:, None] * plain.means).sum(0)
+    lower, upper = jnp.maximum(averaging.limits_of(_powered(logs, 0.5), level), 0) ** 2
+    # Near Z = 0 that scale would put the upper limit anywhere, and the lower above 0.
+    reach = ndtri((1 + level) / 2) * se
+    lower = jnp.minimum(lower, jnp.maximum(mean - 0.75 * reach, 0))
+    return se, lower, jnp.minimum(upper, mean + 1.5 * reach)

@@ -27,12 +27,13 @@ def length_converted(options: MortalityOptions, found: Samples) -> pd.DataFrame:
     half = stdtrit(n - 2, (1 + options.level) / 2) * se
     message = np.where(Z <= 0, "The line is flat or rising: raise first_length.", "").astype(object)
     message[~enough] = "A line needs three classes with fish past the peak: give first_length."
+    status = np.select([~enough, Z <= 0], [Status.INVALID_DATA.label, "unreliable"], "converged")
     return pd.DataFrame({
         "sample": found.labels,
         "Z": Z, "Z_se": se, "Z_lower": Z - half, "Z_upper": Z + half,
         "n": (used * found.counts).sum(1),
         "first_length": np.where(enough, middles[used.argmax(1)], np.nan),
         "last_length": np.where(enough, np.where(used, middles, 0).max(1), np.nan),
-        "status": np.select([~enough, Z <= 0], [Status.INVALID_DATA.label, "unreliable"], "converged"),
+        "status": status,
         "message": np.where(found.problems == "", message, found.problems),
     })  # fmt: skip

@@ -16,6 +16,7 @@ from jaxcc.io.lowestoft import Stock
 from jaxcc.io.sam_config import read_sam_config
 from jaxcc.io.write import atomic, check_destination
 from jaxcc.population.complete_settings import complete
+from jaxcc.population.sam_settings import option_behind
 from jaxcc.population.settings import KEYS, Settings, for_model, read_settings, to_toml
 from jaxcc.population.stock_data import prepare
 
@@ -95,9 +96,9 @@ class Assessment:
             given |= {"fbar": settings["fbar"]} if fbar else {}
             return cls(stock, settings, _build(stock, settings), given)
         except DataError as error:
-            if str(error).startswith(str(source)):
-                raise
-            raise DataError(f"{source}: {error}") from None
+            message = str(error) + ("" if config is None else option_behind(config, str(error)))
+            place = "" if message.startswith(str(source)) else f"{source}: "
+            raise DataError(place + message) from None
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Save the settings as a commented TOML file, to edit and read again."""

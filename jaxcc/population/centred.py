@@ -7,7 +7,7 @@ its own, in NumPyro's unconstrained coordinates.
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -116,7 +116,6 @@ class CentredObjective(StockObjective):
     """Its data are the observations by name, and the number of a stock-recruitment form."""
 
     layout: _Layout = eqx.field(static=True)
-    is_plain: ClassVar[bool] = False
 
     def _potential(self, values: Array, states: Array, packed: Any) -> Array:
         unknowns, arrangement = self.layout.unknowns, self.layout.arrangement

@@ -105,17 +105,15 @@ def _fleet(fishing: Settings, data: StockData) -> Fleet:
 def _observations(data: StockData, settings: Settings) -> dict[str, Observation]:
     sd = _by_group(settings["catch"], "catch", "sd", np.ones(len(data.ages), bool))
     found: dict[str, Observation] = {"catch": Catch(data.catch, sd, "numbers")}
+    labels = data.labels(("fishery", "classes", "recruitment", "process"))
     for name, survey in data.surveys.items():
         covered = survey.covered if survey.kind == "numbers" else np.ones(1, bool)
         sd, q = (
             _by_group(settings["surveys"][name], f"surveys.{name}", key, covered)
             for key in ("sd", "catchability")
         )
-        label = name.replace("/", "-")
-        while label in (*found, "fishery", "classes", "recruitment", "process"):
-            label += " survey"
         pooled = survey.plus_group and not survey.covered[-1]
-        found[label] = Index(
+        found[labels[name]] = Index(
             survey.values, sd, q, timing=survey.timing, measure=_MEASURES[survey.kind],
             plus_group=int(data.ages[survey.covered][-1]) if pooled else None,
         )  # fmt: skip

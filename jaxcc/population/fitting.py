@@ -12,8 +12,9 @@ from jaxcc.inference.status import Status, reached_optimum
 from jaxcc.population import estimation
 from jaxcc.population.estimated import PopulationEstimate
 from jaxcc.population.estimation import Data, StockObjective
+from jaxcc.population.results import require_float64
 from jaxcc.runtime.programs import kept_program
-from jaxcc.runtime.settings import cast, computing, current
+from jaxcc.runtime.settings import cast, computing
 from jaxcc.runtime.tiling import take, to_host
 
 # A search that fails is tried again from this many other starts. So is one that ends on a bound,
@@ -47,8 +48,7 @@ def _message(found: Solution) -> str:
 
 def fit_stock(model: Any, starts: int, max_iterations: int) -> PopulationEstimate:
     """Do the work of a model's `fit`, without warning."""
-    if current().precision != "float64":
-        raise DataError("Population models need float64: their likelihoods are too rough without.")
+    require_float64()
     starts = whole_number("starts", starts, 1, 10_000)
     limit = np.int32(whole_number("max_iterations", max_iterations, 1, 10**8))
     objective, data = model._objective, model.data

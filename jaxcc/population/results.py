@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxcc.errors import DataError, confidence_level
 from jaxcc.inference.fit import Fit
+from jaxcc.runtime.settings import current
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +28,12 @@ def yearly_frame(years: Any, yearly: Mapping[str, np.ndarray], level: float) -> 
         found = np.quantile(yearly[name], [0.5, tail, 1 - tail], axis=0)
         columns |= dict(zip((name, f"{name}_lower", f"{name}_upper"), found, strict=True))
     return pd.DataFrame(columns)
+
+
+def require_float64() -> None:
+    """Refuse to work in float32."""
+    if current().precision != "float64":
+        raise DataError("Population models need float64: rare classes underflow in float32.")
 
 
 class StockFit(Fit):

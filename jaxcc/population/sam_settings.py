@@ -1,5 +1,7 @@
 """SAM's model.cfg as settings: all of it for the lognormal model, and survey facts for both."""
 
+import re
+
 import numpy as np
 from jaxtyping import Bool
 
@@ -8,6 +10,25 @@ from jaxcc.io import sam_config as sam
 from jaxcc.io.lowestoft import Stock
 from jaxcc.io.sam_config import SamConfig
 from jaxcc.population.settings import Settings
+
+_OPTIONS = {
+    "fishing.groups": "keyLogFsta",
+    "fishing.sd_groups": "keyVarF",
+    "population.sd_groups": "keyVarLogN",
+    "sd_groups": "keyVarObs",
+    "catchability_groups": "keyLogFpar",
+    "correlation_groups": "keyCorObs",
+    "fbar": "fbarRange",
+    'form = "random-walk"': "stockRecruitmentModelCode",
+}
+
+
+def option_behind(config: SamConfig, message: str) -> str:
+    """Say which option of a configuration gave the setting that a message names, if one did."""
+    for setting, name in _OPTIONS.items():
+        if name in config and re.search(rf"(?<![\w/-]){re.escape(setting)}(?!\w)", message):
+            return f" In {config.path.name} that is ${name}, on line {config.lines[name]}."
+    return ""
 
 
 def _facts(config: SamConfig, stock: Stock, row: int, names: list[str]) -> Settings:

@@ -1,5 +1,6 @@
 """An assessment's settings as a commented TOML file. It holds numbers and names, never code."""
 
+import contextlib
 import json
 import math
 import re
@@ -203,7 +204,14 @@ def for_model(given: Settings, model: str | None) -> Settings:
     own = given.get("model", "dirichlet" if given.get("format") == 1 else model or "dirichlet")
     if own not in list(KEYS):
         raise unknown("model", own, KEYS)
-    _check(given, KEYS[own])
+    try:
+        _check(given, KEYS[own])
+    except DataError as error:
+        for other in [] if "model" in given else KEYS.keys() - {own}:
+            with contextlib.suppress(DataError):
+                _check(given, KEYS[other])
+                error = DataError(f'{error} For the {other} model, begin with model = "{other}".')
+        raise error from None
     kept = dict(given)
     if model not in (None, own):
         kept = {name: value for name, value in given.items() if name in _DATA}

@@ -20,9 +20,8 @@ from jaxcc.population.observations import World
 from jaxcc.population.parameters import REAL, checked, is_fixed, realise
 from jaxcc.population.random_steps import Counts, Expected, Reparameterised
 from jaxcc.population.rates import rates_of
-from jaxcc.population.results import yearly_frame
+from jaxcc.population.results import require_float64, yearly_frame
 from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
-from jaxcc.runtime.settings import current
 from jaxcc.runtime.tiling import map_rows
 
 if TYPE_CHECKING:
@@ -33,12 +32,6 @@ if TYPE_CHECKING:
 METHODS = ("dirichlet", "floored", "counts", "expected")
 STATES = ("numbers", "grown", "survivors", "caught", "died", "recruits", "eggs")
 MAX_NUMBERS = 100_000_000
-
-
-def require_float64() -> None:
-    """Refuse to work in float32."""
-    if current().precision != "float64":
-        raise DataError("Population models need float64: rare classes underflow in float32.")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -64,6 +64,16 @@ class StockData:
     fbar: tuple[int, int]
     notes: tuple[str, ...]
 
+    def labels(self, taken: tuple[str, ...]) -> dict[str, str]:
+        """Return each survey's name in results, which is none of those that a model has `taken`."""
+        names: dict[str, str] = {}
+        for name in self.surveys:
+            label = name.replace("/", "-")
+            while label in (*names.values(), "catch", *taken):
+                label += " survey"
+            names[name] = label
+        return names
+
 
 def _positive(table: pd.DataFrame, name: str, notes: list[str]) -> pd.DataFrame:
     if zeros := int((table == 0).sum().sum()):

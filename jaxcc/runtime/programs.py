@@ -1,6 +1,7 @@
 """Compiling the engine's programs, and keeping them between runs."""
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import os
@@ -85,11 +86,12 @@ def kept_program(function: Callable[..., Any], *inputs: Any) -> Any:
     """Run a large `program(function)`, and where the cache is on keep its trace there too.
 
     JAX's own cache knows a program only once it is traced, which takes seconds for a large one.
-    This knows it by the text of its inputs' static parts. An input whose text does not settle the
-    program must say so, with `is_plain = False`.
+    This knows it by the text of its inputs' static parts. A dataclass among them must say that its
+    text settles the program, with `is_plain = True`.
     """
     run, folder = program(function, large=True), jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    if not (folder and current().on_cpu) or not all(getattr(x, "is_plain", True) for x in inputs):
+    settled = all(getattr(x, "is_plain", not dataclasses.is_dataclass(x)) for x in inputs)
+    if not (folder and current().on_cpu and settled):
         return run(*inputs)
     leaves, tree = jax.tree.flatten(inputs)
     kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]

@@ -12,6 +12,7 @@ import numpy as np
 from jaxcc.catchcurve.model import CatchCurve
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, unknown, whole_number
+from jaxcc.mortality.model import Mortality
 from jaxcc.studies.outputs import Batched, Estimate, by_parameter
 from jaxcc.survival.kernels import KERNELS, Curve, Options
 
@@ -142,6 +143,19 @@ def _survival(name: str, item: Any, parameter: str, ages: Any, level: float) -> 
     return _Survival(options, int(bins.bins[0]), len(bins.bins), bins.plus_group, parameter, level)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Mortality:
+    model: Mortality
+    ages: tuple[Any, ...] | None
+    parameter: str
+
+    def __call__(self, data: Any, scenario: dict[str, Any]) -> Estimate:
+        found = by_parameter(self.model.estimate(data, ages=self.ages))
+        if self.parameter not in found:
+            raise unknown("parameter of Mortality", self.parameter, found)
+        return found[self.parameter]
+
+
 def corrected_since_release(estimator: Any) -> bool:
     """Tell whether a folder from the first release holds other errors or limits for this one."""
     if isinstance(estimator, SurvivalEstimator):
@@ -171,6 +185,9 @@ def adapt_all(
             ready[name] = _curves(
                 {n: estimators[n] for n in (name, *others)}, parameter, ages, level
             )
+        elif isinstance(item, Mortality):
+            model = dataclasses.replace(item, level=level)
+            ready[name] = _Mortality(model, None if ages is None else tuple(ages), parameter)
         elif isinstance(item, str | SurvivalEstimator):
             ready[name] = _survival(name, item, parameter, ages, level)
         elif callable(pure):

@@ -1,6 +1,5 @@
 """How often each estimator's limits hold the true Z, when recruitment varies."""
 
-import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +14,6 @@ from jaxcc.catchcurve.model import CatchCurve
 from jaxcc.errors import unknown
 from jaxcc.mortality.model import Mortality
 from jaxcc.studies.estimators import SurvivalEstimator
-from jaxcc.studies.outputs import Estimate, by_parameter
 from jaxcc.studies.study import Study
 from jaxcc.survival.kernels import KERNELS
 
@@ -53,14 +51,6 @@ def simulate(key: PRNGKeyArray, scenario: dict[str, Any]) -> Float[Array, " ages
     return jax.random.multinomial(second, scenario["fish"], shares / shares.sum(), dtype=age.dtype)
 
 
-@dataclasses.dataclass(frozen=True)
-class _OnlyZ:
-    model: Mortality
-
-    def __call__(self, counts: Float[Array, " ages"]) -> Estimate:
-        return by_parameter(self.model.estimate(counts))["Z"]
-
-
 def _scenarios(design: str) -> list[dict[str, float]]:
     if design == "main":
         grid = itertools.product(_SELECTIVITIES, (0.1, 0.2, 0.4, 0.8), (0.0, 0.5, 1.0), (200, 1000))
@@ -83,13 +73,13 @@ def study(design: str = "main", methods: Sequence[str] | None = None) -> Study:
     if design not in ("main", "stress"):
         raise unknown("design", design, ("main", "stress"))
     every: dict[str, Any] = {
-        "mortality": _OnlyZ(Mortality()),
-        "mortality-autocorrelated": _OnlyZ(Mortality(autocorrelated=True)),
+        "mortality": Mortality(),
+        "mortality-autocorrelated": Mortality(autocorrelated=True),
         **{name: SurvivalEstimator(name, "peak-plus-one") for name in KERNELS},
     }
     for likelihood in ("dirichlet", "logistic-normal", "multinomial"):
         every[f"fit-{likelihood}"] = CatchCurve(
-            first_age=2, plus_age=60, full_selectivity_age=5, likelihood=likelihood
+            first_age=1, plus_age=60, full_selectivity_age=5, likelihood=likelihood
         )
     for name in methods or ():
         if name not in every:

@@ -14,8 +14,9 @@ from jaxcc.inference.status import Status
 from jaxcc.population.estimation import fit_rows
 from jaxcc.population.examples import TABLE_A1, appendix4
 from jaxcc.population.model import PopulationModel
+from jaxcc.population.results import require_float64
 from jaxcc.population.sampling import DEFAULTS, sample_posterior
-from jaxcc.population.simulation import require_float64, simulate_one
+from jaxcc.population.simulation import simulate_one
 from jaxcc.runtime.tiling import take
 from jaxcc.studies.outputs import Batched, Estimate
 from jaxcc.studies.study import Study

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcc._version import __version__
-from jaxcc.errors import DataError, warn
+from jaxcc.errors import DataError, listing, warn
 from jaxcc.io.write import write_table
 from jaxcc.runtime.keys import resolve_seed
 from jaxcc.runtime.progress import progress_bar
@@ -17,8 +17,9 @@ from jaxcc.runtime.workers import in_parallel
 from jaxcc.studies.chunks import Chunk, Span, block_width, compute_chunks, launches
 from jaxcc.studies.cluster import connected, on_cluster
 from jaxcc.studies.definition import StudyDefinition
+from jaxcc.studies.estimators import corrected_since_release
 from jaxcc.studies.folder import Folder
-from jaxcc.studies.outputs import Batched
+from jaxcc.studies.outputs import FIELDS, Batched
 from jaxcc.studies.result import Gathered, StudyResult
 
 
@@ -71,18 +72,28 @@ def _check_repeatable(study: StudyDefinition, folder: Folder, seed: int, client:
         if client
         else in_parallel(lambda spans: compute_chunks(study, spans, seed), jobs)
     )
+    errors, outdated = np.isin(FIELDS, ("se", "lower", "upper")), set[str]()
     with contextlib.closing(fresh):  # type: ignore[type-var]
         for old, (new,) in zip(probes.values(), fresh, strict=True):
-            if (
-                old.outputs != new.outputs
-                or (old.codes != new.codes).any()
-                or not np.allclose(old.values, new.values, tolerance, tolerance**2, True)
-            ):
+            same = old.outputs == new.outputs and (old.codes == new.codes).all()
+            if same:
+                close = np.isclose(old.values, new.values, tolerance, tolerance**2, True).all(2)
+                names = np.array([name for name, _ in old.outputs])
+                mended = [corrected_since_release(study.estimators.get(name)) for name in names]
+                same = (close | np.outer(errors, mended)).all()
+                outdated.update(names[~close.all(0)].tolist())
+            if not same:
                 raise DataError(
                     f"{folder.path} was made with another simulator or estimator: the first "
                     f"replicates of {study.scenario(old.span.scenario)} now come out "
                     "differently. Nothing was changed. Restore the code, or use a new folder."
                 )
+    if outdated:
+        warn(
+            f"{folder.path} was begun with earlier standard errors and limits for "
+            f"{listing(sorted(outdated))}. Their estimates are the same, but their coverage and "
+            "mean_se now mix old and new: use a new folder for those."
+        )
 
 
 def run_study(

@@ -20,7 +20,7 @@ class Study(StudyDefinition):
             `Estimate`, a dictionary of those by parameter, or a model's `estimate`. With a key
             `(estimator, parameter)`, one computation can report as several estimators.
         parameter: what an estimator that returns one number estimates, and what the survival
-            methods and catch curves report. Other models report all their parameters.
+            methods, `Mortality` and catch curves report. Other models report all their parameters.
         truth: a function of the scenario that returns the true values by parameter. The default
             is the setting named `true_` and the parameter, or else named as the parameter.
         ages: the ages of the counts that `simulate` returns, as in `range(1, 21)` or

@@ -122,6 +122,7 @@ def test_a_kept_program_runs_again_without_tracing_and_survives_damage(monkeypat
     @dataclasses.dataclass(frozen=True)
     class Static:
         by: float
+        is_plain = True
 
     def scaled(options, x):
         traces.append(options)

@@ -57,7 +57,7 @@ def test_limits_are_those_of_the_exact_posterior():
     found = rates(Mortality(first_age=4, last_age=12), COUNTS[:3], AGES)
     for row, counts in zip(found, COUNTS, strict=False):
         exact = oracle.exact_limits(counts[3:12], np.linspace(-0.3, 1.1, 141))
-        assert row[2] == pytest.approx(exact[0], abs=0.2 * row[1])
+        assert exact[0] - 0.1 * row[1] < row[2] < exact[0] + 0.5 * row[1]
         assert exact[1] - 0.1 * row[1] < row[3] < exact[1] + 0.5 * row[1]  # it is skewed on purpose
 
 

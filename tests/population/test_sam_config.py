@@ -109,6 +109,8 @@ def test_each_option_becomes_its_setting_and_is_written(folder):
         ("keyCorObs", "NA NA NA NA\n-1 NA NA -1\n-1 -1 -1 -1"),
         ("keyVarLogN", "0 1 1 one 1"),
         ("fbarRange", "2.5 4"),
+        ("corFlag", ""),
+        ("maxAgePlusGroup", "2 1 0"),
     ],
 )
 def test_an_option_that_is_on_or_does_not_fit_is_refused_by_name(folder, name, value):
@@ -175,6 +177,19 @@ def test_real_stocks_have_sams_years_plus_groups_and_parameters(reference, name)
     )
     count += sum(len(set(settings[part]["sd_groups"])) for part in ("fishing", "population"))
     assert count + (settings["fishing"]["correlation"] != "none") == len(sam["parameters"])
+
+
+def test_slips_in_a_configuration_or_a_model_file_are_named(folder):
+    path = config(folder, corFlag="0")
+    path.write_text(path.read_text().replace("$corFlag", "$corflag"))
+    with pytest.raises(DataError, match=r"\$corflag is not an option. Did you mean \$corFlag"):
+        Assessment.read(folder, sam_config=path)
+    path = config(folder, keyLogFsta=f"-1 0 1 1 1\n{NONE}\n{NONE}")
+    with pytest.raises(DataError, match=r"age 1 no F.* that is \$keyLogFsta, on line 13"):
+        Assessment.read(folder, sam_config=path)
+    (folder / "model.toml").write_text('format = 2\nfolder = "."\n[fishing]\ncorrelation = "none"')
+    with pytest.raises(DataError, match='begin with model = "lognormal"'):
+        Assessment.read(folder / "model.toml")
 
 
 def test_the_lognormal_model_is_written_and_read_back(folder):

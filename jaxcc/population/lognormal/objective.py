@@ -1,6 +1,6 @@
 """The lognormal model as a population model: its data by name, its quantities and simulations."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -25,6 +25,7 @@ class LognormalObjective(LognormalDensity, StockObjective):
     """`names` has the names of the series in `by_age`, and of those in `biomass`."""
 
     names: tuple[tuple[str, ...], ...] = eqx.field(static=True, kw_only=True)
+    is_plain: ClassVar[bool] = True
 
     def _layout(self) -> dict[str, tuple[str, ...]]:
         return {k: v for k, v in zip(("by_age", "biomass"), self.names, strict=True) if v}

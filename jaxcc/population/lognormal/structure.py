@@ -125,13 +125,7 @@ class _Table:
 
 def series_names(data: StockData) -> dict[str, str]:
     """Return each survey's name in results, by its name in the file."""
-    names: dict[str, str] = {}
-    for name in data.surveys:
-        label = name.replace("/", "-")
-        while label in (*names.values(), "catch", "fishing", "recruitment", "survival"):
-            label += " survey"
-        names[name] = label
-    return names
+    return data.labels(("fishing", "recruitment", "survival"))
 
 
 def _series(table: _Table, data: StockData, settings: Mapping[str, Any]) -> list[Series]:
@@ -158,7 +152,8 @@ def _series(table: _Table, data: StockData, settings: Mapping[str, Any]) -> list
         if bare := [
             a for a, g in use.items() if g < 0 and not (label == "catch" and a in uncaught)
         ]:
-            raise DataError(f"{sections[label][0]}.sd_groups needs a group for age {bare[0]}.")
+            what = "its index" if bare[0] is None else f"age {bare[0]}"
+            raise DataError(f"{sections[label][0]}.sd_groups needs a group for {what}.")
     spreads["catch"] |= uncaught
     q = table.shared("catchability", uses("catchability"), **_SCALE)
     sd = table.shared("sd", spreads, start=0.4, **_SD)
