@@ -105,6 +105,7 @@ def assess(
             "warmup": warmup,
             "target_accept": target_accept,
         }
+        fit: Any
         if load is not None:
             _refuse(
                 search | sampler, "is for a new fit, and --load uses a saved one: leave it out."

@@ -40,8 +40,8 @@ class ModelOptions(Group):
     last_age: Annotated[int | None, option("Leave out older fish.", "AGE")] = None
     plus_age: Annotated[int | None, option("Pool this age and older.", "AGE")] = None
     autocorrelated: Annotated[
-        bool, option("Let strong and weak year classes come in runs.", None, "--autocorrelated")
-    ] = False
+        bool | None, option("Let year classes come in runs. Default: only for lengths.")
+    ] = None
     unit: Annotated[Text, option("The column of hauls, in which fish are alike.", "COLUMN")] = None
     joint: Annotated[bool, option("Fit the years together, by cohort.", None, "--joint")] = False
     periods: Annotated[

@@ -50,8 +50,10 @@ class Calls:
             return getattr(self.model, method)(*inputs)
         except KeyError as error:
             name, columns = error.args[0], listing(inputs[-1])
+            known = (k for item in inputs[:-1] if isinstance(item, Mapping) for k in item)
             cause = self.absent.get(name) or (
-                f"the data have only {columns}, and the table {listing(self.names)}."
+                f"the data have only {columns}, and the table "
+                f"{listing(dict.fromkeys([*self.names, *known]))}."
             )
             raise DataError(f"{where} asks for {name!r}, but {cause}") from error
         except jax.errors.JAXTypeError as error:
@@ -59,6 +61,10 @@ class Calls:
                 f"JAX traces {where}: use jax.numpy in place of NumPy, SciPy and math, and "
                 "jnp.where in place of if."
             )
+            raise
+        except (TypeError, IndexError) as error:
+            if hasattr(self.model, "prior") and method != "start":
+                error.add_note(f"{where} sees one row, and one unit's states, at a time.")
             raise
 
     def by_name(self, values: Array) -> dict[str, Array]:

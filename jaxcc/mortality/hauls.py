@@ -46,7 +46,7 @@ def clustering(setup: MortalitySetup, periods: int) -> Clustering:
     sums, members = contrasts(periods), np.flatnonzero(setup.problem.valid)
     blank = np.full((len(setup.samples), len(sums)), np.nan)
     found = Clustering(blank, blank.copy(), blank[:, 0].copy())
-    for member in members:
+    for member in members.tolist():
         noisy, without, found.freedom[member] = _variants(setup, member)
         problem = setup.design.problem(np.concatenate([noisy, *without]), True)
         fits = problem.solve(problem.starts(1))

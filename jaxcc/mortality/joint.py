@@ -141,7 +141,9 @@ class JointObjective(CurveObjective):
         noise = values[self.periods + 4]
         constants = curve.negative_binomial_constant(data.counts, like(noise**-2, data.counts))
         priors = curve.penalty(self.shape(values), data.limb, linked=self.linked)
-        rest = curve.rest_nll(data.rest, *self._rest(values, data)).sum(0)
+        # Only a plus group counts. If the curve ends, each year would repeat that lack of fish.
+        pooled = data.rest._replace(used=data.rest.used & data.rest.plus)
+        rest = curve.rest_nll(pooled, *self._rest(values, data)).sum(0)
         return constants.sum((0, 1)) + rest + priors + curve.half_normal(noise, _NOISE_SCALE)
 
     def expected(self, values: Values, states: States, data: Cells) -> tuple[Array, Array]:

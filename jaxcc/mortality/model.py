@@ -33,7 +33,8 @@ class Mortality(MortalityOptions, Model):
             every age, and estimates selectivity.
         last_age: leave out older fish.
         plus_age: pool this age and older. The default is the table's own plus group, if any.
-        autocorrelated: let strong and weak year classes come in runs.
+        autocorrelated: let strong and weak year classes come in runs. It is the default for
+            lengths, where neighbouring classes share a year class.
         M: natural mortality, which gives F and F/Z.
         level: the level of the limits.
         unit: the column of hauls, or of other clusters in which fish were caught. It is "sample"

@@ -29,7 +29,7 @@ class MortalityOptions:
     first_age: int | None = None
     last_age: int | None = None
     plus_age: int | None = None
-    autocorrelated: bool = False
+    autocorrelated: bool | None = None
     M: float | None = None
     level: float = 0.95
     unit: str | None = None
@@ -78,6 +78,10 @@ class MortalityOptions:
         return self.first_age is None and self.first_length is None
 
     @property
+    def _linked(self) -> bool:
+        return self.growth is not None if self.autocorrelated is None else bool(self.autocorrelated)
+
+    @property
     def _rates(self) -> list[str]:
         """The name of each period's Z."""
         return [f"Z{i + 1}" for i in range(len(self.periods) + 1)] if self.periods else ["Z"]
@@ -90,7 +94,7 @@ class MortalityOptions:
         return (
             *(Parameter(z, LEAST_Z, 100, search=(0.05, 2), transform=Log()) for z in self._rates),
             Parameter("sigma", 0.005, 8, search=(0.1, 1.5), transform=Log()),
-            rho if self.autocorrelated else rho.fix(0),
+            rho if self._linked else rho.fix(0),
             *((age50, rise) if self._selective else (age50.fix(FULL), rise.fix(1))),
             *[noise] * self.joint,
             *map(Parameter, intercepts),

@@ -44,7 +44,7 @@ def design_of(options: MortalityOptions, axis: Axis, years: np.ndarray | None) -
     """Choose the objective. `years` are those to fit together, in order."""
     table = options._table(() if years is None else years.tolist())
     transforms = tuple(row.transform for row in table)
-    common: dict[str, Any] = {"linked": options.autocorrelated, "tolerance": np.zeros(())}
+    common: dict[str, Any] = {"linked": options._linked, "tolerance": np.zeros(())}
     if years is None:
         objective = SampleObjective(transforms, even=axis.even, **common)
         return Design(objective, table, classes.member_of, axis.ruler)

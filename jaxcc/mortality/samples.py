@@ -53,7 +53,7 @@ class Samples:
 def _keys(data: Compositions, unit: str) -> list[str]:
     """Return the columns that tell samples apart, once their hauls are added up."""
     if data.reading is None:
-        named = headed(data.covariates, "year", "sample")
+        named = headed(data.covariates.columns, "year", "sample")
     else:
         named = [column for column, role in data.reading.roles.items() if role == "sample"]
     return [c for c in named if c != unit and c in data.covariates and role_of(c) not in _OF_HAULS]
@@ -80,7 +80,7 @@ def _groups(options: MortalityOptions, data: Compositions) -> tuple[np.ndarray, 
                 f"may be too narrow: give unit={pooled[0]!r}."
             )
         return np.arange(len(data)), list(data.samples)
-    column = find_column(data.covariates, options.unit)
+    column = find_column(data.covariates.columns, options.unit)
     if column is None and options.unit != "sample":
         raise DataError(
             f"The samples are not told apart by {options.unit!r}. Read the table with that among "
@@ -93,7 +93,7 @@ def _groups(options: MortalityOptions, data: Compositions) -> tuple[np.ndarray, 
 
 
 def _years(data: Compositions, owner: np.ndarray, labels: list[str]) -> np.ndarray | None:
-    column = headed(data.covariates, "year")
+    column = headed(data.covariates.columns, "year")
     first = np.unique(owner, return_index=True)[1]
     cells = data.covariates[column[0]].to_numpy()[first] if column else np.array(labels, object)
     years = parse_numbers(cells)[0]

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcc._version import __version__
-from jaxcc.errors import DataError, unknown, warn, whole_number
+from jaxcc.errors import DataError, listing, unknown, warn, whole_number
 from jaxcc.inference import criteria
 from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.fit import Scores
 from jaxcc.inference.latent.banded import Factor
 from jaxcc.inference.latent.states import Normal, draw_normal
 from jaxcc.inference.solution import Solution
-from jaxcc.inference.status import Status, reached_optimum
+from jaxcc.inference.status import Status, reached_optimum, tally
 from jaxcc.population import estimation
 from jaxcc.population.estimation import Data, Simulator, Start, StockObjective
 from jaxcc.population.links import Link
@@ -175,7 +175,14 @@ class PopulationEstimate(StockFit):
             self._fitted(), self.start, rows, None, errors=standard_errors
         )
         if failed := int((~found.ok).sum()):
-            warn(f"{failed:,} of {len(sets):,} refits reached no optimum: see their status.")
+            counts = listing(f"{n} {name}" for name, n in tally(found.status[~found.ok]).items())
+            warn(f"{failed:,} of {len(sets):,} refits reached no optimum ({counts}): see `ok`.")
+        unseen = [k for k, x in rows.items() if np.isnan(x).reshape(len(x), -1).all(1).any()]
+        if unseen and not standard_errors:
+            warn(
+                f"Some data sets have nothing of {listing(unseen)}, so its own parameters are "
+                "arbitrary there. With standard_errors=True, such a fit is marked singular."
+            )
         return found
 
     def bootstrap(

@@ -103,6 +103,7 @@ def _describe(objective: StockObjective, found: Solution, member: Member) -> Out
     began = jnp.isfinite(found.nll)
     if not objective.errors:
         values = objective.quantities(found.values, found.states, member.data)
+        values = jax.tree.map(lambda x: jnp.where(began, x, jnp.nan), values)
         blank = jax.tree.map(lambda x: x * jnp.nan, values)
         start = Start(found.values, found.states, member.curvature)
         return Outcome(found, values, blank, start, -found.nll, {}, None)

@@ -39,10 +39,24 @@ class StockBootstrap(StudyResult):
         return pd.DataFrame(rows, columns=["parameter", "lower", "upper"])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a study's summary, with the percentile `limits` if the replicates were kept."""
+        """Return a study's summary, with the percentile `limits` if the replicates were kept.
+
+        Those also give each yearly quantity's `log_bias` and `log_rmse`, of the estimate over its
+        truth. Read these where the states were drawn anew, since such stocks differ vastly in size.
+        """
         table = super().summary()
         if self.folder is None and self._chunks is None:
             return table
+        frame = self.to_frame()
+        yearly = frame["parameter"].str.startswith(tuple(f"{name}[" for name in YEARLY))
+        frame = frame[yearly & frame["status"].isin(_OK) & (frame["truth"] > 0)]
+        errors = np.log(frame["estimate"] / frame["truth"])
+        means = (
+            pd.DataFrame({"log_bias": errors, "log_rmse": errors**2})
+            .groupby(frame["parameter"])
+            .mean()
+        )
+        table = table.join(means.assign(log_rmse=np.sqrt(means["log_rmse"])), on="parameter")
         return table.merge(self.limits(level), how="left", on="parameter")
 
     def plot(self, *statistics: str, parameter: str | None = None) -> Any:

@@ -316,3 +316,20 @@ def test_a_chain_with_a_missing_year_is_refused():
 def test_a_chain_of_words_is_refused():
     with pytest.raises(DataError, match="needs numbers in year"):
         Trend().fit(series(10, 1).astype({"year": str}))
+
+
+def test_a_vector_of_every_units_effects_is_refused():
+    class AsInTMB(jaxcc.LatentModel):
+        by = "lake"
+
+        def table(self):
+            return [jaxcc.Parameter("sd", 0.1, 10)]
+
+        def prior(self, p, data):
+            return {"u": dist.Normal(np.zeros(3), p["sd"])}
+
+        def nll(self, p, data):
+            return (data["y"] - p["u"]) ** 2
+
+    with pytest.raises(jaxcc.DataError, match="3 terms for one row"):
+        AsInTMB().fit({"lake": np.arange(6) % 3, "y": np.arange(6.0)})

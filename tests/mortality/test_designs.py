@@ -137,13 +137,13 @@ def test_limits_cover_when_fish_school(count, school):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcc.JaxccWarning")
-@pytest.mark.parametrize(("sigma", "spread", "least"), [(0, 0, 0.9), (0.5, 0, 0), (0, 0.08, 0)])
-def test_limits_from_lengths(sigma, spread, least):
+@pytest.mark.parametrize(("sigma", "spread"), [(0, 0), (0.5, 0), (0, 0.08)])
+def test_limits_from_lengths(sigma, spread):
     rng = np.random.default_rng(7)
     counts = [oracle.lengths(rng, 0.6, 0.2, 1000, sigma, spread) for _ in range(400)]
     data = Compositions(counts, CLASSES, kind="length")
     fit = Mortality(growth=(50, 0.2)).fit(data)
-    runs = Mortality(growth=(50, 0.2), autocorrelated=True).fit(data).to_frame()
-    tables = (fit.to_frame(), runs, fit.regression())
+    apart = Mortality(growth=(50, 0.2), autocorrelated=False).fit(data).to_frame()
+    tables = (fit.to_frame(), apart, fit.regression())
     print(sigma, spread, [(covered(t, 0.6), t.Z.median() / 0.6) for t in tables])
-    assert covered(tables[0], 0.6) >= least
+    assert covered(tables[0], 0.6) >= 0.9

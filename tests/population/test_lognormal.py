@@ -122,6 +122,7 @@ def test_a_bootstrap_is_a_study_that_resumes(cod, tmp_path):
     assert row["truth"] == pytest.approx(cod["ssb"][-2])
     assert row["lower"] < row["truth"] < row["upper"]
     assert 0.3 < row["sd"] / cod.se["ssb"][-2] < 1.2
+    assert row["log_rmse"] == pytest.approx(row["rmse"] / row["truth"], rel=0.2)
     assert len(longer.plot().axes) == 5
     with pytest.raises(DataError, match="other settings"):
         cod.bootstrap(40, process=True, out=tmp_path)

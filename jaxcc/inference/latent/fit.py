@@ -34,9 +34,11 @@ class LatentFit(ModelFit):
         found = map_rows(unit_estimates, problem.objective, rows, width=1, large=True)
         counts = np.array([*map(len, setup.units)])
         real = np.arange(problem.data.states.shape[1]) < counts[:, None]
+        mixed = len({item.dtype.kind in "iuf" for item in setup.units}) > 1
+        units = [item.astype(str) if mixed else item for item in setup.units]
         table = {
             "sample": np.repeat(setup.samples, counts),
-            self.model.by or "unit": np.concatenate(setup.units),
+            self.model.by or "unit": np.concatenate(units),
         }
         for name in problem.objective.functions.reported:
             for index in np.ndindex(found[0][name].shape[2:]):

@@ -107,6 +107,8 @@ def _coded(item: Any, by: str | None, sample: str) -> tuple[Any, np.ndarray | No
     table = item if isinstance(item, Mapping) else as_frame(item)
     if by is None or table is None:
         return item, None
+    if not isinstance(by, str):
+        raise DataError(f"by names one column, not {by!r}. Join several into one beforehand.")
     if by not in table:
         raise DataError(f"Sample {sample!r} has no column {by!r}, which the model's by names.")
     codes, labels = pd.factorize(column := pd.Series(table[by]), sort=True)

@@ -117,7 +117,14 @@ class UnitCalls:
         found = self.calls.call("nll", self._both(values, x), widened(row))
         if found is None:
             raise DataError(f"{self.name}.nll returned nothing: add a return.")
-        return jnp.asarray(found, values.dtype).sum()
+        terms = jnp.asarray(found, values.dtype)
+        if terms.size > max(column.size for column in row.values()):
+            raise DataError(
+                f"{self.name}.nll gives {terms.size} terms for one row, so each datum would count "
+                "several times. prior describes one unit's states, not every unit's. If you do "
+                "mean these terms, return their sum."
+            )
+        return terms.sum()
 
     def state(self, values: Array, x: Array, row: Row, before: Array | None = None) -> Array:
         """Return the negative log density of a unit's states."""
@@ -128,6 +135,8 @@ class UnitCalls:
     def report(self, values: Array, x: Array, row: Row) -> dict[str, Array]:
         """Return a unit's states, and what the model derives from them."""
         derived = self.calls.call("derived", self._both(values, x), widened(row))
+        if not isinstance(derived, Mapping):
+            raise DataError(f"{self.name}.derived must return a dictionary by name.")
         if taken := [name for name in derived if name in (*self.shapes, *self.calls.names)]:
             raise DataError(f"{self.name}.derived repeats the name {listing(taken)}: rename it.")
         return self.split(x) | {name: jnp.asarray(a, values.dtype) for name, a in derived.items()}
