@@ -64,10 +64,12 @@ def _read(file: Path, reading: shared.AgeTable, unit: str | None, kind: str | No
     from jaxcc.io.tables import load_table
     from jaxcc.mortality.samples import read_hauls
 
+    if unit is not None and reading["sample_size"] is not None:
+        raise DataError("--unit needs each haul's own number of fish: leave out --sample-size.")
     if unit is None or reading["sample_columns"] is not None:
-        named = reading["sample_columns"]
-        if unit is not None and unit.lower() not in map(str.strip, named.lower().split(",")):
-            reading["sample_columns"] = f"{named},{unit}"
+        if unit is not None:
+            names = f"{reading['sample_columns']},{unit}".split(",")
+            reading["sample_columns"] = ",".join({x.strip().lower(): x for x in names}.values())
         return shared.load(file, shared.AgeTable(reading, kind=kind))
     if reading["sample"]:
         raise DataError("With --unit, choose samples by --where, as in --where year=2020.")
@@ -93,7 +95,8 @@ def _estimates(fit: "MortalityFit") -> tuple["pd.DataFrame", list[str]]:
         frame = pd.concat({"likelihood": frame, "regression": fit.regression()}, names=["method"])
         frame = frame.sort_index(level=1, kind="stable").reset_index(0).reset_index(drop=True)
         frame.insert(0, "sample", frame.pop("sample"))
-    shown = ["sample", "method", "n", "Z", "Z_se", "Z_lower", "Z_upper", "S", "A", "F", "F/Z"]
+    shown = ["sample", "method", "n", "Z", "Z_se", "Z_lower", "Z_upper", "S", "A"]
+    shown += ["F", "F_lower", "F_upper", "F/Z"]
     return frame, [name for name in (*shown, "sigma", "rho", "status") if name in frame]
 
 
@@ -121,13 +124,15 @@ def mortality(
             raise unknown("table", show, _TITLES)
         if (ratio or show == "ratio") and len(pair) != 2:
             raise DataError("Name two samples with a comma between, as in --ratio 2024,2019.")
+        if show == "test" and not model["periods"]:
+            raise DataError("The test is between periods: give --joint and --periods.")
         model["growth"] = numbers(model["growth"], "--growth") or None
         chosen = Mortality(**{**model, "periods": numbers(model["periods"], "--periods")})
         fit = chosen.fit(_read(file, reading, chosen.unit, chosen.growth and "length"))  # type: ignore[arg-type]
         frame, shown = _estimates(fit)
         note(*fit.notes)
         tables = {"estimates": frame}
-        if chosen.periods or show == "test":
+        if chosen.periods:
             tables["test"] = fit.test()
         if ratio:
             tables["ratio"] = fit.ratio(*pair)

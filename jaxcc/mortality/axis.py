@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcc.data.columns import folded
+from jaxcc.data.columns import folded, role_of
 from jaxcc.data.compositions import Compositions
 from jaxcc.data.labels import Bin, bin_label, label
 from jaxcc.errors import DataError, listing, warn
@@ -71,6 +71,10 @@ def _of_ages(options: MortalityOptions, data: Compositions) -> Axis:
     for name, (age, allowed) in (edges | {"last_age": (options.last_age, last)}).items():
         if age is not None and first[0] < age < ends[-1] and age not in allowed:
             raise DataError(f"{_place(data)}: {name} {age} lies within a bin. Choose one's edge.")
+    if data.plus_group and (options.plus_age or 0) > data.bins[-1]:
+        warn(
+            f"plus_age is beyond the table's own plus group, {data.bin_labels[-1]}, which was kept."
+        )
     plus_from = min(options.plus_age or np.inf, data.bins[-1] if data.plus_group else np.inf)
     beyond = first > (np.inf if options.last_age is None else options.last_age)
     if data.truncated:
@@ -155,11 +159,14 @@ def axis_of(options: MortalityOptions, data: Compositions) -> Axis:
     """Match a table's bins to a model's options."""
     if data.kind == "length" and options.growth is None:
         raise DataError(
-            f"{_place(data)} holds lengths. Give growth as Linf and K, or name the column of ages "
+            f"{_place(data)} holds lengths. Give growth=(Linf, K), or name the column of ages "
             "as bin_column."
         )
-    if data.kind == "age" and options.growth is not None:
+    roles = {} if data.reading is None else data.reading.roles
+    aged = any(role == "length" and role_of(column) == "age" for column, role in roles.items())
+    if (data.kind == "age" or aged) and options.growth is not None:
         raise DataError(
-            f"{_place(data)} holds ages. Leave out growth, or read it with kind='length'."
+            f"{_place(data)} holds ages, and growth=(Linf, K) is for lengths. Leave it out, or "
+            "head the column 'length'."
         )
     return _of_ages(options, data) if options.growth is None else _of_lengths(options, data)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcc.inference.latent.objective import Member
-from jaxcc.mortality.curve import Limb, Rest, Shape, log_counts, log_selectivity
+from jaxcc.mortality.curve import Limb, Rest, Shape, log_selectivity
 from jaxcc.mortality.single import Classes, SampleObjective
 
 FIRST_SIGMA, LEAST_CLASSES = 0.45, 3
@@ -102,7 +102,16 @@ def member_of(ruler: Ruler, counts: Float[Array, " bins"]) -> tuple[Member, Bool
     states = logs + intercept
     states += jnp.where(counts > 0, trust * (jnp.log(counts + 0.1) - states), 0)
     guess = jnp.stack([Z, *shape, intercept])
-    data = Classes(counts, log_counts(counts), used, ruler.age, ruler.span, centre, rest, limb)
+    data = Classes(
+        counts,
+        jnp.log(jnp.where(counts > 0, counts, 1)),
+        used,
+        ruler.age,
+        ruler.span,
+        centre,
+        rest,
+        limb,
+    )
     return Member(data, guess, states[:, None], jnp.full((6, 6), jnp.nan, counts.dtype)), valid
 
 

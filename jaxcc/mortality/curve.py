@@ -160,29 +160,34 @@ def rest_moments(shape: Shape, rest: Rest, Z: Array, first: Array) -> tuple[Arra
     return mean, jnp.expm1(variance) * A / (1 + S) * (1 + rho * S) / (1 - rho * S)
 
 
-def negative_binomial_constant(count: Array, size: Array) -> Array:
-    """Return log(gamma(size) size^count / gamma(size + count)), even for an enormous size."""
-    large = size > 50
-    small, end = jnp.where(large, 1, size), size + count
-    exact = log_gamma(small) - log_gamma(small + count) + count * jnp.log(small)
-    series = count - (end - 0.5) * jnp.log1p(count / size)
-    series += (1 / size - 1 / end) / 12 - (size**-3 - end**-3) / 360
-    return jnp.where(large, series, exact)
-
-
-def log_counts(count: Array) -> Array:
-    """Return what the two functions below subtract from a log mean, to keep their sums small."""
-    return jnp.log(jnp.where(count > 0, count, 1)) - 1
-
-
 def poisson_excess(count: Array, logs: Array, log_mean: Array) -> Array:
-    """Return a Poisson count's negative log probability, less its least value."""
-    return stored(jnp.exp(log_mean)) - count * (log_mean - logs)  # type: ignore[no-any-return]
+    """Return a Poisson count's negative log probability, less its least value.
+
+    `logs` is the count's log, or 0 if it is 0. The series keeps millions of fish from rounding it.
+    """
+    d = log_mean - logs
+    ratio, series = stored(jnp.exp(d)), 1 + d / 3 * (1 + d / 4 * (1 + d / 5 * (1 + d / 6)))
+    excess = jnp.where(jnp.abs(d) < 0.02, d * d / 2 * series, ratio - 1 - d)
+    return jnp.where(count > 0, count * excess, ratio)
 
 
-def negative_binomial_excess(count: Array, logs: Array, log_mean: Array, size: Array) -> Array:
-    """Return a negative binomial's counterpart of `poisson_excess`, without its constant."""
-    return (count + size) * jnp.log1p(jnp.exp(log_mean) / size) - count * (log_mean - logs)
+def negative_binomial_excess(count: Array, log_mean: Array, size: Array) -> Array:
+    """Return a negative binomial count's negative log probability, less its least value."""
+    mean, some = jnp.exp(log_mean), jnp.where(count > 0, count, 1)
+    odds = jnp.log1p(size / jnp.where(count > 0, mean, 1)) - jnp.log1p(size / some)
+    return count * odds + size * jnp.log1p((mean - count) / (count + size))
+
+
+def _stirling_error(x: Array) -> Array:
+    small, power = jnp.minimum(x, 10), jnp.maximum(x, 10) ** -2
+    exact = log_gamma(small) - (small - 0.5) * jnp.log(small) + small - LOG_ROOT_TWO_PI
+    series = (1 / 12 - power * (1 / 360 - power * (1 / 1260 - power / 1680))) / x
+    return jnp.where(x < 10, exact, series)
+
+
+def negative_binomial_constant(count: Array, size: Array) -> Array:
+    """Return that least value, less a Poisson's."""
+    return jnp.log1p(count / size) / 2 + _stirling_error(size) - _stirling_error(size + count)
 
 
 def rest_nll(rest: Rest, Z: Array, log_mean: Array, cv2: Array) -> Array:
@@ -192,7 +197,7 @@ def rest_nll(rest: Rest, Z: Array, log_mean: Array, cv2: Array) -> Array:
     could, that has a chance that levels off as the mean grows, so an abrupt end cannot drag Z up.
     """
     size = 1 / cv2
-    nll = negative_binomial_excess(rest.count, log_counts(rest.count), log_mean, size)
+    nll = negative_binomial_excess(rest.count, log_mean, size)
     nll += negative_binomial_constant(rest.count, size)
     following = -jnp.expm1(-Z) * jnp.exp(log_mean)
     ended = ENDED * (1 + following) / (1 + rest.ends * following)

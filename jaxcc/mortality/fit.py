@@ -21,7 +21,8 @@ from jaxcc.inference.averaging import Mixture
 from jaxcc.inference.fit import printed, public_class
 from jaxcc.inference.model_fit import ModelFit
 from jaxcc.inference.replicates import check_replicates
-from jaxcc.mortality import classes, hauls, limits, problem, tables
+from jaxcc.mortality import classes, doubts, hauls, limits, problem, tables
+from jaxcc.mortality.options import LEAST_Z
 from jaxcc.mortality.problem import MortalitySetup
 from jaxcc.mortality.regression import length_converted
 from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
@@ -108,8 +109,11 @@ class MortalityFit(ModelFit):
         member, message = np.arange(len(self)).repeat(len(Z) // len(self)), self._messages()
         # The limits allow for a variance that is near zero, so that bound needs no remark.
         message[solution.ok & ~solution.undetermined.any(1)] = ""
-        remarks = tables.doubts(setup, solution)
+        remarks = doubts.doubts(setup, solution)
+        flat = (Z < 2 * LEAST_Z).reshape(len(self), -1).any(1)
         remarks[_NO_LIMITS] = solution.ok & np.isnan(se).reshape(len(self), -1).any(1)
+        remarks = {text: rows & ~flat for text, rows in remarks.items()} | {doubts.FLAT: flat}
+        Z, se, lower, upper = (np.where(Z < 2 * LEAST_Z, np.nan, x) for x in (Z, se, lower, upper))
         for remark, concerned in remarks.items():
             add_remark(message, concerned, remark)
         columns, data = self._columns(), setup.problem.data.data
@@ -127,7 +131,7 @@ class MortalityFit(ModelFit):
         `sigma` is the sd of log year-class strength, which runs low where there are few ages, and
         `rho` its autocorrelation. Selectivity is
         0.5 at `age50`, and 0.95 a `rise` later. `noise` is the CV that no cohort explains in a
-        joint fit. `nll` includes the priors.
+        joint fit, whose `n` counts the fish of all its years. `nll` includes the priors.
         """
         return self._frame.copy()
 
@@ -175,7 +179,7 @@ class MortalityFit(ModelFit):
                 raise unknown("sample", label(name), names)
         i, j = names.index(label(numerator)), names.index(label(denominator))
         for row in (i, j):
-            if i == j or not np.isfinite(logs.variances[row].sum() + logs.weights[row].sum()):
+            if i == j or np.isnan(self._frame["Z_se"][row]):
                 cause = "Name two samples." if i == j else self._frame["message"][row]
                 raise DataError(f"{names[row]} gives no ratio. {cause}")
         if self.model.joint:
@@ -204,7 +208,7 @@ class MortalityFit(ModelFit):
     def test(self) -> pd.DataFrame:
         """Test a joint fit's periods against one common Z, by the ratio of their likelihoods."""
         if not self.model.periods:
-            raise DataError("The test is between periods: fit with joint and periods.")
+            raise DataError("The test is between periods: give joint=True and periods=[YEAR].")
         common = self._refitted(periods=(), settled=False)
         fits, df = (common.solution, self.solution), len(self.model.periods)
         nll = np.array([fit.nll[0] if fit.ok[0] else np.nan for fit in fits])

@@ -55,7 +55,6 @@ class Cells(NamedTuple):
     """
 
     counts: Float[Any, "cohorts years"]
-    logs: Float[Any, "cohorts years"]
     used: Bool[Any, "cohorts years"]
     age: Float[Any, "cohorts years"]
     lived: Float[Any, "periods cohorts years"]
@@ -88,7 +87,7 @@ def member_of(
     cells = jnp.where(slot >= 0, counts[year, slot], 0)
     rest = Rest(pooled, *(like(x, pooled) for x in rest[1:]))
     data = Cells(
-        cells, curve.log_counts(cells), (slot >= 0) & used[slot], ruler.age[slot],
+        cells, (slot >= 0) & used[slot], ruler.age[slot],
         lived[:, year, slot], rest, lived[..., last] + earliest, earliest, limb,
     )  # fmt: skip
     others = jnp.stack([*shape, _FIRST_NOISE + 0 * Z])
@@ -127,7 +126,7 @@ class JointObjective(CurveObjective):
 
     def joint(self, values: Values, states: States, data: Cells) -> Lanes:
         logs, size = self._log_means(values, states, data)
-        terms = curve.negative_binomial_excess(data.counts, data.logs, logs, size)
+        terms = curve.negative_binomial_excess(data.counts, logs, size)
         strengths = curve.strengths_nll(self.shape(values), states[:, 0], linked=self.linked)
         return jnp.where(data.used, terms, 0).sum((0, 1)) + strengths
 

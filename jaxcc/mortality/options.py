@@ -57,15 +57,18 @@ class MortalityOptions:
             if wrong := given(*_AGES) + ["joint"] * self.joint:
                 raise DataError(f"{listing(wrong)} is for ages, and growth is for lengths.")
         elif wrong := given(*_LENGTHS, "midpoints"):
-            raise DataError(f"{listing(wrong)} is for lengths: give growth too.")
+            raise DataError(f"{listing(wrong)} is for lengths: give growth=(Linf, K) too.")
         if self.last_age is not None and self.plus_age is not None:
             raise DataError(
                 "Give last_age to leave older fish out or plus_age to pool them, not both."
             )
+        for low, high in (_AGES[:2], _AGES[::2], _LENGTHS[:2]):
+            if checked.get(high, math.inf) <= checked.get(low, 0):
+                raise DataError(f"{high} must be above {low if low in checked else 0}.")
         if years and not self.joint:
             raise DataError("periods is for several years fitted together: add joint=True.")
         if self.settled and not years:
-            raise DataError("settled describes periods: give those too.")
+            raise DataError("settled=True describes periods: give periods=[YEAR] too.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 

@@ -27,6 +27,8 @@ def length_converted(options: MortalityOptions, found: Samples) -> pd.DataFrame:
     half = stdtrit(n - 2, (1 + options.level) / 2) * se
     message = np.where(Z <= 0, "The line is flat or rising: raise first_length.", "").astype(object)
     message[~enough] = "A line needs three classes with fish past the peak: give first_length."
+    if options.unit is not None:
+        message[message == ""] = "These limits take no account of hauls."
     status = np.select([~enough, Z <= 0], [Status.INVALID_DATA.label, "unreliable"], "converged")
     return pd.DataFrame({
         "sample": found.labels,

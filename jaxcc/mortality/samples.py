@@ -1,6 +1,7 @@
 """Checking samples on the host: numbers of fish, hauls, years, and what is left out."""
 
 import dataclasses
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcc.data.columns import headed, role_of
+from jaxcc.data.columns import folded, headed, role_of
 from jaxcc.data.compositions import Compositions
 from jaxcc.data.frames import as_frame, find_column
 from jaxcc.data.labels import label, parse_numbers
@@ -19,7 +20,6 @@ from jaxcc.mortality.classes import LEAST_CLASSES
 from jaxcc.mortality.options import MortalityOptions
 
 MAX_FISH, MAX_YEARS = 1e12, 200
-_OF_HAULS = ("haul", "unit", "site", "detail", "cruise")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Samples:
     Attributes:
         data: the compositions as given, which are hauls if the model has a unit.
         counts: each sample's fish.
-        hauls: the fish in each row of `data`, and `owner` the sample that it belongs to.
+        hauls: the fish in each cluster, and `owner` the sample that it belongs to.
         years: each sample's year, if every sample has one.
         problems: for each sample, why it cannot be fitted, or "".
     """
@@ -50,46 +50,63 @@ class Samples:
         return f"{source}, sample {self.labels[row]}" if source else f"Sample {self.labels[row]}"
 
 
-def _keys(data: Compositions, unit: str) -> list[str]:
-    """Return the columns that tell samples apart, once their hauls are added up."""
-    if data.reading is None:
-        named = headed(data.covariates.columns, "year", "sample")
-    else:
-        named = [column for column, role in data.reading.roles.items() if role == "sample"]
-    return [c for c in named if c != unit and c in data.covariates and role_of(c) not in _OF_HAULS]
+def _names(unit: str) -> list[str]:
+    return [name.strip() for name in unit.split(",")]
 
 
 def read_hauls(read: Callable[..., Compositions], unit: str) -> Compositions:
     """Read a table with a sample for each haul. `read` takes the columns that tell them apart."""
     with warnings.catch_warnings(action="ignore", category=JaxccWarning):
         roles = (first := read(None)).reading.roles  # type: ignore[union-attr]
-    if (column := find_column(roles, unit)) is None:
-        if unit == "sample":
-            return read(None)
-        raise unknown(f"unit in {first.source or 'the table'}:", unit, [*roles, "sample"])
-    return read([*(c for c, role in roles.items() if role == "sample" and c != column), column])
+    if unit == "sample" and find_column(roles, unit) is None:
+        return read(None)
+    columns = [find_column(roles, name) for name in _names(unit)]
+    if None in columns:
+        name = _names(unit)[columns.index(None)]
+        raise unknown(f"unit in {first.source or 'the table'}:", name, [*roles, "sample"])
+    return read([*dict.fromkeys([*(c for c, role in roles.items() if role == "sample"), *columns])])
 
 
-def _groups(options: MortalityOptions, data: Compositions) -> tuple[np.ndarray, list[str]]:
-    """Return the sample that each row belongs to, and the samples' labels."""
+def _numbered(keys: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    names = ["/".join(map(label, row)) or "all" for row in keys.to_numpy(object)]
+    codes, labels = pd.factorize(np.array(names, object))
+    return codes, list(labels)
+
+
+def _groups(
+    options: MortalityOptions, data: Compositions, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Return the sample and the cluster that each row belongs to, and the samples' labels."""
+    table, rows = data.covariates, np.arange(len(data))
+    roles = {} if data.reading is None else data.reading.roles
     if options.unit is None:
-        roles = {} if data.reading is None else data.reading.roles
         if pooled := [c for c in headed(roles, "haul", "unit") if roles[c] == "pooled"]:
             warn(
                 f"Fish were pooled over {pooled[0]!r}. Fish of one haul are alike, so the limits "
                 f"may be too narrow: give unit={pooled[0]!r}."
             )
-        return np.arange(len(data)), list(data.samples)
-    column = find_column(data.covariates.columns, options.unit)
-    if column is None and options.unit != "sample":
+        return rows, rows, list(data.samples)
+    units = [c for name in _names(options.unit) if (c := find_column(table.columns, name))]
+    if len(units) < len(_names(options.unit)) and options.unit != "sample":
         raise DataError(
             f"The samples are not told apart by {options.unit!r}. Read the table with that among "
             "its sample_columns, or give unit='sample' if each sample is a haul."
         )
-    keys = data.covariates[_keys(data, column or "")]
-    names = ["/".join(map(label, row)) or "all" for row in keys.to_numpy(object)]
-    owner, labels = pd.factorize(np.array(names, object))
-    return owner, list(labels)
+    named = [c for c, role in roles.items() if role == "sample" and c in table]
+    named = named if roles else headed(table.columns, "year", "sample")
+    # Haul 1 of two years is two hauls, but the years are still two samples.
+    own = [c for c in units if len(units) == 1 or c not in headed(units, "year")]
+    others = [c for c in named if c not in own]
+    # A column such as the station may only name the hauls again, within the other columns.
+    keys = [c for c in others if role_of(c) not in ("haul", "unit")]
+    for column in headed(keys, "site", "detail", "cruise"):
+        if units and table.groupby(keys, dropna=False)[units].nunique().to_numpy().max() == 1:
+            keys.remove(column)
+    if dropped := [c for c in others if c not in keys]:
+        notes.append(f"Each sample's hauls were added up, whatever their {listing(dropped)}.")
+    owner, labels = _numbered(table[keys])
+    finest = not units or any(re.match("haul|tow|set|net", folded(c)) for c in units)
+    return owner, rows if finest else _numbered(table[[*keys, *own]])[0], labels
 
 
 def _years(data: Compositions, owner: np.ndarray, labels: list[str]) -> np.ndarray | None:
@@ -116,8 +133,10 @@ def _fish(data: Compositions, notes: list[str]) -> tuple[np.ndarray, np.ndarray]
     usable = (problems == "") & (totals > 0)
     if (usable & (size != totals)).any():
         notes.append("Values were scaled to sum to sample_size, and then taken as fish.")
-    if (summed := data.size_from_total & usable).any() and (totals[summed] == 100).all():
-        warn("Every sample sums to 100. If these are percentages, give sample_size.")
+    if (summed := data.size_from_total & usable).any() and (
+        np.abs(totals[summed] - 100) <= 3 * (summed.sum() > 1)
+    ).all():
+        warn("Every sample sums to about 100. If these are percentages, give sample_size.")
     return values * np.where(usable, size / np.where(usable, totals, 1), 0)[:, None], problems
 
 
@@ -137,6 +156,8 @@ def _describe(options: MortalityOptions, axis: Axis, counts: np.ndarray) -> list
         Linf, caught = options.growth[0], counts.sum(0)
         late = ruler.beyond & (caught > 0)
         late &= (axis.middles > NEAR_LINF * Linf) | (options.last_length is None)
+        if caught.any() and axis.middles[caught > 0].max() < 0.3 * Linf:
+            warn(f"No fish reaches 30% of Linf ({Linf:g}): check that they are in the same units.")
         if late.any():
             past = caught[late & (axis.middles >= Linf)].sum()
             warn(
@@ -182,18 +203,19 @@ def prepare(options: MortalityOptions, data: Any) -> Samples:
         tabular = options.unit is not None and as_frame(given) is not None
         data = read_hauls(read, str(options.unit)) if tabular else read(None)
     data = data.with_whole_bins(round_down=True) if data.kind == "age" else data
-    axis, (owner, labels) = axis_of(options, data), _groups(options, data)
+    axis = axis_of(options, data)
     notes = list(axis.notes)
-    fish, faults = _fish(data, notes)
-    hauls, counts = axis.pool(fish), np.zeros((len(labels), len(axis.middles)))
-    problems = np.full(len(labels), "", object)
-    if options.unit is None:
-        counts, problems = hauls, faults
-    else:
-        np.add.at(counts, owner, hauls)
-        problems[owner[faults != ""]] = faults[faults != ""]
-    notes += _describe(options, axis, counts)
+    owner, cluster, labels = _groups(options, data, notes)
+    fish, problems = _fish(data, notes)
+    counts = hauls = axis.pool(fish)
     years = _years(data, owner, labels)
+    if options.unit is not None:
+        hauls, counts = (
+            pd.DataFrame(counts).groupby(by).sum().to_numpy() for by in (cluster, owner)
+        )
+        problems = pd.Series(problems).groupby(owner).max().to_numpy(object).copy()
+        owner = owner[np.unique(cluster, return_index=True)[1]]
+    notes += _describe(options, axis, counts)
     found = Samples(data, axis, tuple(labels), counts, hauls, owner, years, problems, tuple(notes))
 
     fitted, classes = axis.ruler.inside | axis.ruler.plus, counts[:, axis.ruler.inside] > 0
@@ -203,7 +225,7 @@ def prepare(options: MortalityOptions, data: Any) -> Samples:
         "there are no fish. Leave the sample out.": ~counts.any(1),
         f"Z needs fish in at least {LEAST_CLASSES} of the {data.kind} classes fitted, besides any "
         "plus group. Widen the range, or pool samples.": (filled < LEAST_CLASSES) | (units == 0),
-        f"its fish come from one {options.unit}, which cannot show how they vary. Leave out unit.":
+        f"its fish come from one {options.unit}, which cannot show how they vary. Pool samples.":
             (units < 2) & (options.unit is not None),
     }  # fmt: skip
     for cause, rows in causes.items():

@@ -1,4 +1,4 @@
-"""A fit's tables by class and by year class, and the doubts that its curves raise."""
+"""A fit's tables by class and by year class."""
 
 import dataclasses
 from typing import Any
@@ -11,7 +11,6 @@ from jaxcc.inference.latent.objective import Member, in_one_lane
 from jaxcc.inference.latent.states import normal_of, with_errors
 from jaxcc.inference.solution import Solution
 from jaxcc.mortality.curve import CurveObjective
-from jaxcc.mortality.options import LEAST_Z
 from jaxcc.mortality.problem import MortalitySetup
 from jaxcc.runtime.tiling import map_rows, take
 
@@ -29,7 +28,8 @@ def _expected(objective: CurveObjective, row: tuple[Any, ...]) -> Any:
     return means[..., 0], rest[..., 0], objective.log_strengths(values, states, data)[:, 0]
 
 
-def _curves(setup: MortalitySetup, solution: Solution) -> Any:
+def curves(setup: MortalitySetup, solution: Solution) -> Any:
+    """Return each member's fitted curve, the mean of its rest, and its log strengths."""
     rows = (solution.values, solution.states, setup.problem.data.data)
     return map_rows(
         _expected, setup.problem.objective, rows, width=1 if setup.rows.ndim > 1 else 64
@@ -64,7 +64,7 @@ def strengths(setup: MortalitySetup, solution: Solution, level: float) -> pd.Dat
 def fitted(setup: MortalitySetup, solution: Solution) -> pd.DataFrame:
     """Return the fish in each class fitted, beside the curve with and without year classes."""
     found, data = setup.found, setup.problem.data.data
-    curve, _, logs = _curves(setup, solution)
+    curve, _, logs = curves(setup, solution)
     if data.used.ndim > 2:
         year, step = np.nonzero(data.used[0].T & solution.ok[0])
         at, row, slot = (
@@ -82,27 +82,3 @@ def fitted(setup: MortalitySetup, solution: Solution) -> pd.DataFrame:
         "curve": curve[at],
         "expected": curve[at] * np.exp(logs[at[:2]]),
     }, order))[["sample", found.data.kind, "observed", "curve", "expected"]]  # fmt: skip
-
-
-def doubts(setup: MortalitySetup, solution: Solution) -> dict[str, np.ndarray]:
-    """Return each doubt about a fit, with the members that it concerns."""
-    data, ruler, count = setup.problem.data.data, setup.found.axis.ruler, len(solution)
-    values = dict(zip(solution.names, solution.values.T, strict=True))
-    counts = setup.counts.reshape(count, -1, len(ruler.age)).sum(1) * ruler.inside
-    closed = (data.rest.used & ~data.rest.plus).reshape(count, -1)[:, 0]
-    last = len(ruler.age) - 1 - (counts[:, ::-1] > 0).argmax(1)
-    rates = np.take_along_axis(counts / ruler.span, (last[:, None] - np.arange(4)).clip(0), 1)
-    heaped = (counts[np.arange(count), last] >= 10) & (rates[:, 0] > 3 * rates[:, 1:].mean(1))
-    missing = _curves(setup, solution)[1].reshape(count, -1).mean(1)
-    selected = (counts > 0) & (ruler.age >= (values["age50"] + values["rise"] / 2)[:, None])
-    flat = solution.values[:, : solution.names.index("sigma")].min(1) < 2 * LEAST_Z
-    found = {
-        "The curve is flat or rising, so it gives no Z: sample older fish, or pool samples.": flat,
-        "Fewer than three classes are nearly fully selected, so Z rests on the shape assumed for "
-        "selectivity.": selected.sum(1) < 3,
-        "The last class holds far more fish than those before it. If it is a plus group, Z is "
-        "too low: label it as in '10+', or give plus_age.": closed & heaped,
-        "The curve stops while fish are still common, so it was taken to end there. If its last "
-        "class holds all older fish, label it as in '10+'.": closed & ~heaped & (missing > 15),
-    }
-    return {message: rows & solution.ok for message, rows in found.items()}

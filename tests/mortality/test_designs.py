@@ -7,6 +7,7 @@ import pytest
 
 import jaxcc
 from jaxcc import Compositions, DataError, Mortality
+from jaxcc.mortality.samples import prepare
 
 from . import oracle
 from .oracle import AGES
@@ -72,6 +73,20 @@ def test_schools_widen_the_limits_in_any_layout(cli, tmp_path):
     assert "--unit haul" in cli("mortality", path).stderr
     with pytest.raises(DataError, match="from one haul"):
         Mortality(unit="haul").fit(table[table.haul == 1])
+
+
+def test_sites_stay_apart_and_a_trips_hauls_are_one_cluster():
+    rng = np.random.default_rng(3)
+    table = oracle.haul_table(oracle.hauls(rng, 8))
+    table = table.assign(trip=(table.haul + 1) // 2, station=table.haul + 100)
+    found = prepare(Mortality(unit="trip"), table)
+    assert found.labels == ("2020",)
+    np.testing.assert_array_equal(found.hauls.sum(1), table.groupby("trip")["count"].sum())
+    sites = pd.concat([table.assign(site=name) for name in "AB"]).drop(columns=["station", "trip"])
+    found = prepare(Mortality(unit="haul"), sites)
+    assert (len(found.labels), len(found.hauls)) == (2, 16)
+    with pytest.raises(DataError, match="holds ages"):
+        Mortality(growth=(50, 0.2)).fit(table[["age", "count"]][table.haul == 1])
 
 
 def test_paulys_regression_on_goatfish(cli, reference):

@@ -8,7 +8,7 @@ from scipy import stats
 import jaxcc
 from jaxcc import Compositions, DataError, JaxccWarning, Mortality
 from jaxcc.inference.averaging import Mixture, limits_of
-from jaxcc.mortality.curve import negative_binomial_constant
+from jaxcc.mortality.curve import negative_binomial_constant, negative_binomial_excess
 
 from . import oracle
 from .oracle import AGES
@@ -61,13 +61,17 @@ def test_limits_are_those_of_the_exact_posterior():
         assert exact[1] - 0.1 * row[1] < row[3] < exact[1] + 0.5 * row[1]  # it is skewed on purpose
 
 
-def test_a_mixtures_limits_and_the_negative_binomials_constant(x64):
+def test_a_mixtures_limits_and_the_negative_binomial(x64):
     weights, means, sds = np.array([[0.6, 0.3, 0.1], [0.0, 1.0, -2.0], [0.2, 1.0, 3.0]])
     ends = np.asarray(limits_of(Mixture(weights, means[:, None], sds[:, None] ** 2), 0.95))
     np.testing.assert_allclose(stats.norm.cdf(ends, means, sds) @ weights, [0.025, 0.975], 1e-4)
     count, size = np.array([0.0, 3, 40, 900]), np.array([0.3, 49, 51, 1e5])
-    exact = [-np.log1p(np.arange(y) / k).sum() for y, k in zip(count, size, strict=True)]
-    np.testing.assert_allclose(negative_binomial_constant(count, size), exact, atol=1e-9)
+    mean = np.array([2.0, 9, 35, 1000])
+    exact = stats.poisson.logpmf(count, count) - stats.nbinom.logpmf(
+        count, size, size / (size + mean)
+    )
+    found = negative_binomial_excess(count, np.log(mean), size)
+    np.testing.assert_allclose(found + negative_binomial_constant(count, size), exact, atol=1e-8)
 
 
 def test_zeros_beyond_the_fish_the_ages_origin_and_proportions_change_nothing():
@@ -112,6 +116,32 @@ def test_millions_of_fish_without_scatter_give_Z_exactly():
     row = Mortality().fit(Compositions(counts, AGES)).to_frame().iloc[0]
     np.testing.assert_allclose([row.Z, row.age50, row.rise], [0.35, 2.5, 1.5], 2e-3)
     assert 0.345 < row.Z_lower < 0.35 < row.Z_upper < 0.355
+
+
+def test_commercial_numbers_of_fish_are_fitted():
+    counts = [oracle.curves(np.random.default_rng(i), 8, fish=10**i) for i in (7, 9, 11)]
+    for plus_age in (None, 15):
+        table = Mortality(plus_age=plus_age).fit(Compositions(np.vstack(counts), AGES)).to_frame()
+        assert set(table.status) == {"converged"}
+        assert table.Z.mean() == pytest.approx(0.35, rel=0.03)
+
+
+def test_strays_raised_counts_and_limbs_are_pointed_out():
+    rows = np.zeros((4, len(AGES)))
+    rows[0, :7], rows[0, 22] = [20, 90, 70, 30, 14, 6, 2], 1
+    rows[1, :10] = 1000 * np.array([9, 40, 30, 22, 12, 6, 3, 0, 0, 1])
+    rows[2, 5:11], rows[3, :12] = (
+        [120, 75, 35, 14, 1, 1],
+        [2, 9, 40, 90, 120, 80, 55, 30, 22, 9, 7, 3],
+    )
+    messages = Mortality().fit(Compositions(rows, AGES)).to_frame().message
+    for text, word in zip(messages, ["far older", "look raised", "give first_age"], strict=False):
+        assert word in text
+    assert messages[3] == ""
+    assert (
+        "rise after"
+        in Mortality(first_age=1).fit(Compositions(rows[3], AGES)).to_frame().message[0]
+    )
 
 
 def test_a_planted_year_class_is_found_and_drawn():
@@ -179,7 +209,8 @@ def test_estimate_is_the_fit_under_jit_vmap_and_grad(fit, x64):
         ({"M": -1}, "M must be a positive"),
         ({"periods": [2005]}, "add joint=True"),
         ({"growth": (50, 0.2), "first_age": 2}, "first_age is for ages"),
-        ({"width": 2}, "give growth too"),
+        ({"width": 2}, "is for lengths"),
+        ({"first_age": 10, "last_age": 5}, "must be above first_age"),
         ({"growth": [50]}, "two numbers"),
         ({"last_age": 9, "plus_age": 8}, "not both"),
     ],
