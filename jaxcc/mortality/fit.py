@@ -110,7 +110,7 @@ class MortalityFit(ModelFit):
         # The limits allow for a variance that is near zero, so that bound needs no remark.
         message[solution.ok & ~solution.undetermined.any(1)] = ""
         remarks = doubts.doubts(setup, solution)
-        flat = (Z < 2 * LEAST_Z).reshape(len(self), -1).any(1)
+        flat = np.asarray((Z < 2 * LEAST_Z).reshape(len(self), -1).any(1))
         remarks[_NO_LIMITS] = solution.ok & np.isnan(se).reshape(len(self), -1).any(1)
         remarks = {text: rows & ~flat for text, rows in remarks.items()} | {doubts.FLAT: flat}
         Z, se, lower, upper = (np.where(Z < 2 * LEAST_Z, np.nan, x) for x in (Z, se, lower, upper))

@@ -175,7 +175,8 @@ class PopulationEstimate(StockFit):
             self._fitted(), self.start, rows, None, errors=standard_errors
         )
         if failed := int((~found.ok).sum()):
-            counts = listing(f"{n} {name}" for name, n in tally(found.status[~found.ok]).items())
+            codes = np.asarray(found.status[~found.ok])
+            counts = listing(f"{n} {name}" for name, n in tally(codes).items())
             warn(f"{failed:,} of {len(sets):,} refits reached no optimum ({counts}): see `ok`.")
         unseen = [k for k, x in rows.items() if np.isnan(x).reshape(len(x), -1).all(1).any()]
         if unseen and not standard_errors:

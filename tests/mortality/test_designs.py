@@ -49,6 +49,19 @@ def test_a_change_in_Z_is_found_and_tested(tmp_path):
     assert jaxcc.load_fit(tmp_path / "fit").to_frame().equals(table)
 
 
+@pytest.mark.slow
+def test_distant_years_with_hauls_and_a_plus_group_give_their_own_rates(cli, tmp_path):
+    rng, rates = np.random.default_rng(8), {1980: 0.25, 1981: 0.25, 2010: 0.6, 2012: 0.6}
+    parts = [oracle.haul_table(oracle.hauls(rng, 10, Z, 0.05), year) for year, Z in rates.items()]
+    pd.concat(parts).to_csv(path := tmp_path / "hauls.csv", index=False)
+    options = ["--joint", "--periods", "2000", "--settled", "--unit", "haul", "--plus-age", "12"]
+    table = pd.DataFrame(cli("mortality", path, *options, "--json").rows)
+    assert list(table["sample"]) == ["1980-1999", "2000-2012"]
+    assert covered(table, np.array([0.25, 0.6])) == 1
+    assert (table.Z_se < 0.2 * table.Z).all()
+    assert cli("mortality", path, *options, "--show", "test", "--json").rows[1]["p_value"] < 0.05
+
+
 def test_joint_needs_years():
     counts = oracle.curves(np.random.default_rng(1), 2)
     with pytest.raises(DataError, match="one sample for each year"):

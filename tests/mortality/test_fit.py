@@ -86,7 +86,7 @@ def test_zeros_beyond_the_fish_the_ages_origin_and_proportions_change_nothing():
     )
 
 
-def test_a_plus_group_a_range_and_a_table_cut_short_leave_Z_unbiased():
+def test_a_plus_group_and_a_table_cut_short_leave_Z_unbiased():
     pooled = np.c_[COUNTS[:, :7], COUNTS[:, 7:].sum(1)]
     marked = rates(Mortality(), np.pad(pooled, ((0, 0), (9, 0))), range(17), plus_group=True)
     np.testing.assert_allclose(rates(Mortality(plus_age=8), COUNTS, AGES), marked, 5e-3)
@@ -95,6 +95,14 @@ def test_a_plus_group_a_range_and_a_table_cut_short_leave_Z_unbiased():
         assert np.median(found[:, 0]) == pytest.approx(0.35, rel=0.07)
         assert ((found[:, 2] < 0.35) & (found[:, 3] > 0.35)).mean() > 0.9
     assert cut.message.str.contains("taken to end there").mean() > 0.7
+
+
+@pytest.mark.slow
+def test_ranges_of_ages_give_the_Z_of_single_ones():
+    counts = np.round(1e5 * oracle.selectivity(AGES) * np.exp(-0.35 * AGES))
+    pooled = np.add.reduceat(counts, [0, 1, 2, 3, 4, 5, 7, 10, 15])
+    labels = [1, 2, 3, 4, 5, "6-7", "8-10", "11-15", "16-24"]
+    assert rates(Mortality(), pooled, labels)[0, 0] == pytest.approx(0.35, rel=0.01)
 
 
 def test_doubtful_samples_say_so_and_bad_ones_change_no_other(fit):
@@ -201,6 +209,32 @@ def test_estimate_is_the_fit_under_jit_vmap_and_grad(fit, x64):
     moved = counts[0] + np.array([[0.2], [-0.2]]) * (AGES == 7)
     up, down = rates(Mortality(), moved, AGES, sample_size=moved.sum(1))[:, 0]
     assert slope[6] == pytest.approx((up - down) / 0.4, rel=0.05)
+
+
+@pytest.mark.slow
+def test_estimate_in_single_precision(fit):
+    found = jax.jit(jax.vmap(Mortality().estimate))(COUNTS.astype(np.float32))
+    table = fit.to_frame()
+    errors = (
+        np.abs(np.array([found[name] - table[name].to_numpy() for name in LIMITS]))
+        / table.Z_se.to_numpy()
+    )
+    print(
+        np.bincount(found.status),
+        np.nanquantile(errors, [0.5, 0.99], axis=1),
+        np.isnan(errors).sum(1),
+    )
+    assert found.ok.all()
+    assert np.quantile(errors, 0.98) < 0.2
+
+
+@pytest.mark.slow
+def test_the_coverage_study():
+    study = jaxcc.builtin_study("mortality-coverage", methods=["mortality", "poisson"])
+    table = study.run(125, seed=2).summary().groupby("estimator")
+    coverage, score = table.coverage.mean(), table.interval_score.mean()
+    assert 0.93 < coverage["mortality"] < 0.97
+    assert score["mortality"] < 0.95 * score["poisson"]
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,17 @@ import jaxcc
 from tests.studies import toy
 
 
+def test_the_interval_score_is_the_width_plus_forty_times_the_miss():
+    result = toy.study().run(300, seed=1)
+    rows = result.to_frame().dropna(subset=["lower", "truth"])
+    miss = (rows.truth - rows.truth.clip(rows.lower, rows.upper)).abs()
+    scores = (rows.upper - rows.lower + 40 * miss).groupby(
+        [rows.scenario, rows.estimator], sort=False
+    )
+    assert miss.max() > 0
+    np.testing.assert_allclose(result.summary().interval_score.dropna(), scores.mean())
+
+
 def test_the_summary_matches_theory_and_the_replicates():
     result = toy.study().run(20_000, seed=1, chunk_size=777)
     row, x = result.summary().iloc[1], result.to_frame().query("mu == 2")
