@@ -231,7 +231,9 @@ def test_estimate_in_single_precision(fit):
 @pytest.mark.slow
 def test_the_coverage_study():
     study = jaxcc.builtin_study("mortality-coverage", methods=["mortality", "poisson"])
-    table = study.run(125, seed=2).summary().groupby("estimator")
+    with pytest.warns(JaxccWarning, match="estimates failed"):
+        table = study.run(125, seed=2).summary().groupby("estimator")
+    assert table.failure_rate.mean()["mortality"] < 0.001
     coverage, score = table.coverage.mean(), table.interval_score.mean()
     assert 0.93 < coverage["mortality"] < 0.97
     assert score["mortality"] < 0.95 * score["poisson"]
