@@ -28,6 +28,7 @@ from jaxcc.inference.model_fit import ModelFit
 from jaxcc.inference.profile import profile_limits
 from jaxcc.inference.solution import Solution
 from jaxcc.inference.status import Status
+from jaxcc.inference.student import student
 from jaxcc.runtime.keys import resolve_seed
 from jaxcc.runtime.tiling import map_rows, take
 
@@ -93,7 +94,7 @@ class CatchCurveFit(ModelFit):
         return np.asarray(solution.ok & solution.free[:, 0] & ~uncertainty.interior(solution)[:, 0])
 
     def _limits(self, level: float) -> Float[np.ndarray, "samples 2"]:
-        solution, quantile = self._examined[0], uncertainty.student(self._freedom.df, level)
+        solution, quantile = self._examined[0], student(self._freedom.df, level)
         Z, se = solution.values[:, 0], solution.standard_errors[:, 0]
         limits = np.stack(uncertainty.student_limits(Z, se, quantile), axis=1)
         if (rows := self._profiled).any():

@@ -15,12 +15,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxcc.catchcurve.objective import CurveObjective, Sample
-from jaxcc.errors import confidence_level
 from jaxcc.inference.bootstrap import Bootstrap
 from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.objective import Objective
 from jaxcc.inference.optimum import Task, as_estimates, as_working
 from jaxcc.inference.solution import Solution
+from jaxcc.inference.student import student
 from jaxcc.inference.uncertainty import invert_information
 from jaxcc.runtime.arrays import namespace, special_functions
 
@@ -78,13 +78,6 @@ class Freedom(NamedTuple):
 def interior(found: Solution) -> Bool[Any, "*fits p"]:
     """Tell which parameters the data moved: those not fixed, on a bound or undetermined."""
     return found.free & ~found.at_bound & ~found.undetermined
-
-
-def student(df: Float[np.ndarray, " rows"], level: float) -> Float[np.ndarray, " rows"]:
-    """Return the multiple of a standard error that an interval needs. `df` may be infinite."""
-    special, (each, index) = special_functions(), np.unique(df, return_inverse=True)
-    top = (1 + confidence_level(level)) / 2
-    return np.where(np.isinf(each), special.ndtri(top), special.stdtrit(each, top))[index]
 
 
 def student_limits(value: Any, se: Any, quantile: Any) -> tuple[Any, Any]:

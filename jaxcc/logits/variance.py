@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import special
 
-from jaxcc.errors import DataError, confidence_level, unknown
+from jaxcc.errors import DataError, unknown
+from jaxcc.inference.student import student
 from jaxcc.logits.continuation import log_proportions
 from jaxcc.runtime.arrays import namespace, running_maximum, special_functions
 
@@ -59,7 +59,7 @@ def check_size(proportions: int, errors: int) -> None:
 
 def multiplier(level: float, df: float | np.ndarray) -> np.ndarray:
     """Return the standard errors that a two-sided interval reaches."""
-    return np.asarray(special.stdtrit(np.minimum(df, 1e12), (1 + confidence_level(level)) / 2))
+    return student(np.ravel(df), level).reshape(np.shape(df))
 
 
 def log_loadings(

@@ -7,6 +7,7 @@ import abc
 import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -55,12 +56,13 @@ class Rest(NamedTuple):
 class CurveObjective(LatentObjective):
     """What the objectives of one sample and of several years share."""
 
+    periods: int = eqx.field(static=True, default=1, kw_only=True)
     central = False
     large = False
 
-    @abc.abstractmethod
     def shape(self, values: Values) -> Shape:
-        """Return the parameters that follow Z."""
+        """Return the parameters that follow each period's Z."""
+        return Shape(*values[self.periods : self.periods + 4])
 
     @abc.abstractmethod
     def log_strengths(self, values: Values, states: States, data: Any) -> Array:

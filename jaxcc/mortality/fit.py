@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr, stdtrit
+from scipy.special import chdtrc, ndtr
 
 from jaxcc.data.compositions import Compositions
 from jaxcc.data.labels import label
@@ -21,6 +21,7 @@ from jaxcc.inference.averaging import Mixture
 from jaxcc.inference.fit import printed, public_class
 from jaxcc.inference.model_fit import ModelFit
 from jaxcc.inference.replicates import check_replicates
+from jaxcc.inference.student import student
 from jaxcc.mortality import classes, doubts, hauls, limits, problem, tables
 from jaxcc.mortality.options import LEAST_Z
 from jaxcc.mortality.problem import MortalitySetup
@@ -67,7 +68,7 @@ class MortalityFit(ModelFit):
 
     def _normal_level(self, freedom: np.ndarray) -> np.ndarray:
         """Return the level at which normal limits are as wide as Student's at the model's."""
-        reach = stdtrit(np.minimum(freedom, 1e9), (1 + self.model.level) / 2)
+        reach = student(freedom, self.model.level)
         return np.asarray(2 * ndtr(np.minimum(reach, 7)) - 1)
 
     @property
@@ -129,9 +130,9 @@ class MortalityFit(ModelFit):
         """Return Z, survival S and annual mortality A, with F and F/Z if M was given.
 
         `sigma` is the sd of log year-class strength, which runs low where there are few ages, and
-        `rho` its autocorrelation. Selectivity is
-        0.5 at `age50`, and 0.95 a `rise` later. `noise` is the CV that no cohort explains in a
-        joint fit, whose `n` counts the fish of all its years. `nll` includes the priors.
+        `rho` its autocorrelation. Selectivity is 0.5 at `age50`, and 0.95 a `rise` later. `noise`
+        is the CV that no cohort explains in a joint fit, whose `n` counts the fish of all its
+        years. `nll` includes the priors.
         """
         return self._frame.copy()
 

@@ -6,7 +6,6 @@ scatter which no cohort explains still widens the limits.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -16,7 +15,7 @@ from jaxcc.inference.latent.mode import Lanes, Values
 from jaxcc.inference.latent.objective import Member
 from jaxcc.mortality import curve
 from jaxcc.mortality.classes import Ruler, can_fit, extent, first_shape, summarise
-from jaxcc.mortality.curve import CurveObjective, Limb, Rest, Shape, like
+from jaxcc.mortality.curve import CurveObjective, Limb, Rest, like
 
 _NOISE_SCALE, _FIRST_NOISE = 0.5, 0.15
 
@@ -98,11 +97,6 @@ def member_of(
 
 class JointObjective(CurveObjective):
     """Its parameters are each period's Z, the `Shape`, the noise, and each year's intercept."""
-
-    periods: int = eqx.field(static=True, default=1, kw_only=True)
-
-    def shape(self, values: Values) -> Shape:
-        return Shape(*values[self.periods : self.periods + 4])
 
     def log_strengths(self, values: Values, states: States, data: Cells) -> Array:
         return states[:, 0]

@@ -34,13 +34,13 @@ def contrasts(periods: int) -> Float[np.ndarray, "quantities periods"]:
 
 
 def _nodes(objective: CurveObjective, row: tuple[Solution, Any]) -> Nodes:
-    sigma = getattr(objective, "periods", 1)
+    sigma = objective.periods
     held = [sigma, sigma + 1] if objective.linked else [sigma]
     return averaging.place_nodes(objective.transforms, *row, held)
 
 
 def _mixed(objective: CurveObjective, refits: Solution) -> Mixture:
-    sums = contrasts(getattr(objective, "periods", 1))
+    sums = contrasts(objective.periods)
     sums = np.pad(sums, ((0, 0), (0, len(objective.transforms) - sums.shape[1])))
     return averaging.mix(objective.transforms, refits, jnp.asarray(sums, refits.nll.dtype))
 

@@ -129,12 +129,10 @@ def bind(
     if bins is None and any(item is not None for item in chosen):
         raise DataError("These options need the counts' ages or lengths: give them as ages.")
     kind = "age" if options.growth is None else "length"
-    table = Compositions(
-        np.zeros(shape[-1]), range(1, shape[-1] + 1) if bins is None else bins, kind=kind
-    )
-    if bins is not None and np.any(
-        Compositions(np.arange(shape[-1]), bins, kind=kind).values != np.arange(shape[-1])
-    ):
+    # Compositions sorts its bins, so numbering them shows whether they were in order.
+    places = np.arange(shape[-1])
+    table = Compositions(places, places + 1 if bins is None else bins, kind=kind)
+    if (table.values != places).any():
         raise DataError("Give the ages or lengths in rising order.")
     axis, order = axis_of(options, table), None
     if options.joint:

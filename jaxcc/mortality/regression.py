@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from jaxcc.inference.status import Status
+from jaxcc.inference.student import student
 from jaxcc.mortality.options import MortalityOptions
 from jaxcc.mortality.samples import Samples
 
@@ -24,7 +24,7 @@ def length_converted(options: MortalityOptions, found: Samples) -> pd.DataFrame:
     spread = np.where(enough, (x * x).sum(1), np.nan)
     Z = -(x * y).sum(1) / spread
     se = np.sqrt(((y + Z[:, None] * x) ** 2).sum(1) / (n - 2) / spread)
-    half = stdtrit(n - 2, (1 + options.level) / 2) * se
+    half = student(n - 2.0, options.level) * se
     message = np.where(Z <= 0, "The line is flat or rising: raise first_length.", "").astype(object)
     message[~enough] = "A line needs three classes with fish past the peak: give first_length."
     if options.unit is not None:

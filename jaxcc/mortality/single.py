@@ -15,7 +15,7 @@ from jaxcc.inference.latent.banded import Band, States
 from jaxcc.inference.latent.mode import Lanes, Values
 from jaxcc.inference.latent.objective import in_one_lane
 from jaxcc.mortality import curve
-from jaxcc.mortality.curve import CurveObjective, Limb, Rest, Shape
+from jaxcc.mortality.curve import CurveObjective, Limb, Rest
 
 
 class Classes(NamedTuple):
@@ -35,9 +35,6 @@ class SampleObjective(CurveObjective):
     """Its parameters are Z, the `Shape` and an intercept. `even` says that every span is 1."""
 
     even: bool = eqx.field(static=True, default=True, kw_only=True)
-
-    def shape(self, values: Values) -> Shape:
-        return Shape(*values[1:5])
 
     def log_curve(self, values: Values, data: Classes) -> Float[Array, "classes lanes"]:
         """Return the log of each class's median catch."""
