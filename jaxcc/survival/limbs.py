@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcc.data.compositions import Compositions
+from jaxcc.data.sizes import scale_to_size
 from jaxcc.errors import DataError, JaxccWarning, listing, unknown, warn, whole_number
 from jaxcc.runtime.tiling import bucket
 from jaxcc.survival.curve import Curve
 
 RULES = {"peak": 0, "peak-plus-one": 1}
-MAX_FISH = 1e12
 MAX_CELLS = 100_000_000
 
 
@@ -117,13 +117,6 @@ def _peaks(table: Float[np.ndarray, "samples ages"], plus: bool) -> Int[np.ndarr
     return np.asarray(table[:, : max(table.shape[1] - plus, 1)].argmax(1))
 
 
-def _scaled(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Scale the samples. Counts that were closed to proportions come back exactly whole."""
-    values = values * scale[:, None]
-    whole = np.round(values)
-    return np.where(np.abs(values - whole) <= 1e-13 * whole, whole, values)
-
-
 def cut_limbs(
     data: Any,
     first_age: int | str,
@@ -141,20 +134,15 @@ def cut_limbs(
         )
     data = data.with_whole_bins(round_down=True)
     _check_ages(data, first_age, last_age, plus_age)
-    notes, problems = [], np.array(data.problems, dtype=object)
+    values, scale, problems, rescaled = scale_to_size(data)
+    notes = []
 
     def refuse(rows: np.ndarray, cause: str) -> None:
         for i in np.flatnonzero(rows & (problems == "")).tolist():
             problems[i] = f"{data.place(i)}: {cause}"
 
-    values = np.where((problems == "")[:, None], data.values, 0)
-    totals, counted = values.sum(1), ~np.isnan(data.sample_size)
-    resized = counted & (totals > 0) & (data.sample_size != totals)
-    scale = np.where(resized, data.sample_size / np.where(resized, totals, 1), 1)
-    refuse(totals == 0, "there are no fish. Leave the sample out.")
-    refuse(totals * scale > MAX_FISH, f"its total exceeds {MAX_FISH:g}. Give sample_size.")
-    sound = problems == ""
-    values = _scaled(np.where(sound[:, None], values, 0), scale)
+    refuse(values.sum(1) == 0, "there are no fish. Leave the sample out.")
+    sound, counted = problems == "", ~np.isnan(data.sample_size)
 
     # A plus group counts as its youngest age, whatever range it was pooled from.
     ends = np.r_[data.bin_ends[:-1], (data.bins if data.plus_group else data.bin_ends)[-1]]
@@ -217,12 +205,9 @@ def cut_limbs(
         notes.append(f"Fish older than {oldest} were cut from this subcomposition.")
     if plus:
         notes.append(f"Age {end}+ is a plus group: its fish are known only to be that old.")
-    if resized.any():
-        notes.append("Values were scaled to sum to sample_size, and then taken as fish.")
-    if (summed := data.size_from_total & sound).any():
+    notes += rescaled
+    if (data.size_from_total & sound).any():
         notes.append("Whole values were taken as numbers of fish.")
-        if (totals[summed] == 100).all():
-            warn("Every sample sums to 100. If these are percentages, give sample_size.")
     return Limbs(data, curves, scale, counted, placed, problems, tuple(notes))
 
 
