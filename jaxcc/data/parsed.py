@@ -190,6 +190,7 @@ def parse_table(
         table, {kind: column}, layout=layout, count=count_column, size=size_column,
         samples=[sample_columns] if isinstance(sample_columns, str) else sample_columns, **rows,
     )  # fmt: skip
+    table.drop_incomplete([c for c in plan.samples if c in table.units], tolerated=0)
     counts, by_column = table.counts(plan.values, missing), plan.name == "ages-in-rows"
     owner, names = (
         (np.arange(counts.shape[1]), plan.headers) if by_column else _identify(table, plan, chosen)

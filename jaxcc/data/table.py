@@ -77,6 +77,7 @@ class Table:
         self.dropped: Counter[str] = Counter()
         self.roles = dict.fromkeys(self.frame.columns, "unused")
         self.stated: dict[str, str] = {}  # the columns whose roles the file's format fixes
+        self.units: Sequence[str] = ()  # the columns of hauls, in which a blank costs only its row
         self._distinct: dict[str, tuple[Codes, np.ndarray]] = {}
 
     def check(self) -> None:
@@ -142,6 +143,14 @@ class Table:
                 f"(the first is {self.word} {self.lines[rows.argmax()]})."
             )
             vars(self).update(vars(self.take(~rows)))
+
+    def drop_incomplete(self, columns: Sequence[str], tolerated: float = 0.1) -> None:
+        """Leave out the rows with a blank. More than the `tolerated` share of them is a warning."""
+        for column in dict.fromkeys(columns):
+            blank = self.blank(column)
+            self.drop(blank, f"have no {column}")
+            if blank.mean() > tolerated:
+                self.warn(f"{self.notes[-1]} If a blank means the value above, fill it in.")
 
     def select(self, where: Mapping[str, Any]) -> None:
         """Keep the rows that have these values."""

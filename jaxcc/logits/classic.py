@@ -63,7 +63,7 @@ class ClassicKey:
         """
         samples = read_samples(
             data, "age", as_names(self.by), width=self.width, classes=self.classes,
-            plus_age=self.plus_age, **reading,
+            smoothed=False, plus_age=self.plus_age, **reading,
         )  # fmt: skip
         build = functools.partial(ClassicKeyFit, self)
         return SeparateKeys.from_samples(self, samples, build) if self.by else build(samples)

@@ -273,9 +273,10 @@ def age_composition(
         names = [n for n in (*fitted.covariates, *by, *as_names(strata)) if n not in at]
         lengths = Frequencies(
             read_samples(
-                lengths, "length", names, width=model.width, classes=model.classes, **reading
+                lengths, "length", names, width=model.width, classes=model.classes,
+                smoothed=False, **reading,
             )
-        )
+        )  # fmt: skip
         notes += lengths.samples.notes
     elif reading or strata:
         name = next(iter(reading), "strata")

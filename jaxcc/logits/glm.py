@@ -32,7 +32,6 @@ from jaxcc.logits.regression import Binomials, Options, Regression, log_ways
 from jaxcc.logits.simulation import draw_successes
 from jaxcc.logits.table import (
     Source,
-    drop_incomplete,
     group,
     open_table,
     read_counts,
@@ -278,7 +277,7 @@ class BinomialGLM(Model):
         table, formula = open_table(data, **text), parse(self.formula)
         table.select({} if where is None else where)
         blank_codes(table, missing_codes, [], used := [*map(table.column, formula.variables)])
-        drop_incomplete(table, used)
+        table.drop_incomplete(used)
         y = read_counts(table, [table.column(successes)])[:, 0]
         n = read_counts(table, [] if trials is None else [table.column(trials)])[:, 0]
         if (y > n).any():

@@ -22,7 +22,6 @@ from jaxcc.logits.table import (
     Names,
     Source,
     as_names,
-    drop_incomplete,
     group,
     open_table,
     read_counts,
@@ -209,6 +208,7 @@ def read_samples(
     *,
     width: float | None,
     classes: Sequence[float] | None,
+    smoothed: bool = True,
     plus_age: int | None = None,
     unit: Names | None = None,
     where: Mapping[str, Any] | None = None,
@@ -221,7 +221,10 @@ def read_samples(
     missing_codes: Any = None,
     **text: Any,
 ) -> Samples:
-    """Read samples of "length" or of "age", keeping apart those that differ in `variables`."""
+    """Read samples of "length" or of "age", keeping apart those that differ in `variables`.
+
+    Samples that will not be `smoothed` have no formula for a warning to point to.
+    """
     table = open_table(data, kind, **text)
     if length_column is None:
         table = datras.adopt(table, kind)
@@ -281,7 +284,7 @@ def read_samples(
                 "results. Leave it out, or rename it."
             )
     used = [*roles.values(), *units, *map(table.column, names)]
-    drop_incomplete(table, used)
+    table.drop_incomplete(used)
     counts = read_counts(table, [count] if count else [], missing)[:, 0]
     if not counts.any():
         raise DataError(f"{table.source} has no fish: every count is zero.")
@@ -326,7 +329,7 @@ def read_samples(
         else index
     )
     chosen = unit is not None and bool(headed(units, "year", "gear"))
-    option = "the formula" + " or to by" * (kind == "age")
+    option = "the formula" + " or to by" * (kind == "age") if smoothed else "by"
     pooled = check_pooling(table, others, np.round(level), counts, chosen, option)
     if empty := len(np.unique(haul)) - len(np.unique(haul[caught])):
         table.notes.append(f"{empty:,} hauls have no fish and were left out.")

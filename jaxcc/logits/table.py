@@ -79,15 +79,6 @@ def open_table(data: Source, record: str = "", **text: Any) -> Table:
     return table
 
 
-def drop_incomplete(table: Table, columns: Sequence[str]) -> None:
-    """Leave out the rows with a blank. Many are a warning."""
-    for column in dict.fromkeys(columns):
-        blank = table.blank(column)
-        table.drop(blank, f"have no {column}")
-        if blank.mean() > 0.1:
-            table.warn(f"{table.notes[-1]} If a blank means the value above, fill it in.")
-
-
 def read_counts(
     table: Table, columns: Sequence[str], missing: str = "error"
 ) -> Float[np.ndarray, "rows columns"]:

@@ -97,3 +97,14 @@ def test_the_command(cli, tmp_path, monkeypatch):
         assert cli(*command, "--show", show).exit_code == 0
     for extra in (("--formula", "log(length)"), ("--show", "anova"), ("--bootstrap", 9)):
         assert f"--classic does not use {extra[0]}" in cli(*command, *extra).stderr
+
+
+def test_pooled_years_are_not_sent_to_a_formula():
+    aged, lengths = (
+        pd.concat([table.assign(year=year) for year in (2020, 2021)])
+        for table in (aged_table(), measured())
+    )
+    with pytest.warns(jaxcc.JaxccWarning, match="add year to by, or"):
+        key = jaxcc.ClassicKey().fit(aged)
+    with pytest.warns(jaxcc.JaxccWarning, match="add year to by, or"):
+        jaxcc.age_composition(lengths, key)
