@@ -1,6 +1,5 @@
 """`jaxcc mortality`: Z from ages or lengths, with limits that allow for varying recruitment."""
 
-import copy
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,6 +12,7 @@ from jaxcc.errors import DataError, unknown, warn
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxcc.data.table import Table
     from jaxcc.mortality.fit import MortalityFit
 
 _TITLES = {
@@ -62,25 +62,23 @@ class ModelOptions(Group):
 
 def _read(file: Path, reading: shared.AgeTable, unit: str | None, kind: str | None) -> Any:
     from jaxcc.io.tables import load_table
-    from jaxcc.mortality.samples import read_hauls
+    from jaxcc.mortality.membership import read_hauls
 
-    if unit is not None and reading["sample_size"] is not None:
-        raise DataError("--unit needs each haul's own number of fish: leave out --sample-size.")
-    if unit is None or reading["sample_columns"] is not None:
-        if unit is not None:
-            names = f"{reading['sample_columns']},{unit}".split(",")
-            reading["sample_columns"] = ",".join({x.strip().lower(): x for x in names}.values())
+    if unit is None:
         return shared.load(file, shared.AgeTable(reading, kind=kind))
-    if reading["sample"]:
+    if reading["sample_size"] is not None:
+        raise DataError("--unit needs each haul's own number of fish: leave out --sample-size.")
+    named = reading["sample_columns"]
+    if reading["sample"] and named is None:
         raise DataError("With --unit, choose samples by --where, as in --where year=2020.")
     layout = [name for name in shared.FileFormat.__annotations__ if name != "missing_codes"]
-    table = load_table(file, **{name: reading[name] for name in layout})
 
-    def read(columns: list[str] | None) -> Any:
+    def read(table: "Table", columns: list[str] | None) -> Any:
         chosen = shared.AgeTable(reading, kind=kind, sample_columns=columns and ",".join(columns))
-        return shared.load(copy.deepcopy(table), chosen)
+        return shared.load(table, chosen)
 
-    data = read_hauls(read, unit)
+    samples = None if named is None else [x.strip() for x in named.split(",") if x.strip()]
+    data = read_hauls(load_table(file, **{x: reading[x] for x in layout}), unit, read, samples)
     note(*data.notes)
     return data
 

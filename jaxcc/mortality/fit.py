@@ -160,7 +160,10 @@ class MortalityFit(ModelFit):
         return tables.strengths(self.setup, self.solution, self.model.level)
 
     def fitted(self) -> pd.DataFrame:
-        """Return each class's `observed` fish, the `curve`, and that times its year class."""
+        """Return each class's `observed` fish, the `curve`, and that times its year class.
+
+        A `plus_group` has no strength of its own, so it is `expected` at the mean of year classes.
+        """
         return tables.fitted(self.setup, self.solution)
 
     def regression(self) -> pd.DataFrame:
@@ -229,8 +232,8 @@ class MortalityFit(ModelFit):
         self, replicates: int = 1, *, seed: int | None = None, sample: object | None = None
     ) -> Compositions:
         """Return samples drawn from one sample's fit, each with new year classes."""
+        self.setup.check_simulable()
         row, setup, axis = self._fitted_row(sample), self.setup, self.setup.found.axis
-        setup.simulator(self.solution.values)
         index = np.arange(check_replicates(replicates))
         ids = replicate_ids(resolve_seed(seed), setup.samples[row], index)
         rows = take((self.solution.values, setup.problem.data), np.full(len(ids), row))

@@ -66,7 +66,7 @@ class MortalityOptions:
             if checked.get(high, math.inf) <= checked.get(low, 0):
                 raise DataError(f"{high} must be above {low if low in checked else 0}.")
         if years and not self.joint:
-            raise DataError("periods is for several years fitted together: add joint=True.")
+            raise DataError("periods=[YEAR] is for several years fitted together: add joint=True.")
         if self.settled and not years:
             raise DataError("settled=True describes periods: give periods=[YEAR] too.")
         for name, value in checked.items():

@@ -1,5 +1,6 @@
 """The plot of a `Mortality` fit."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -22,8 +23,17 @@ def _with_limits(axes: Any, x: Any, table: pd.DataFrame, name: str) -> None:
 def _curve(axes: Any, rows: pd.DataFrame, title: str) -> None:
     from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
-    kind, caught = rows.columns[1], rows["observed"] > 0
-    floor = min(rows["observed"][caught].min(), 1) / 2 if caught.any() else 0.5
+    kind, top = rows.columns[1], rows[["observed", "curve"]].max().max()
+    counts, plus = rows["observed"], rows[rows["plus_group"]]
+    # The axis keeps two labels, and a mark for no fish lies below one fish.
+    least = min(counts[counts > 0].min(), top / 10 if counts.all() else 1) if counts.any() else 1
+    floor = 10.0 ** math.floor(math.log10(least)) / 2
+    if len(plus):
+        shown = plus["observed"].clip(lower=floor)
+        axes.plot(plus[kind], shown, "s", color=GUIDE, ms=5, mfc="none", label="plus group")
+        axes.plot(plus[kind], plus["curve"], "_", color=COLOURS[1], ms=10, mew=1.5)
+    rows = rows[~rows["plus_group"]]
+    caught = rows["observed"] > 0
     axes.plot(rows[kind][caught], rows["observed"][caught], "o", color=GUIDE, ms=4, label="caught")
     empty = rows[kind][~caught]
     axes.plot(empty, [floor] * len(empty), "x", color=GUIDE, ms=4, label="none caught")
@@ -32,7 +42,7 @@ def _curve(axes: Any, rows: pd.DataFrame, title: str) -> None:
     )
     axes.plot(rows[kind], rows["curve"], color=COLOURS[1], label="steady recruitment")
     axes.set(yscale="log", xlabel=kind.capitalize(), ylabel="Fish")
-    axes.set_ylim(floor / 1.3, 1.5 * rows[["observed", "curve"]].max().max())
+    axes.set_ylim(floor / 1.3, 1.5 * top)
     axes.set_title(plain(title), fontsize="medium")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     axes.yaxis.set(major_formatter=StrMethodFormatter("{x:,g}"), minor_formatter=NullFormatter())
@@ -62,13 +72,15 @@ def plot_mortality(
         sample_axis(grid[0], list(rates["sample"]))
         grid[0].set(ylabel=f"Z per year, {limits}", ylim=(0, None))
     if cohorts is not None:
+        grid[0].set_xlabel("Years")
         _with_limits(grid[1], cohorts["year_class"], cohorts, "strength")
         grid[1].axhline(1, color=GUIDE, linestyle="--", linewidth=0.8)
         grid[1].set(xlabel="Year class", ylabel=f"Strength, {limits}", ylim=(0, None))
         grid[1].locator_params("x", nbins=5, integer=True)
     if curves:
-        handles = grid[-1].get_legend_handles_labels()
+        keys = {line.get_label(): line for axes in grid[-len(curves) :] for line in axes.lines}
+        handles = [line for name, line in keys.items() if not str(name).startswith("_")]
         figure.legend(
-            *handles, frameon=False, ncols=4, fontsize="small", loc="outside lower center"
+            handles=handles, frameon=False, ncols=5, fontsize="small", loc="outside lower center"
         )
     return figure

@@ -79,9 +79,13 @@ class MortalitySetup(Setup):
         same = self.samples == other.samples and all(map(np.array_equal, mine, theirs))
         return "" if same else "they were fitted to other samples, or to other ages of them."
 
-    def simulator(self, values: Float[np.ndarray, "samples p"]) -> tuple[Problem, np.ndarray, Any]:
+    def check_simulable(self) -> None:
+        """Refuse a joint fit, whose years would have to be drawn together."""
         if self.rows.ndim > 1:
             raise DataError("A joint fit cannot be simulated or bootstrapped: use its own limits.")
+
+    def simulator(self, values: Float[np.ndarray, "samples p"]) -> tuple[Problem, np.ndarray, Any]:
+        self.check_simulable()
         design = self.design
         draw = jax.tree_util.Partial(classes.draw_member, design.objective, design.shared)
         return self.problem, values, draw

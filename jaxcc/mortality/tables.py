@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcc.errors import normal_quantile
 from jaxcc.inference.latent.objective import Member, in_one_lane
@@ -12,7 +13,7 @@ from jaxcc.inference.latent.states import normal_of, with_errors
 from jaxcc.inference.solution import Solution
 from jaxcc.mortality.curve import CurveObjective
 from jaxcc.mortality.problem import MortalitySetup
-from jaxcc.runtime.tiling import map_rows, take
+from jaxcc.runtime.tiling import map_rows
 
 
 def _strengths(objective: CurveObjective, row: tuple[Solution, Member]) -> Any:
@@ -61,10 +62,26 @@ def strengths(setup: MortalitySetup, solution: Solution, level: float) -> pd.Dat
     return pd.DataFrame(table | {"strength": np.exp(logs)} | limits)
 
 
+def _plus_groups(
+    setup: MortalitySetup, solution: Solution, means: Float[np.ndarray, "members *years"]
+) -> dict[str, np.ndarray]:
+    """Return the rows of `fitted` for the samples that have a plus group."""
+    rest = setup.problem.data.data.rest
+    at = np.nonzero(rest.used & rest.plus & solution.ok.reshape(-1, *[1] * (means.ndim - 1)))
+    sigma = solution.values[at[0], solution.names.index("sigma")]
+    return {
+        "row": setup.rows[at],
+        "slot": np.full(len(sigma), setup.found.axis.ruler.plus.argmax()),
+        "observed": rest.count[at],
+        "curve": means[at] * np.exp(-(sigma**2) / 2),  # as if each year class were the median one
+        "expected": means[at],
+    }
+
+
 def fitted(setup: MortalitySetup, solution: Solution) -> pd.DataFrame:
     """Return the fish in each class fitted, beside the curve with and without year classes."""
     found, data = setup.found, setup.problem.data.data
-    curve, _, logs = curves(setup, solution)
+    curve, rest, logs = curves(setup, solution)
     if data.used.ndim > 2:
         year, step = np.nonzero(data.used[0].T & solution.ok[0])
         at, row, slot = (
@@ -74,11 +91,14 @@ def fitted(setup: MortalitySetup, solution: Solution) -> pd.DataFrame:
         )
     else:
         at = row, slot = np.nonzero(data.used & solution.ok[:, None])  # type: ignore[assignment]
-    order = np.lexsort((slot, row))
-    return pd.DataFrame(take({
-        "sample": np.array(found.labels, object)[row],
-        found.data.kind: found.axis.middles[slot],
-        "observed": data.counts[at],
-        "curve": curve[at],
+    single = {
+        "row": row, "slot": slot, "observed": data.counts[at], "curve": curve[at],
         "expected": curve[at] * np.exp(logs[at[:2]]),
-    }, order))[["sample", found.data.kind, "observed", "curve", "expected"]]  # fmt: skip
+    }  # fmt: skip
+    pooled = _plus_groups(setup, solution, rest)
+    table = pd.DataFrame({name: np.r_[single[name], pooled[name]] for name in single})
+    table = table.sort_values(["row", "slot"], ignore_index=True)
+    row, slot = table.pop("row").to_numpy(), table.pop("slot").to_numpy()
+    table.insert(0, "sample", np.array(found.labels, object)[row])
+    table.insert(1, found.data.kind, found.axis.middles[slot])
+    return table.assign(plus_group=found.axis.ruler.plus[slot])

@@ -1,12 +1,14 @@
 """Several years together, hauls, and lengths."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxcc
-from jaxcc import Compositions, DataError, Mortality
+from jaxcc import Compositions, DataError, JaxccWarning, Mortality
 from jaxcc.mortality.samples import prepare
 
 from . import oracle
@@ -31,6 +33,13 @@ def test_a_strong_cohort_is_not_read_as_mortality(cli, reference):
     assert (
         table.expected.div(table.curve)[table["sample"].astype(int) - table.age == 2000].min() > 3
     )
+    with pytest.raises(DataError, match="cannot be simulated"):
+        fit.simulate()
+    pooled = Mortality(joint=True, plus_age=7).fit(data := jaxcc.read(path)).fitted()
+    np.testing.assert_array_equal(pooled.groupby("sample")["observed"].sum(), data.values.sum(1))
+    plus = pooled[pooled.plus_group]
+    assert list(plus["sample"]) == list(data.samples)
+    assert plus.expected.median() == pytest.approx(plus.observed.median(), rel=0.5)
 
 
 @pytest.mark.slow
@@ -68,6 +77,37 @@ def test_joint_needs_years():
         Mortality(joint=True).fit(Compositions(counts, AGES, ["north", "south"]))
     with pytest.raises(DataError, match="first seen in the next year"):
         Mortality(joint=True, periods=[2002]).fit(Compositions(counts, AGES, [2001, 2002]))
+
+
+def test_a_period_without_data_is_named_and_one_after_a_long_gap_is_questioned():
+    data = Compositions(oracle.curves(np.random.default_rng(1), 4), AGES, [1990, 1991, 2015, 2016])
+    for year, name in ((1980, "before 1980"), (2030, "from 2030")):
+        with pytest.raises(DataError, match=f"period {name} without data"):
+            prepare(Mortality(joint=True, periods=[year]), data)
+    with pytest.warns(JaxccWarning, match="no sample from 1992 to 2014.*settled=True"):
+        prepare(Mortality(joint=True, periods=[2015]), data)
+    with warnings.catch_warnings(action="error"):
+        prepare(Mortality(joint=True, periods=[2015], settled=True), data)
+        prepare(Mortality(joint=True, periods=[2000]), data)
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_rows_without_a_haul_are_left_out_and_counted(cli, tmp_path, single):
+    table = oracle.haul_table(oracle.hauls(np.random.default_rng(3), 8))
+    if single:
+        table = table.loc[table.index.repeat(table.pop("count"))].reset_index(drop=True)
+    blank = table.assign(haul=table.haul.mask(table.index.isin([3, 40])))
+    with pytest.warns(JaxccWarning, match="2 rows have no haul.*row 4"):
+        found = prepare(Mortality(unit="haul"), blank)
+    kept = prepare(Mortality(unit="haul"), table.drop([3, 40]))
+    np.testing.assert_array_equal(found.hauls, kept.hauls)
+    blank.to_csv(path := tmp_path / "hauls.csv", index=False)
+    for options in ((), ("--sample-columns", "year")):
+        result = cli("mortality", path, "--unit", "haul", *options, "--json")
+        assert result.rows[0]["n"] == kept.counts.sum()
+        assert result.stderr.count("2 rows have no haul") == 1
+    with pytest.raises(DataError, match="year is missing"):
+        prepare(Mortality(unit="haul"), table.assign(year=table.year.mask(table.index == 3)))
 
 
 def test_schools_widen_the_limits_in_any_layout(cli, tmp_path):
@@ -112,6 +152,16 @@ def test_paulys_regression_on_goatfish(cli, reference):
     assert "beyond Linf" in cli("mortality", path, "--growth", "23.1,0.59").stderr
 
 
+def test_a_slowly_rising_limb_of_lengths_is_pointed_out(cli, reference):
+    command = ("mortality", reference("data/as-saved/goatfish.rda"), "--growth", "23.1,0.59")
+    assert "keep rising" in cli(*command).stderr
+    assert "keep rising" not in cli(*command, "--first-length", "12.5").stderr
+    rng = np.random.default_rng(7)
+    counts = [oracle.lengths(rng, 0.6, 0.2, 1000, 0.5)[:23] for _ in range(200)]
+    table = Mortality(growth=(50, 0.2)).fit(Compositions(counts, CLASSES[:23], kind="length"))
+    assert table.to_frame().message.str.contains("keep rising").mean() < 0.1
+
+
 def test_lengths_give_Z_however_their_classes_are_written():
     counts = oracle.lengths(np.random.default_rng(1), 0.9, 0.3, 20_000)[:24]
     model, lower = Mortality(growth=(50, 0.3), last_length=41), CLASSES[:24]
@@ -148,6 +198,18 @@ def test_the_test_between_periods_keeps_its_level():
     rejected = np.mean([model.fit(data).test().p_value[1] < 0.05 for data in sets])
     print(rejected)
     assert 0.005 < rejected < 0.1
+
+
+@pytest.mark.slow
+def test_each_periods_limits_cover_when_Z_doubles():
+    rng, model = np.random.default_rng(9), Mortality(joint=True, periods=[2007])
+    sets = [oracle.years(rng, [0.3] * 6 + [0.6] * 6, sigma=0.5) for _ in range(150)]
+    fits = [model.fit(Compositions(counts, AGES, YEARS)) for counts in sets]
+    table = pd.concat([fit.to_frame() for fit in fits])
+    found = [covered(table.loc[i], Z) for i, Z in enumerate((0.3, 0.6))]
+    power = np.mean([fit.test().p_value[1] < 0.05 for fit in fits])
+    print(found, table.Z.groupby(level=0).mean().tolist(), power)
+    assert min(found) >= 0.9
 
 
 @pytest.mark.slow

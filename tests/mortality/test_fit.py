@@ -152,6 +152,32 @@ def test_strays_raised_counts_and_limbs_are_pointed_out():
     )
 
 
+def test_raised_counts_are_named_without_gaps_and_are_not_taken_for_a_plus_group():
+    rows = np.zeros((4, len(AGES)))
+    rows[0, :12] = 137 * np.array([22, 70, 121, 117, 75, 40, 25, 14, 7, 3, 1, 1])
+    rows[1, :14] = 137 * np.array([22, 70, 121, 117, 75, 40, 25, 14, 7, 3, 0, 0, 0, 1])
+    rows[2], rows[3, :7] = rows[0], 137 * np.array([22, 70, 121, 75, 40, 25, 190])
+    rows[2, :3] += [1, 5, 2]
+    messages = Mortality().fit(Compositions(rows, AGES)).to_frame().message
+    assert list(messages.str.contains("look raised")) == [True, True, False, True]
+    assert list(messages.str.contains("is a plus group")) == [False, False, False, True]
+    assert messages.str.contains("sample_size").all()
+
+
+def test_the_plus_group_is_tabled_and_drawn():
+    counts = np.round(1e4 * oracle.selectivity(AGES) * np.exp(-0.35 * AGES))
+    fit = Mortality(plus_age=9).fit(Compositions([counts, 0 * counts + COUNTS[0]], AGES))
+    table = fit.fitted()
+    assert list(table.age[table.plus_group]) == [9, 9]
+    np.testing.assert_array_equal(table.groupby("sample")["observed"].sum(), fit.to_frame().n)
+    plus = table.iloc[8]
+    np.testing.assert_allclose([plus.curve, plus.expected], counts[8:].sum(), 0.02)
+    (axes,) = fit.plot(1).axes
+    (mark,) = (line for line in axes.lines if line.get_label() == "plus group")
+    assert mark.get_xydata().tolist() == [[9, counts[8:].sum()]]
+    assert axes.get_ylim()[0] > 10  # no empty decades below large counts
+
+
 def test_a_planted_year_class_is_found_and_drawn():
     counts = np.round(900 * np.exp(-0.3 * AGES) * np.where(AGES == 6, 4, 1))
     fit = Mortality().fit(Compositions(counts, AGES, [2020]))
