@@ -14,9 +14,9 @@ import jaxcc
 from benchmarks import harness
 from jaxcc.inference.sampling.diagnostics import diagnose
 from jaxcc.population import coordinates, gamma
+from jaxcc.population.draws import map_draws
 from jaxcc.population.examples import TABLE_A1, appendix4
 from jaxcc.population.sampling import sample_posterior
-from jaxcc.population.simulation import map_draws
 from jaxcc.runtime.programs import program
 
 CHAINS = 2

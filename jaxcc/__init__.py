@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from jaxcc.inference.sampling.storage import load_posterior as load_posterior
     from jaxcc.inference.status import Status as Status
     from jaxcc.io.example import example_data as example_data
+    from jaxcc.io.example_stock import example_stock as example_stock
     from jaxcc.io.read import read as read
     from jaxcc.io.tables import read_table as read_table
     from jaxcc.logits.assignment import assign_ages as assign_ages
@@ -119,6 +120,7 @@ _NAMES: dict[str, tuple[str, ...]] = {
     "inference.sampling.storage": ("load_posterior",),
     "inference.status": ("Status",),
     "io.example": ("example_data",),
+    "io.example_stock": ("example_stock",),
     "io.read": ("read",),
     "io.tables": ("read_table",),
     "likelihoods": ("likelihoods",),

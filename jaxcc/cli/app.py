@@ -1,6 +1,7 @@
 """The `jaxcc` command. Each subcommand imports its model only when it runs, so help is quick."""
 
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,7 +16,9 @@ from jaxcc.cli.lengths import lengths
 from jaxcc.cli.likelihoods import likelihoods
 from jaxcc.cli.mortality import mortality
 from jaxcc.cli.multiyear import multiyear
+from jaxcc.cli.options import option
 from jaxcc.cli.read import read
+from jaxcc.cli.report import running, say
 from jaxcc.cli.studies.composition_bias import composition_bias
 from jaxcc.cli.studies.curve_bias import curve_bias
 from jaxcc.cli.studies.length_bootstrap import length_bootstrap
@@ -85,10 +88,19 @@ def _options(
 
 
 @app.command()
-def example() -> None:
+def example(
+    stock: Annotated[
+        Path | None, option("Write a simulated stock's Lowestoft files here instead.", "FOLDER")
+    ] = None,
+) -> None:
     """Print a simulated table of ages as CSV, to try commands on."""
     from jaxcc.io.example import EXAMPLE_FILE
+    from jaxcc.io.example_stock import example_stock
 
+    if stock is not None:
+        with running((), None, None, cache=False):
+            say(f"Saved a simulated stock to {example_stock(stock)}")
+        return
     sys.stdout.write(EXAMPLE_FILE.read_text(encoding="utf-8"))
 
 

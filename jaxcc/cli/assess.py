@@ -1,16 +1,16 @@
 """`jaxcc assess`: a state-space stock assessment."""
 
 import inspect
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxcc.cli import options as shared
+from jaxcc.cli.assess_tables import TABLES, Asked, Request, pair
 from jaxcc.cli.options import Text, numbers, option
 from jaxcc.cli.report import deliver, format_table, note, running, say
-from jaxcc.errors import DataError, confidence_level, unknown
+from jaxcc.errors import DataError, confidence_level, listing, unknown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,9 +29,9 @@ def assess(
     ] = None,
     sam_config: Annotated[File, option("SAM's model.cfg, for the lognormal model.", "FILE")] = None,
     method: Annotated[
-        Text, option("ml or mcmc. Default: ml for the lognormal model, else mcmc.", "NAME")
+        Text, option("ml, or mcmc, the default for the dirichlet model without refits.", "NAME")
     ] = None,
-    show: Annotated[str, option("The table: years or parameters.", "TABLE")] = "years",
+    show: Annotated[Text, option(f"The table: {listing(TABLES, 20)}.", "TABLE")] = None,
     fbar: Annotated[Text, option("The ages in mean F. Default: most of the yield.", "2-4")] = None,
     missing_codes: shared.MissingCodes = None,
     write_model: Annotated[
@@ -41,6 +41,7 @@ def assess(
     load: Annotated[File, option("Use a saved fit of this model.", "FILE")] = None,
     project: Annotated[Text, option("Add a year at each of these mean Fs.", "0.3,0.3")] = None,
     check: Annotated[bool, option("Report a predictive check.", None, "--check")] = False,
+    asked: Asked = None,  # type: ignore[assignment]
     starts: Annotated[int, option("With ml, how many starts to search from.", "N")] = 1,
     max_iterations: Annotated[int, option("With ml, the most steps from a start.", "N")] = 500,
     chains: shared.Chains = 4,
@@ -62,8 +63,10 @@ def assess(
     """Estimate a stock's spawning biomass, fishing mortality and recruitment by year.
 
     For example: jaxcc assess cod --model lognormal --fbar 2-4 --plot cod.png
+
+    For advice: jaxcc assess cod --model lognormal --show options --target F=0,0.3
     """
-    inputs = [path for path in (source, load, sam_config) if path is not None]
+    inputs = [path for path in (source, load, sam_config, asked["against"]) if path is not None]
     with running(inputs, output, plot, cache=cache, device=device, cores=cores, verbose=verbose):
         from jaxcc.io.write import check_destination
         from jaxcc.population.assessment import Assessment
@@ -72,23 +75,28 @@ def assess(
         confidence_level(level)
         if method not in (None, "ml", "mcmc"):
             raise unknown("method", method, ("ml", "mcmc"))
-        if show not in ("years", "parameters"):
-            raise unknown("table to show", show, ("years", "parameters"))
+        request = Request(show, asked)
         if load is not None and method is not None:
             raise DataError("--load uses a saved fit as it is: leave out --method.")
-        if project is not None and show != "years":
+        if project is not None and request.table != "years":
             raise DataError("--project adds to the table of years: leave out --show.")
+        if request.refits and method == "mcmc":
+            raise DataError(f"--show {request.table} needs --method ml: leave out --method.")
         future = None
         if project is not None:
             from jaxcc.population.projection import planned
 
             future = planned(numbers(project, "--project"), None).tolist()
         assessment = Assessment.read(
-            source, _ages(fbar), missing_codes=missing_codes, model=model, sam_config=sam_config
+            source,
+            pair(fbar, "--fbar", "ages, as in 2-4"),
+            missing_codes=missing_codes,
+            model=model,
+            sam_config=sam_config,
         )
         inputs = [*inputs, *assessment.stock.paths.values()]
         if write_model is not None:
-            if any((save, load, project, check, json, output, plot)):
+            if any((save, load, project, check, json, output, plot, show, asked["retro"])):
                 raise DataError("--write-model runs nothing: ask for results in a second command.")
             if write_model.exists():
                 raise DataError(f"{write_model} exists, and may hold edits: choose another name.")
@@ -98,6 +106,7 @@ def assess(
         if save is not None:
             check_destination(save, (".nc",), inputs)
 
+        other = request.other_model(assessment)
         search = {"starts": starts, "max_iterations": max_iterations}
         sampler = {
             "chains": chains,
@@ -112,7 +121,7 @@ def assess(
             )
             fit = assessment.load_fit(load)
         else:
-            fit = _fit(assessment, method, search, sampler, seed)
+            fit = _fit(assessment, "ml" if request.refits else method, search, sampler, seed)
         if fit.message:
             say(f"Warning: {fit.message}")
         seed = resolve_seed(getattr(fit, "seed", None) if seed is None else seed)
@@ -126,11 +135,11 @@ def assess(
                 projection = fit.project(future, seed=seed)
                 frame, draw = _joined(frame, projection.to_frame(level)), projection.plot
         finally:
-            table = frame if show == "years" else fit.parameters(level)
-            deliver(
-                table, lambda: _readable(table, fit, level), lambda: draw(level),
-                json=json, output=output, plot=plot,
-            )  # fmt: skip
+            if request.table == "years":
+                shown = frame, lambda: _readable(frame, fit, level), lambda: draw(level)
+            else:
+                shown = request.make(fit, other, level, seed, quiet=json)
+            deliver(*shown, json=json, output=output, plot=plot)
 
 
 def _refuse(options: dict[str, Any], reason: str) -> None:
@@ -143,7 +152,7 @@ def _refuse(options: dict[str, Any], reason: str) -> None:
 def _fit(
     assessment: Any,
     method: str | None,
-    search: dict[str, int],
+    search: dict[str, Any],
     sampler: dict[str, Any],
     seed: int | None,
 ) -> Any:
@@ -176,14 +185,6 @@ def _joined(past: "pd.DataFrame", future: "pd.DataFrame") -> "pd.DataFrame":
     return pd.concat(parts, ignore_index=True)
 
 
-def _ages(text: str | None) -> tuple[int, int] | None:
-    if text is None:
-        return None
-    if not (found := re.fullmatch(r"\s*(\d{1,3})\s*(?:-\s*(\d{1,3})\s*)?", text)):
-        raise DataError(f"--fbar takes a range of ages, as in 2-4, not {text!r}.")
-    return int(found[1]), int(found[2] or found[1])
-
-
 def _report(fit: Any, check: bool, level: float, seed: int, *, random: bool) -> None:
     note(*fit.notes)
     if _is_sampled(fit):
@@ -202,23 +203,26 @@ def _report(fit: Any, check: bool, level: float, seed: int, *, random: bool) -> 
         forms = ", ".join(f"{row.form} {row.probability:.2f}" for row in fit.forms().itertuples())
         say(f"Probabilities of the stock-recruitment forms: {forms}.")
     if check:
-        table = format_table(fit.check(seed=seed).summary(level), ("inside", "p_value"))
+        found = fit.check(seed=seed).summary(level)
+        table = format_table(found.drop(columns="message"), found.columns[2:].tolist())
         title = "Posterior predictive check" if _is_sampled(fit) else "Predictive check"
         say(f"{title} (a p_value near 0 is a misfit):", *table.splitlines())
+        say(*filter(None, found["message"]))
 
 
 def _readable(frame: "pd.DataFrame", fit: "StockFit", level: float) -> str:
-    if "parameter" in frame:
-        return format_table(frame.drop(columns=["status", "message"], errors="ignore"))
     names = ("ssb", "fbar", "recruits", "catch")[: 3 + ("projected" in frame)]
     columns = [f"{name}{end}" for name in names for end in ("", "_lower", "_upper")]
     table = frame[["year", *columns, *(["projected"] if "projected" in frame else [])]]
     large = [name for name in columns if table[name].min() >= 100]
     table = table.assign(**{name: table[name].round().astype("int64") for name in large})
+    labels = fit._labels
+    units = f"{labels.biomass} and {labels.numbers}" if labels.biomass else "the files' units"
     lines = [
         frame["message"].iloc[0],
         f"{'Posterior medians' if _is_sampled(fit) else 'Estimates'} and {level * 100:g}% "
-        "intervals, in the units of the files",
+        f"intervals, in {units}",
+        f"{labels.title('fbar')}. {labels.title('recruits')}.",
         format_table(table, columns[3:6]),
     ]
     return "\n".join(filter(None, lines))

@@ -26,7 +26,7 @@ _KEYWORDS = re.compile(
     r"(?<![\w/\\.'-])(first_age|plus_age|last_age|min_proportion|full_selectivity_age|max_iterations"
     r"|spread_per_anomaly|estimate_anomaly_ages|(?:age|bin|count|length|size)_column|sample_columns"
     r"|sample_size|target_accept|chunk_size|header_line|min_count|mean_prior|tau_prior"
-    r"|first_length|last_length)"
+    r"|first_length|last_length|recruit_years)"
     r"(?![\w/\\'-]|\.\w| = )"
 )
 WIDTH = 80
@@ -51,7 +51,7 @@ def printable(text: object) -> str:
 def with_flags(message: str) -> str:
     """Rewrite a message's Python keywords as command-line flags."""
     message = re.sub(
-        r"\b(missing|decimal|penalty|variance|dispersion|layout)='([a-z-]+|[.,])'",
+        r"\b(missing|decimal|penalty|variance|dispersion|layout|recruitment)='([a-z-]+|[.,])'",
         r"--\1 '\2'",
         message,
     )
@@ -145,11 +145,13 @@ def format_table(frame: "pd.DataFrame", decimals: Sequence[str] = ()) -> str:
     """
     import pandas as pd
 
+    from jaxcc.inference.fit import number_text
+
     def cell(value: Any, name: str) -> str:
         if pd.isna(value):
             return "-"
         if isinstance(value, float):
-            return f"{value:.3f}" if name in decimals else f"{value:.4g}"
+            return f"{value:.3f}" if name in decimals else number_text(value)
         return printable(value)
 
     columns = [[printable(c), *(cell(value, c) for value in frame[c])] for c in frame.columns]

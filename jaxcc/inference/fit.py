@@ -92,12 +92,17 @@ def public_class(name: str) -> Any:
     return getattr(package, name) if name in package.__all__ else None
 
 
+def number_text(value: float, digits: int = 4) -> str:
+    """Write a number to some digits, but a large one whole: 81940, not 8.194e+04."""
+    return f"{value:.0f}" if 10**digits - 0.5 <= abs(value) < 1e15 else f"{value:.{digits}g}"
+
+
 def printed(
     title: str, table: pd.DataFrame, notes: Sequence[str] = (), remarks: Any = (), digits: int = 4
 ) -> str:
     """Lay out a result for the console. `remarks` are pairs of a label and its message."""
     text = table.to_string(
-        index=False, float_format=f"{{:.{digits}g}}".format, max_rows=60, na_rep="-"
+        index=False, float_format=lambda x: number_text(x, digits), max_rows=60, na_rep="-"
     )
     first: dict[str, str] = {}
     for name, message in remarks:

@@ -100,6 +100,15 @@ class Assessment:
             place = "" if message.startswith(str(source)) else f"{source}: "
             raise DataError(place + message) from None
 
+    def other(self) -> "Assessment":
+        """Return the same data under the other model's defaults, as a cross-test needs."""
+        (model,) = KEYS.keys() - {self.settings["model"]}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxccWarning)  # reading gave them once
+            given = for_model(self.settings, model)
+            stock, settings = complete(self.stock.folder, given)
+            return Assessment(stock, settings, _build(stock, settings), given)
+
     def write(self, path: str | os.PathLike[str]) -> None:
         """Save the settings as a commented TOML file, to edit and read again."""
         path = Path(path)

@@ -23,15 +23,15 @@ from jaxcc.inference.latent.objective import Member, by_lane
 from jaxcc.inference.latent.sparse import Arrangement
 from jaxcc.inference.latent.states import Normal, with_errors
 from jaxcc.inference.parameters import Parameter
-from jaxcc.inference.sampling.target import TRACING
 from jaxcc.inference.solution import Solution
 from jaxcc.population import coordinates
 from jaxcc.population.density import RECRUITS, SURVIVAL, SURVIVORS, Centring, State, population
+from jaxcc.population.draws import map_draws
 from jaxcc.population.dynamics import summary
 from jaxcc.population.estimation import Data, Named, StockObjective, yearly_links
 from jaxcc.population.links import Link
-from jaxcc.population.simulation import draw_data, map_draws, simulate_one
-from jaxcc.runtime.programs import program
+from jaxcc.population.simulation import draw_data, simulate_one
+from jaxcc.runtime.programs import TRACING, program
 from jaxcc.runtime.settings import computing
 
 if TYPE_CHECKING:
@@ -63,11 +63,10 @@ class _Unknowns:
         with TRACING, numpyro.validation_enabled(False):
             return potential_energy(population, inputs, {}, self.sites(values, unknowns))  # type: ignore[no-any-return]
 
-    def replay(self, values: Array, unknowns: Array, data: Data, form: Any) -> tuple[State, Named]:
-        """Return the population, and the parameters in their own units."""
+    def trace(self, values: Array, unknowns: Array, data: Data, form: Any) -> tuple[State, Any]:
+        """Return the population, and NumPyro's sites."""
         with TRACING, coordinates.constrained(self.sites(values, unknowns)) as sites:
-            state = population(self.model, data, Centring(form, self.living))
-        return state, {name: sites[name]["value"] for name in self.parameters}
+            return population(self.model, data, Centring(form, self.living)), sites
 
 
 def _first_point(model: "PopulationModel") -> tuple[dict[str, Array], Array]:
@@ -144,9 +143,9 @@ class CentredObjective(StockObjective):
 
     def replay(self, values: Array, states: Array, packed: Any) -> tuple[State, Named]:
         """Return the population, and the parameters in their own units."""
-        return self.layout.unknowns.replay(
-            values, self.layout.arrangement.unknowns(states), *packed
-        )
+        unknowns = self.layout.unknowns
+        state, sites = unknowns.trace(values, self.layout.arrangement.unknowns(states), *packed)
+        return state, {name: sites[name]["value"] for name in unknowns.parameters}
 
     def pack(self, data: Data, form: Any) -> tuple[Any, Bool[Any, ""]]:
         # A likelihood that was built for the model's own gaps may not suit others.

@@ -12,6 +12,9 @@ from jaxcc.population.lognormal_defaults import lognormal_defaults
 from jaxcc.population.sam_settings import facts_in_folder, from_sam_config
 from jaxcc.population.settings import FORMAT_VERSION, KEYS, Settings, merged, overlaid
 
+# By the fish that a 1 stands for. Lowestoft files are meant to hold thousands, and weights in kg.
+_UNITS = {1: ["fish", "kg"], 1000: ["thousands", "tonnes"], 1e6: ["millions", "thousand tonnes"]}
+
 
 def complete(
     folder: Path,
@@ -36,6 +39,7 @@ def complete(
         "missing_codes": codes,
         "wrapped_rows": wrapped,
         **data_defaults(stock),
+        "units": _UNITS.get(given.get("population", {}).get("unit", 1000), ["", ""]),
         "files": dict(stock.files),
     }
     stated, notes = given.get("surveys", {}), list(stock.notes)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,7 @@ from jaxcc.likelihoods import (
     robust_normal,
 )
 from jaxcc.population.classes import Ages, checked_edges, normal_shares
+from jaxcc.population.labels import Source
 from jaxcc.population.observations import Observation, Table, World
 from jaxcc.population.parameters import (
     CORRELATION,
@@ -35,6 +36,9 @@ from jaxcc.population.parameters import (
     is_fixed,
     spread_to,
 )
+
+if TYPE_CHECKING:
+    from jaxcc.population.model import PopulationModel
 
 # Each likelihood's kernel, and the fields it needs.
 KERNELS: dict[str, tuple[Any, tuple[str, ...]]] = {
@@ -113,6 +117,9 @@ class Proportions(Observation):
                 f"has a zero, which the {self.likelihood} cannot give. Make it NaN, pool the "
                 "bins, or use the dirichlet-multinomial.",
             )
+
+    def source(self, model: "PopulationModel") -> Source:
+        return super().source(model)._replace(kind="shares")
 
     def _closed(self, values: Table, expected: Table) -> tuple[Table, Table, Array]:
         """Return both as proportions of the observed bins, with stand-ins for missing rows."""
@@ -222,6 +229,15 @@ class Composition(Proportions):
         super().__post_init__()
         if self.selectivity is None and not (is_fixed(self.timing) and not self.timing.any()):
             raise DataError("timing is for a survey: give its selectivity too, even if that is 1.")
+
+    def source(self, model: "PopulationModel") -> Source:
+        found = super().source(model)._replace(survey=self.selectivity is not None)
+        if self.key is not None:
+            return found
+        edges = self.length_edges
+        return found._replace(
+            columns=model.classes.labels if edges is None else np.array(edges[:-1])
+        )
 
     def expected(self, world: World) -> Table:
         model = world.model

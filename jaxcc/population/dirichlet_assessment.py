@@ -154,4 +154,5 @@ def build_model(data: StockData, settings: Settings) -> PopulationModel:
         unit=settings["population"]["unit"],
         shape_floor=settings["population"]["shape_floor"],
         notes=tuple(notes),
+        units=data.units,
     )

@@ -112,22 +112,30 @@ def run(
     return History(numbers, grown, survivors, caught, died, recruits, eggs, last, record)
 
 
-def yearly(model: "PopulationModel", rates: Rates, history: History) -> dict[str, Array]:
-    """Return each year's abundance, spawning biomass, recruits, catch in weight and mean F."""
-    seasons = model.grid.seasons
+def _by_year(model: "PopulationModel", x: Float[Array, "steps *rest"]) -> Array:
+    return x.reshape(-1, model.grid.seasons, *x.shape[1:]).sum(1)
 
-    def total(x: Array) -> Array:
-        return x.reshape(len(x) // seasons, -1).sum(1)
 
-    # Areas count in proportion to their fish.
+def at_class(model: "PopulationModel", rates: Rates, history: History) -> dict[str, Array]:
+    """Return each year's opening `N` and whole `F`. Areas count in proportion to their fish."""
     present = history.grown + 1e-100
     F = (rates.F.sum(1) * present).sum(1) / present.sum(1)
+    return {"N": history.numbers[:: model.grid.seasons].sum(1), "F": _by_year(model, F)}
+
+
+def yearly(model: "PopulationModel", rates: Rates, history: History) -> dict[str, Array]:
+    """Return each year's abundance, spawning biomass, recruits, catch in weight and mean F."""
+
+    def total(x: Array) -> Array:
+        return _by_year(model, x.reshape(len(x), -1).sum(1))
+
+    found = at_class(model, rates, history)
     return {
-        "abundance": history.numbers[::seasons].sum((1, 2)),
+        "abundance": found["N"].sum(1),
         "ssb": total(history.numbers * rates.spawning_weight()),
         "recruits": total(history.recruits),
         "catch": total(history.caught * rates.catch_weight),
-        "fbar": total(F[:, model.fbar_classes].mean(1)),
+        "fbar": found["F"][:, model.fbar_classes].mean(1),
     }
 
 

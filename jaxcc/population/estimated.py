@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,15 +13,17 @@ from jaxcc._version import __version__
 from jaxcc.errors import DataError, listing, unknown, warn, whole_number
 from jaxcc.inference import criteria
 from jaxcc.inference.estimates import Estimates
-from jaxcc.inference.fit import Scores
+from jaxcc.inference.fit import Scores, printed
 from jaxcc.inference.latent.banded import Factor
-from jaxcc.inference.latent.states import Normal, draw_normal
+from jaxcc.inference.latent.states import Normal, draw_normal, roots, with_errors
 from jaxcc.inference.solution import Solution
 from jaxcc.inference.status import Status, reached_optimum, tally
 from jaxcc.population import estimation
+from jaxcc.population.draws import map_few
 from jaxcc.population.estimation import Data, Simulator, Start, StockObjective
+from jaxcc.population.labels import YEARLY
 from jaxcc.population.links import Link
-from jaxcc.population.results import YEARLY, StockFit
+from jaxcc.population.results import StockFit
 from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
 from jaxcc.runtime.programs import kept_program
 from jaxcc.runtime.settings import cast, computing
@@ -71,14 +73,9 @@ class PopulationEstimate(StockFit):
         return self.values[name]
 
     def __repr__(self) -> str:
-        table = self.to_frame().iloc[:, :10]
-        lines = [
-            self.message,
-            f"Population model of {self.description}: nll {self.nll:.3f}, {self.status}",
-            table.to_string(index=False, float_format="{:.4g}".format, max_rows=60),
-            *self.notes,
-        ]
-        return "\n".join(filter(None, lines))
+        title = f"Population model of {self.description}: nll {self.nll:.3f}, {self.status}"
+        table = printed(title, self.to_frame().iloc[:, :10])
+        return "\n".join(filter(None, (self.message, table, *self.notes)))
 
     @property
     def ok(self) -> bool:
@@ -129,15 +126,55 @@ class PopulationEstimate(StockFit):
 
     def _draws(self, count: int, seed: int) -> dict[str, np.ndarray]:
         table, rng = self._fitted().table, np.random.default_rng(seed)
-        sizes = rng.multinomial(count, list(self.form_probability.values()))
+        sizes = rng.multinomial(count, self._weights)
         parts = [draw_normal(take(self.normal, i), table, n, rng) for i, n in enumerate(sizes)]
         values, states = map(np.concatenate, zip(*parts, strict=True))
         return {"values": values, "states": states, "form": np.repeat(range(len(sizes)), sizes)}
 
-    def _simulator(self, *, process: bool) -> Simulator:
-        form = int(np.argmax(list(self.form_probability.values())))
-        start = take(self.start, form)
-        return Simulator(self._fitted(), start.guess, start.states, self.data, form, process)
+    def _maximised(self, what: str) -> Self:
+        self._fitted()
+        return self
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return np.array(list(self.form_probability.values()))
+
+    def _centres(self) -> tuple[dict[str, np.ndarray], Callable[[np.ndarray], np.ndarray]]:
+        weights = np.maximum(self._weights, 1e-300)
+        rows = {
+            "values": self.start.guess,
+            "states": self.start.states,
+            "form": np.arange(len(weights)),
+        }
+        return rows, lambda x: np.tensordot(weights, x, 1)
+
+    def _best(self) -> dict[str, np.ndarray]:
+        """Return the unknowns under the most probable form."""
+        return take(self._centres()[0], self._weights.argmax())  # type: ignore[no-any-return]
+
+    def _with_limits(self, function: Callable[..., Any], level: float) -> dict[str, Any]:
+        rows = (self.normal, self._centres()[0]["form"])
+        values, se = map_few(_delta, self._required_model(), function, self.data, rows)
+        found = {}
+        for name, each in values.items():
+            value, error = estimation.mixture(Link(), each, se[name], self._weights)
+            found[name] = (
+                value,
+                *Link().limits(value, error if self.ok else error * np.nan, level),
+            )
+        return found
+
+    def _simulator(self, states: str) -> Simulator:
+        """Return a simulator whose true states are "fitted", "drawn" about those, or "new"."""
+        if states not in ("drawn", "fitted", "new"):
+            raise unknown("states", states, ("drawn", "fitted", "new"))
+        best = self._best()
+        factor = take(self.normal.factor, best["form"])
+        spread = (roots(factor), factor) if states == "drawn" else None
+        return Simulator(
+            self._fitted(), best["values"], best["states"], self.data, spread, int(best["form"]),
+            states == "new",
+        )  # fmt: skip
 
     def simulate(
         self, replicates: int = 1, *, process: bool = False, seed: int | None = None
@@ -152,7 +189,9 @@ class PopulationEstimate(StockFit):
         """
         index = np.arange(whole_number("replicates", replicates, 1, 10**6))
         ids = replicate_ids(resolve_seed(seed), "stock", index)
-        drawn = map_rows(_simulate_row, self._simulator(process=process), ids, width=64)
+        drawn = map_rows(
+            _simulate_row, self._simulator("new" if process else "fitted"), ids, width=64
+        )
         return [{name: drawn[name][i] for name in self.data} for i in index]
 
     def refit(self, data: Sequence[Data], *, standard_errors: bool = False) -> Estimates:
@@ -277,6 +316,12 @@ class PopulationEstimate(StockFit):
         table = self.to_frame().drop(columns=["status", "message"]).set_index("year").to_xarray()
         table["archive"] = ("byte", np.frombuffer(self._archive(), np.uint8))
         save_tree(xarray.DataTree(table.assign_attrs(jaxcc_format=FORMAT_VERSION)), path)
+
+
+def _delta(model: Any, function: Callable[..., Any], data: Data, row: tuple[Normal, Any]) -> Any:
+    return with_errors(
+        lambda p, x: function(model, data, {"values": p, "states": x, "form": row[1]}), row[0]
+    )
 
 
 def _simulate_row(simulator: Simulator, identity: Any) -> Any:

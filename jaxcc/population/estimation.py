@@ -20,13 +20,13 @@ from jaxcc.errors import DataError, listing
 from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.latent.banded import invert
 from jaxcc.inference.latent.objective import LatentObjective, Member, in_one_lane
-from jaxcc.inference.latent.states import Normal, normal_of
+from jaxcc.inference.latent.states import Normal, normal_of, scatter
 from jaxcc.inference.optimum import Task, as_working, find_optimum
 from jaxcc.inference.parameters import Parameter, bounds_of, convert
 from jaxcc.inference.problem import Problem
 from jaxcc.inference.solution import Solution
+from jaxcc.population.labels import YEARLY
 from jaxcc.population.links import Link
-from jaxcc.population.results import YEARLY
 from jaxcc.runtime.arrays import namespace
 from jaxcc.runtime.settings import current
 from jaxcc.runtime.tiling import map_rows, take
@@ -80,6 +80,10 @@ class StockObjective(LatentObjective):
         self, key: Array, values: Array, states: Array, data: Data, form: int, process: bool
     ) -> tuple[Data, Named, Array]:
         """Simulate new data with the gaps of these. Also gives the truth, and a start's states."""
+
+    def carried_on(self, keys: Array, values: Array, states: Array, kept: Any) -> Array:
+        """Draw the states after some `kept` years anew. By default a normal draw of them serves."""
+        return states
 
     def details(self, values: Array, states: Array, packed: Any) -> Named:
         """Return anything else that a result should say of a fit."""
@@ -154,6 +158,17 @@ def fit_forms(
     return lax.scan(fit_one, first, forms)[1]
 
 
+def mixture(link: Link, each: Any, se: Any, weights: Float[Any, "forms *batch"]) -> tuple[Any, Any]:
+    """Average the forms' estimates of a quantity on its link. Also gives the standard error."""
+    if len(weights) == 1:
+        return each[0], se[0]
+    xp, share = namespace(each), weights.reshape(weights.shape + (1,) * (each.ndim - weights.ndim))
+    x, sd = link.of(each), link.spread(each, se)
+    mean = (share * x).sum(0)
+    value = xp.where((each == each[0]).all(0), each[0], link.back(mean))
+    return value, xp.sqrt((share * (sd**2 + (x - mean) ** 2)).sum(0)) * link.slope(value)
+
+
 def averaged(objective: StockObjective, outcome: Outcome) -> Estimates:
     """Average the forms' fits on each quantity's link. Any batch's axes come after the forms'."""
     found, links = outcome.solution, objective.links()
@@ -162,17 +177,12 @@ def averaged(objective: StockObjective, outcome: Outcome) -> Estimates:
     evidence = xp.where(xp.isfinite(outcome.evidence), outcome.evidence + prior, -1e300)
     weights = xp.exp(evidence - evidence.max(0))
     weights /= weights.sum(0)
-    values, se = take((outcome.values, outcome.se), 0)
-    for name, link in links.items() if len(prior) > 1 else ():
-        each = outcome.values[name]
-        share = weights.reshape(weights.shape + (1,) * (each.ndim - weights.ndim))
-        x, sd = link.of(each), link.spread(each, outcome.se[name])
-        mean = (share * x).sum(0)
-        values[name] = xp.where((each == each[0]).all(0), each[0], link.back(mean))
-        se[name] = xp.sqrt((share * (sd**2 + (x - mean) ** 2)).sum(0)) * link.slope(values[name])
+    values, se = {}, {}
+    for name, link in links.items():
+        values[name], se[name] = mixture(link, outcome.values[name], outcome.se[name], weights)
     limits = {name: link.limits(values[name], se[name], 0.95) for name, link in links.items()}
     return Estimates(
-        values={name: values[name] for name in links},
+        values=values,
         se=se,
         nll=(weights * found.nll).sum(0),
         status=found.codes.max(0),
@@ -267,17 +277,24 @@ def signature(objective: StockObjective, data: Data, start: Start) -> Float[Arra
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simulator:
-    """A fit as a pure simulator of data, truth and starting states."""
+    """A fit as a pure simulator of data, truth and starting states.
+
+    With `spread`, the roots and the factor of a `Normal`, the true states are drawn about these.
+    """
 
     objective: StockObjective
     values: Any
     states: Any
     data: Data
+    spread: Any
     form: int = dataclasses.field(metadata={"static": True})
     process: bool = dataclasses.field(metadata={"static": True})
 
     def __call__(self, key: Any, scenario: Any = None) -> dict[str, Any]:
-        found = self.objective.redraw(
-            key, self.values, self.states, self.data, self.form, self.process
-        )
+        states = self.states
+        if self.spread is not None:
+            key, own = jax.random.split(key)
+            root, factor = as_working(self.spread)
+            states += scatter(root, factor, jax.random.normal(own, states.shape))
+        found = self.objective.redraw(key, self.values, states, self.data, self.form, self.process)
         return dict(zip(("data", "truth", "states"), found, strict=True))

@@ -2,16 +2,19 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from jaxcc.errors import DataError
-from jaxcc.inference.fit import restored
+from jaxcc.inference.fit import printed, restored
 from jaxcc.inference.sampling.posterior import Posterior
-from jaxcc.population.results import YEARLY, StockFit, yearly_frame
+from jaxcc.population.draws import map_draws, quantiles, yearly_frame
+from jaxcc.population.labels import YEARLY
+from jaxcc.population.plots import plot_priors
+from jaxcc.population.results import StockFit
 
 if TYPE_CHECKING:
     import xarray
@@ -38,14 +41,9 @@ class PopulationFit(StockFit):
         return self.posterior[name]
 
     def __repr__(self) -> str:
-        table = self.to_frame().iloc[:, :10]
-        lines = [
-            self.message,
-            f"Population model of {self.posterior.model}, seed {self.seed}",
-            table.to_string(index=False, float_format="{:.4g}".format, max_rows=60),
-            *self.notes,
-        ]
-        return "\n".join(filter(None, lines))
+        title = f"Population model of {self.posterior.model}, seed {self.seed}"
+        table = printed(title, self.to_frame().iloc[:, :10])
+        return "\n".join(filter(None, (self.message, table, *self.notes)))
 
     @property
     def status(self) -> str:
@@ -123,6 +121,16 @@ class PopulationFit(StockFit):
     def _draws(self, count: int, seed: int) -> dict[str, np.ndarray]:
         return self.unknowns(count)
 
+    def _centres(self) -> tuple[dict[str, np.ndarray], Callable[[np.ndarray], np.ndarray]]:
+        return self.unknowns(1000), lambda x: np.median(x, 0)
+
+    def _with_limits(self, function: Callable[..., Any], level: float) -> dict[str, Any]:
+        found = map_draws(_apply, self._required_model(), function, self.data, self.unknowns())
+        return {name: quantiles(x, level) for name, x in found.items()}
+
+    def _maximised(self, what: str) -> NoReturn:
+        raise DataError(f"{what} cannot be made from MCMC draws: use model.fit(), or --method ml.")
+
     @property
     def _doubt(self) -> str:
         return "The sampler has not converged: do not rely on these" * bool(self.message)
@@ -135,8 +143,7 @@ class PopulationFit(StockFit):
 
     def plot_priors(self, parameters: Sequence[str] | None = None) -> "Figure":
         """Draw prior against posterior, by default for the parameters with at most three values."""
-        from jaxcc.population.checks import prior_draws
-        from jaxcc.population.plots import plot_priors
+        from jaxcc.population.prior_checks import prior_draws
 
         if not self._required_model()._has_priors:
             raise DataError("The lognormal model's priors are flat, so there are none to draw.")
@@ -187,3 +194,7 @@ class PopulationFit(StockFit):
         ):
             raise DataError(f"{path} was fitted with another model or other data: give those.")
         return fit
+
+
+def _apply(model: Any, function: Callable[..., Any], data: Any, unknowns: Any) -> Any:
+    return function(model, data, unknowns)

@@ -10,9 +10,9 @@ from jaxcc.inference.solution import Solution
 from jaxcc.inference.starts import spread
 from jaxcc.inference.status import Status, reached_optimum
 from jaxcc.population import estimation
+from jaxcc.population.draws import require_float64
 from jaxcc.population.estimated import PopulationEstimate
 from jaxcc.population.estimation import Data, StockObjective
-from jaxcc.population.results import require_float64
 from jaxcc.runtime.programs import kept_program
 from jaxcc.runtime.settings import cast, computing
 from jaxcc.runtime.tiling import take, to_host
@@ -46,17 +46,23 @@ def _message(found: Solution) -> str:
     return " ".join(parts)
 
 
-def fit_stock(model: Any, starts: int, max_iterations: int) -> PopulationEstimate:
+def search_from(objective: StockObjective, data: Data, shift: np.ndarray, limit: int) -> Any:
+    """Fit from a cold start that is moved in working coordinates. Also gives the `signature`."""
+    with computing():
+        return to_host(kept_program(_fit, *cast((objective, data, shift)), np.int32(limit)))
+
+
+def fit_stock(
+    model: Any, starts: int, max_iterations: int, data: Data | None = None
+) -> PopulationEstimate:
     """Do the work of a model's `fit`, without warning."""
     require_float64()
     starts = whole_number("starts", starts, 1, 10_000)
-    limit = np.int32(whole_number("max_iterations", max_iterations, 1, 10**8))
-    objective, data = model._objective, model.data
+    limit = whole_number("max_iterations", max_iterations, 1, 10**8)
+    objective, data = model._objective, model.data if data is None else data
     tried: list[Any] = []
     for point in spread(starts + _RETRIES, len(objective.table)):
-        with computing():
-            found = kept_program(_fit, *cast((objective, data, 2 * point - 1)), limit)
-        tried.append(to_host(found))
+        tried.append(search_from(objective, data, 2 * point - 1, limit))
         codes = np.array([outcome.solution.codes.max() for outcome, _ in tried])
         if len(tried) >= starts and np.isin(codes, (Status.CONVERGED, Status.MAX_ITERATIONS)).any():
             break
@@ -85,7 +91,7 @@ def fit_stock(model: Any, starts: int, max_iterations: int) -> PopulationEstimat
         message=" ".join(filter(None, (_message(solution), doubt))),
         notes=tuple(model.notes),
         options={
-            "starts": len(tried), "max_iterations": int(limit), "priors": model._has_priors,
+            "starts": len(tried), "max_iterations": limit, "priors": model._has_priors,
             "signature": signature.tolist(),
         },
         data=dict(data),

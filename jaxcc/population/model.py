@@ -8,8 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcc.errors import DataError, listing, whole_number
-from jaxcc.population.classes import Ages, Classes
-from jaxcc.population.observations import Observation
+from jaxcc.population.classes import Ages, Classes, Sizes
+from jaxcc.population.dynamics import at_class
+from jaxcc.population.labels import Labels, Source
+from jaxcc.population.observations import Observation, catch_in_weight
+from jaxcc.population.outlook import Assumptions, Outlook
 from jaxcc.population.parameters import (
     NONNEGATIVE,
     POSITIVE,
@@ -71,6 +74,7 @@ class PopulationModel(Part):
         unit: how many fish the number 1 stands for, such as 1000.
         shape_floor: the least Dirichlet shape used in inference; see the manual.
         notes: what was assumed in building the model.
+        units: the names of the units of numbers and of biomass, for plots.
     """
 
     years: Sequence[int]
@@ -99,8 +103,10 @@ class PopulationModel(Part):
     unit: float = 1.0
     shape_floor: float = SHAPE_FLOOR
     notes: tuple[str, ...] = ()
+    units: tuple[str, str] = ("", "")
 
     _has_priors: ClassVar[bool] = True
+    _recruitments: ClassVar[tuple[str, ...]] = ("model",)
     LIMITS: ClassVar[dict[str, Limits]] = {
         **dict.fromkeys(("initial", "M", "effort", "weight", "fecundity"), NONNEGATIVE),
         **dict.fromkeys(("natural_time", "fishing_time"), NONNEGATIVE),
@@ -160,6 +166,8 @@ class PopulationModel(Part):
         for name in names:
             if not isinstance(name, str) or not name or "/" in name or names.count(name) > 1:
                 raise DataError(f"{name!r} cannot name a fleet or observation: choose another.")
+        if isinstance(self.units, str) or len(self.units) != 2:
+            raise DataError('units must be two names, as in ("thousands", "tonnes").')
         if isinstance(self.areas, str) or not 0 < len(set(self.areas)) == len(self.areas):
             raise DataError("areas must be a list of different names.")
         delay = whole_number("Recruitment's delay", self.delay, 0, 100 * len(self.seasons))
@@ -256,7 +264,7 @@ class PopulationModel(Part):
 
     def check(self, draws: int = 500, *, seed: int | None = None) -> "PredictiveCheck":
         """Compare the data with replicates from the priors."""
-        from jaxcc.population.checks import prior_check
+        from jaxcc.population.prior_checks import prior_check
 
         return prior_check(self, draws, seed)
 
@@ -322,10 +330,54 @@ class PopulationModel(Part):
             "pool the rare classes."
         )
 
-    def _future(self, key: Array, data: Any, unknowns: Any, F: Array, covariates: Any) -> Any:
-        from jaxcc.population.projection import future_of
+    @property
+    def _times(self) -> np.ndarray:
+        """The time at which each step begins."""
+        return (np.asarray(self.years)[:, None] + np.cumsum(self.seasons) - self.seasons).ravel()  # type: ignore[no-any-return]
 
-        return future_of(self, key, data, unknowns, F, covariates)
+    @property
+    def _labels(self) -> Labels:
+        labels = self.classes.labels
+        word = {Ages: "age", Sizes: "length"}.get(type(self.classes), "class")
+        first = labels[0] if self.recruitment.entry is None else None
+        ends = labels[self.fbar_classes][[0, -1]].tolist()
+        return Labels(labels, word, tuple(ends), first, *self.units)
+
+    @property
+    def _sources(self) -> dict[str, Source]:
+        return {name: part.source(self) for name, part in self.observations.items()}
+
+    @property
+    def _process_sources(self) -> dict[str, Source]:
+        from jaxcc.population.innovations import process_sources
+
+        return process_sources(self)
+
+    def _catch_in_weight(self, data: Any) -> np.ndarray:
+        return catch_in_weight(self, data)
+
+    def _at_age(self, data: Any, unknowns: Any) -> dict[str, Array]:
+        from jaxcc.population.coordinates import replay
+
+        found = at_class(*replay(self, data, unknowns).world)
+        return found | {"fbar": found["F"][:, self.fbar_classes].mean(1)}
+
+    def _outlook(
+        self, key: Array, data: Any, unknowns: Any, years: int, given: Assumptions, recruits: str
+    ) -> Outlook:
+        from jaxcc.population.future import outlook_of
+
+        return outlook_of(self, key, data, unknowns, years, given)
+
+    def _per_recruit(self, data: Any, unknowns: Any, weights: Array, F: Array) -> Any:
+        from jaxcc.population.future import per_recruit
+
+        return per_recruit(self, data, unknowns, weights, F)
+
+    def _standardised(self, data: Any, unknowns: Any) -> Any:
+        from jaxcc.population.innovations import standardised
+
+        return standardised(self, data, unknowns)
 
     def _replicate(self, key: Array, data: Any, unknowns: Any) -> dict[str, Any]:
         from jaxcc.population.coordinates import replay
@@ -334,6 +386,6 @@ class PopulationModel(Part):
         return draw_data(key, replay(self, data, unknowns).world, data)
 
     def _is_model_of(self, fit: "PopulationFit") -> bool:
-        from jaxcc.population.checks import is_fit_of
+        from jaxcc.population.prior_checks import is_fit_of
 
         return is_fit_of(fit, self)

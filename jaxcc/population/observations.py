@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcc.errors import DataError, unknown
 from jaxcc.population.dynamics import History
+from jaxcc.population.labels import Source
 from jaxcc.population.parameters import (
     NONNEGATIVE,
     POSITIVE,
@@ -19,6 +20,7 @@ from jaxcc.population.parameters import (
     Limits,
     Part,
     Value,
+    is_fixed,
     spread_to,
 )
 from jaxcc.population.rates import ByFleet, Rates, by_class, rates_of
@@ -96,7 +98,7 @@ class World(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Observation(Part):
-    """Data with a row for each step. A new kind defines the four methods below."""
+    """Data with a row for each step. A new kind defines the last four methods below."""
 
     values: np.ndarray
 
@@ -116,6 +118,12 @@ class Observation(Part):
         """Name the first bad row of the values, if there is one."""
         if bad.any():
             raise DataError(f"{type(self).__name__}: row {np.argwhere(bad)[0, 0] + 1} {why}")
+
+    def source(self, model: "PopulationModel") -> Source:
+        """Describe the data, for tables and plots."""
+        by_year = len(self.values) == len(model.years)
+        columns = np.arange(1, self.values.shape[1] + 1) if self.values.ndim > 1 else None
+        return Source(np.asarray(model.years, float) if by_year else model._times, columns, "other")
 
     def expected(self, world: World) -> Table:
         """Return what the population leads one to expect, in the shape of the values."""
@@ -146,6 +154,11 @@ class Lognormal(Observation):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.refuse(self.values == 0, "has a zero, which no lognormal gives. Use NaN to omit it.")
+
+    def source(self, model: "PopulationModel") -> Source:
+        found = super().source(model)._replace(kind="lognormal", survey=isinstance(self, Index))
+        by_class = self.values.shape[1:] == model.classes.labels.shape
+        return found._replace(columns=model.classes.labels) if by_class else found
 
     def _sd(self) -> Table:
         return spread_to("Its sd", self.sd, self.values.shape, "time, class")
@@ -256,3 +269,30 @@ class Index(Lognormal):
             seen = self._pooled(seen, world.model.classes.labels.tolist())
         seen = seen.sum(1) if self.values.ndim == 1 else seen
         return seen * spread_to("Its catchability", self.catchability, seen.shape, "time, class")
+
+
+def catch_in_weight(model: "PopulationModel", data: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return each year's whole observed catch, or NaN where no one observation gives it."""
+    weights = [
+        model.weight if fleet.weight is None else fleet.weight for fleet in model.fleets.values()
+    ]
+    for name, part in model.observations.items():
+        if not isinstance(part, Catch) or (part.part, part.fleets, part.area) != (
+            "total",
+            None,
+            None,
+        ):
+            continue
+        values = data[name]
+        if part.measure == "numbers":
+            shapes = ((), values.shape[1:], values.shape)
+            if (
+                values.ndim == 1
+                or len(weights) > 1
+                or not (is_fixed(weights[0]) and weights[0].shape in shapes)
+            ):
+                continue
+            values = values * weights[0]
+        total = np.nansum(values.reshape(len(model.years), -1), 1)
+        return np.where(total > 0, total, np.nan)
+    return np.full(len(model.years), np.nan)

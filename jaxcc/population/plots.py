@@ -6,76 +6,114 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxcc.errors import DataError, confidence_level
+from jaxcc.errors import DataError
 from jaxcc.plotting.style import COLOURS, DATA, panels, plain
+from jaxcc.population.draws import quantiles
+from jaxcc.population.labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Yearly = Mapping[str, np.ndarray]
-_TITLES = {
-    "abundance": "Abundance",
-    "ssb": "Spawning biomass",
-    "recruits": "Recruits",
-    "catch": "Catch in weight",
-    "fbar": "Mean F",
-}
+_PANELS = ("abundance", "ssb", "recruits", "catch", "fbar")
 
 
-def _band(axes: Any, x: Any, ends: Any, level: float, colour: str, label: str) -> None:
+def band(axes: Any, x: Any, ends: Any, level: float, colour: str, label: str) -> None:
     """Draw a line within its limits. `ends` has the lower limit, the line and the upper limit."""
-    lower, middle, upper = np.asarray(ends)
+    x, (lower, middle, upper) = np.asarray(x), np.asarray(ends)
     axes.fill_between(x, lower, upper, color=colour, alpha=0.25, linewidth=0)
     # A point with no neighbour would have no band.
     seen = np.pad(np.isfinite(middle), 1)
     alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
-    axes.vlines(np.asarray(x)[alone], lower[alone], upper[alone], colour, alpha=0.4, linewidth=3)
+    axes.vlines(x[alone], lower[alone], upper[alone], colour, alpha=0.4, linewidth=3)
     axes.plot(x, middle, color=colour, label=f"{label}, with its {level * 100:g}% interval")
-    axes.xaxis.get_major_locator().set_params(integer=True, nbins=6)
+    if x.dtype.kind in "iuf":
+        axes.xaxis.get_major_locator().set_params(integer=True, nbins=5)
+
+
+def ends_of(frame: pd.DataFrame, name: str) -> np.ndarray:
+    """Return a column between its limits, for `band`."""
+    return frame[[f"{name}_lower", name, f"{name}_upper"]].to_numpy().T
 
 
 def _ends(draws: np.ndarray, level: float) -> np.ndarray:
-    tail = (1 - confidence_level(level)) / 2
-    return np.asarray(np.quantile(draws, [tail, 0.5, 1 - tail], axis=0))
+    return quantiles(draws, level)[[1, 0, 2]]
 
 
-def _legend_in_corner(figure: "Figure", axes: Any) -> None:
-    handles = axes.get_legend_handles_labels()
-    figure.legend(*handles, loc="center", bbox_to_anchor=(0.84, 0.27), frameon=False)
+def plain_ticks(axes: Any) -> None:
+    """Write the vertical axis's numbers out, with no power of ten."""
+    from matplotlib import ticker
+
+    low, high = axes.get_ylim()
+    if axes.get_yscale() == "log":
+        steps = (1,) if high > 100 * low else (1, 2, 5) if high > 4 * low else range(1, 10)
+        axes.yaxis.set_major_locator(ticker.LogLocator(subs=steps))
+        axes.minorticks_off()
+    axes.yaxis.set_major_formatter("{x:,.10g}")
+
+
+def label_years(axes: Any, name: str, labels: Labels) -> None:
+    """Give the panel of a yearly quantity its title and units."""
+    axes.set(title=plain(labels.title(name)), ylabel=plain(labels.unit(name)))
+    axes.set(xlabel="Year", ylim=(0, None))
+    plain_ticks(axes)
+
+
+def _entries(*grid: Any) -> tuple[list[Any], list[str]]:
+    found = {
+        label: handle
+        for axes in grid
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    return list(found.values()), list(found)
+
+
+def legend_below(figure: "Figure", *grid: Any) -> "Figure":
+    """Put one legend for some panels under a figure, and return the figure."""
+    handles, words = _entries(*grid)
+    fits = int(figure.get_figwidth() / (0.6 + 0.07 * max(map(len, words), default=1)))
+    figure.legend(handles, words, loc="outside lower center", ncols=max(fits, 1), frameon=False)
+    return figure
+
+
+def _legend_in_corner(figure: "Figure", *grid: Any) -> None:
+    figure.legend(*_entries(*grid), loc="center", bbox_to_anchor=(0.84, 0.27), frameon=False)
 
 
 def plot_history(
     past: pd.DataFrame,
     level: float,
+    labels: Labels,
     *,
     truth: Yearly | None = None,
     future: pd.DataFrame | None = None,
-    doubt: str = "",
+    caught: np.ndarray | None = None,
 ) -> "Figure":
     """Draw each yearly quantity within its limits, from tables such as a fit's `to_frame`."""
-    figure, grid = panels(len(_TITLES), 3, (3.8, 2.8))
-    for axes, (name, title) in zip(grid, _TITLES.items(), strict=True):
+    figure, grid = panels(len(_PANELS), 3, (4.0, 2.8))
+    for axes, name in zip(grid, _PANELS, strict=True):
         for frame, colour, label in ((past, 0, "History"), (future, 1, "Projection")):
             if frame is not None:
-                ends = frame[[f"{name}_lower", name, f"{name}_upper"]].to_numpy().T
-                _band(axes, frame["year"].to_numpy(), ends, level, COLOURS[colour], label)
+                band(axes, frame["year"], ends_of(frame, name), level, COLOURS[colour], label)
         if truth is not None and name in truth:
             axes.plot(past["year"], np.ravel(truth[name]), "--", color="black", label="Truth")
-        axes.set(title=title, xlabel="Year", ylim=(0, None))
-    _legend_in_corner(figure, grid[0])
-    if doubt:
-        figure.suptitle(doubt, color=COLOURS[1])
+        if name == "catch" and caught is not None and not np.isnan(caught).all():
+            axes.plot(
+                past["year"], caught, "o", color="black", markersize=2.5, label="Observed catch"
+            )
+        label_years(axes, name, labels)
+    _legend_in_corner(figure, *grid)
     return figure
 
 
 def plot_errors(ratios: Mapping[Any, pd.DataFrame]) -> "Figure":
     """Draw refits over their truth. Each quantity has a table of replicates by years."""
-    figure, grid = panels(len(_TITLES), 3, (3.8, 2.8))
-    for axes, (name, title) in zip(grid, _TITLES.items(), strict=True):
+    figure, grid = panels(len(_PANELS), 3, (3.8, 2.8))
+    for axes, name in zip(grid, _PANELS, strict=True):
         table = ratios[name]
-        _band(axes, table.columns, _ends(table.to_numpy(), 0.95), 0.95, COLOURS[0], "Median")
+        band(axes, table.columns, _ends(table.to_numpy(), 0.95), 0.95, COLOURS[0], "Median")
         axes.axhline(1, color="black", linewidth=0.8)
-        axes.set(title=title, xlabel="Year", ylabel="Refit / truth")
+        axes.set(title=Labels().title(name), xlabel="Year", ylabel="Refit / truth")
     _legend_in_corner(figure, grid[0])
     return figure
 
@@ -86,11 +124,10 @@ def plot_check(
     """Draw data over their replicates. Each series is times, values, replicates and log scale."""
     figure, grid = panels(len(series), 3, (3.8, 3.0))
     for axes, (name, (times, values, replicates, log)) in zip(grid, series.items(), strict=True):
-        _band(axes, times, _ends(replicates, level), level, COLOURS[0], "Replicates")
+        band(axes, times, _ends(replicates, level), level, COLOURS[0], "Replicates")
         axes.plot(times, values, "o", color="black", markersize=3, label="Observed")
         axes.set(title=plain(name), xlabel="Year", yscale="log" if log else "linear")
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", frameon=False)
-    return figure
+    return legend_below(figure, grid[0])
 
 
 def plot_priors(prior: Yearly, posterior: Yearly) -> "Figure":
@@ -120,6 +157,4 @@ def plot_priors(prior: Yearly, posterior: Yearly) -> "Figure":
             axes.set_xticks(ticks, [f"{x:g}" for x in ticks])
             axes.minorticks_off()
         axes.set_title(plain(name), fontsize="small")
-    handles = grid[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=2, frameon=False)
-    return figure
+    return legend_below(figure, grid[0])

@@ -115,15 +115,20 @@ class Recruitment(Part):
             "Recruitment's effects", self.effects, table.shape[1:], "covariate"
         )
 
+    def _spread(self, areas: int) -> tuple[Float[Array, "1 1 areas"], Float[Array, "1 1 areas"]]:
+        sd, phi = (self.by_area(name, areas)[None, None] for name in ("sd", "autocorrelation"))
+        return sd, phi
+
+    def innovations(self, deviations: Float[Array, "forms events areas"]) -> Array:
+        """Standardise each deviation, given the one before."""
+        sd, phi = self._spread(deviations.shape[2])
+        fresh = (deviations[:, 1:] - phi * deviations[:, :-1]) * lax.rsqrt(1 - phi**2)
+        return jnp.concatenate([deviations[:, :1], fresh], 1) / sd
+
     def log_density(self, deviations: Float[Array, "forms events areas"]) -> Float[Array, " forms"]:
         """Return the stationary AR(1) log density of each form's deviations."""
-        sd, phi = (
-            self.by_area(name, deviations.shape[2])[None, None]
-            for name in ("sd", "autocorrelation")
-        )
-        fresh = (deviations[:, 1:] - phi * deviations[:, :-1]) * lax.rsqrt(1 - phi**2)
-        squares = (jnp.concatenate([deviations[:, :1], fresh], 1) / sd) ** 2
-        events = deviations.shape[1]
+        (sd, phi), events = self._spread(deviations.shape[2]), deviations.shape[1]
+        squares = self.innovations(deviations) ** 2
         constant = events * jnp.log(2 * np.pi * sd**2) + (events - 1) * jnp.log1p(-(phi**2))
         return -0.5 * (squares.sum((1, 2)) + constant.sum())
 

@@ -1,45 +1,30 @@
 """What every fit of a population model offers, whether it was sampled or maximised."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcc.errors import DataError, confidence_level
+from jaxcc.errors import DataError
 from jaxcc.inference.fit import Fit
-from jaxcc.runtime.settings import current
+from jaxcc.population import age_plots, ages, checks, plots, projection
+from jaxcc.population.advice import options, reference
+from jaxcc.population.diagnostics import innovations, peels, self_tests, sensitivity
+from jaxcc.population.labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxcc.population.checks import PredictiveCheck
-    from jaxcc.population.projection import Projection
-
-YEARLY = ("ssb", "fbar", "recruits", "abundance", "catch")
-
-
-def yearly_frame(years: Any, yearly: Mapping[str, np.ndarray], level: float) -> pd.DataFrame:
-    """Summarise draws by year as medians with equal-tailed limits."""
-    tail = (1 - confidence_level(level)) / 2
-    columns = {"year": np.asarray(years)}
-    for name in YEARLY:
-        found = np.quantile(yearly[name], [0.5, tail, 1 - tail], axis=0)
-        columns |= dict(zip((name, f"{name}_lower", f"{name}_upper"), found, strict=True))
-    return pd.DataFrame(columns)
-
-
-def require_float64() -> None:
-    """Refuse to work in float32."""
-    if current().precision != "float64":
-        raise DataError("Population models need float64: rare classes underflow in float32.")
+    from jaxcc.population.estimated import PopulationEstimate
 
 
 class StockFit(Fit):
     """A fitted stock, with its `years`, `status` and `message`.
 
-    Its model supplies `_future` and `_replicate`, which take one draw of the unknowns.
+    Each analysis is a function of the fit, in a module of its own. They reach the model only
+    through its private methods, which take one draw of the unknowns.
     """
 
     model: Any
@@ -48,6 +33,20 @@ class StockFit(Fit):
         years: Any
         status: Any
         message: Any
+
+    at_age = ages.at_age
+    selectivity = ages.selectivity
+    fitted = ages.fitted
+    check = checks.posterior_check
+    residuals = innovations.residuals
+    retrospective = peels.retrospective
+    leave_out = sensitivity.leave_out
+    jitter = sensitivity.jitter
+    self_test = self_tests.self_test
+    cross_test = self_tests.cross_test
+    project = projection.project
+    reference_points = reference.reference_points
+    catch_options = options.catch_options
 
     @abc.abstractmethod
     def __getitem__(self, name: str) -> np.ndarray:
@@ -61,10 +60,26 @@ class StockFit(Fit):
     def _draws(self, count: int, seed: int) -> dict[str, np.ndarray]:
         """Return at most `count` draws of the unknowns."""
 
+    @abc.abstractmethod
+    def _centres(self) -> tuple[dict[str, np.ndarray], Callable[[np.ndarray], np.ndarray]]:
+        """Return rows of unknowns, and what makes an estimate of a quantity's value at each."""
+
+    @abc.abstractmethod
+    def _with_limits(self, function: Callable[..., Any], level: float) -> dict[str, Any]:
+        """Return the estimate and limits of each array in `function(model, data, unknowns)`."""
+
+    @abc.abstractmethod
+    def _maximised(self, what: str) -> "PopulationEstimate":
+        """Return this fit if it is a good one by the Laplace engine, as `what` needs."""
+
     @property
     @abc.abstractmethod
     def _doubt(self) -> str:
         """What to print over a plot of results that cannot be relied on, or ""."""
+
+    @property
+    def _labels(self) -> Labels:
+        return Labels() if self.model is None else self.model._labels  # type: ignore[no-any-return]
 
     def _required_model(self) -> Any:
         """Return the model, or say how to supply it."""
@@ -72,31 +87,28 @@ class StockFit(Fit):
             raise DataError("This needs the model: use jaxcc.load_fit(path, model).")
         return self.model
 
-    def check(self, draws: int = 500, *, seed: int | None = None) -> "PredictiveCheck":
-        """Compare the data with new observations of stocks drawn from the fit."""
-        from jaxcc.population.checks import posterior_check
+    def _plot_history(self, level: float, **more: Any) -> "Figure":
+        caught = None if self.model is None else self.model._catch_in_weight(self.data)
+        frame = self.to_frame(level)
+        return self._marked(plots.plot_history(frame, level, self._labels, caught=caught, **more))
 
-        return posterior_check(self, draws, seed)
-
-    def project(
-        self,
-        F: float | Sequence[float],
-        years: int | None = None,
-        *,
-        draws: int = 1000,
-        covariates: Any = None,
-        seed: int | None = None,
-    ) -> "Projection":
-        """Project the stock at a mean F, or one for each year, with the last year's biology.
-
-        `covariates` are recruitment's, by future step. The default is their past mean.
-        """
-        from jaxcc.population.projection import project
-
-        return project(self, F, years, draws, covariates, seed)
+    def _marked(self, figure: "Figure") -> "Figure":
+        if self._doubt:
+            figure.suptitle(self._doubt, color=plots.COLOURS[1])
+        return figure
 
     def plot(self, level: float = 0.95, truth: Mapping[str, Any] | None = None) -> "Figure":
         """Draw abundance, spawning biomass, recruits, catch and F, with any `truth` over them."""
-        from jaxcc.population.plots import plot_history
+        return self._plot_history(level, truth=truth)
 
-        return plot_history(self.to_frame(level), level, truth=truth, doubt=self._doubt)
+    def plot_at_age(self, level: float = 0.95) -> "Figure":
+        """Draw the numbers and F of `at_age`, with a panel of each for every age."""
+        return self._marked(age_plots.plot_at_age(self.at_age(level), level, self._labels))
+
+    def plot_selectivity(self, level: float = 0.95) -> "Figure":
+        """Draw each year's selectivity at age, and the last year's limits."""
+        return self._marked(age_plots.plot_selectivity(self.at_age(level), level, self._labels))
+
+    def plot_fitted(self, fleet: str | None = None) -> "Figure":
+        """Draw the data over their `fitted` values, by fleet and age. `fleet` picks one."""
+        return self._marked(age_plots.plot_fitted(self.fitted(fleet), self._labels))

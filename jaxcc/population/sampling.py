@@ -11,10 +11,9 @@ from jaxcc.errors import DataError, unknown
 from jaxcc.inference.sampling.posterior import Posterior
 from jaxcc.inference.sampling.run import SamplerOptions, sample_batch
 from jaxcc.population import coordinates
+from jaxcc.population.draws import map_draws, require_float64
 from jaxcc.population.fit import PopulationFit
 from jaxcc.population.parameters import spreads
-from jaxcc.population.results import require_float64
-from jaxcc.population.simulation import map_draws
 from jaxcc.population.whitening import Gaussian, approximate
 from jaxcc.runtime.keys import resolve_seed
 from jaxcc.runtime.programs import program

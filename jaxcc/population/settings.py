@@ -52,6 +52,7 @@ _DATA: dict[str, Any] = {
     ),
     "closed_years": Key("wholes", "F is 0 in these. Other years with no catch count as unsampled."),
     "fbar": Key("groups", "The first and last age in mean F."),
+    "units": Key("pair", "Of numbers, and of numbers times weights. They only label the results."),
     "files": {
         key: Key("files", f"The file of {role.meaning}, relative to the folder.")
         for key, role in ROLES.items()
@@ -169,6 +170,7 @@ _KINDS: dict[str, tuple[str, Any]] = {
     "number": ("a number", _is_number),
     "text": ("text in quotes", _is_text),
     "texts": ("a list of names", lambda x: _is_list(x, _is_text)),
+    "pair": ("two names in quotes", lambda x: _is_list(x, _is_text) and len(x) == 2),
     "files": ("a file's name in quotes", lambda x: _is_text(x) or _is_list(x, _is_text)),
     "codes": ("a list of codes", lambda x: x == [] or _is_code(x) or _is_list(x, _is_code)),
     "groups": ("a list of whole numbers", lambda x: _is_list(x, _is_whole)),

@@ -1,7 +1,7 @@
 """Simulating populations and their data, from the priors or from chosen parameters."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,16 +13,15 @@ from numpyro import handlers
 
 from jaxcc._version import __version__
 from jaxcc.errors import DataError, unknown, whole_number
-from jaxcc.inference.sampling.target import TRACING
 from jaxcc.population.density import follow_curve
+from jaxcc.population.draws import map_draws, yearly_frame
 from jaxcc.population.dynamics import start, summary
 from jaxcc.population.observations import World
 from jaxcc.population.parameters import REAL, checked, is_fixed, realise
+from jaxcc.population.plots import plot_history
 from jaxcc.population.random_steps import Counts, Expected, Reparameterised
 from jaxcc.population.rates import rates_of
-from jaxcc.population.results import require_float64, yearly_frame
 from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
-from jaxcc.runtime.tiling import map_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,25 +31,6 @@ if TYPE_CHECKING:
 METHODS = ("dirichlet", "floored", "counts", "expected")
 STATES = ("numbers", "grown", "survivors", "caught", "died", "recruits", "eggs")
 MAX_NUMBERS = 100_000_000
-
-
-@dataclasses.dataclass(frozen=True)
-class _ForModel:
-    """A function with its first two arguments, which choose the compiled program."""
-
-    function: Callable[..., Any]
-    model: Any
-    choice: Any
-
-    def __call__(self, shared: Any, row: Any) -> Any:
-        with TRACING:
-            return self.function(self.model, self.choice, shared, row)
-
-
-def map_draws(function: Callable[..., Any], model: Any, choice: Any, shared: Any, rows: Any) -> Any:
-    """Apply `function(model, choice, shared, row)` to rows, in one program for any number."""
-    require_float64()
-    return map_rows(_ForModel(function, model, choice), shared, rows, width=1, tiles=16)
 
 
 def chance_of(model: "PopulationModel", method: str) -> Expected:
@@ -162,9 +142,9 @@ class Simulation:
 
     def plot(self, level: float = 0.95) -> "Figure":
         """Draw the median and interval of each yearly quantity."""
-        from jaxcc.population.plots import plot_history
-
-        return plot_history(yearly_frame(self.model.years, self.yearly, level), level)
+        return plot_history(
+            yearly_frame(self.model.years, self.yearly, level), level, self.model._labels
+        )
 
 
 def simulate(

@@ -1,7 +1,7 @@
 """A stock's files as the arrays that both assessment models are fitted to."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,11 @@ from jaxcc.population.settings import Settings, dotted
 
 ByYearAndAge = Float[np.ndarray, "years ages"]
 KINDS = ("spawning", "catch", "fishable", "total")
+# Each table of biology, by the name of its file.
+_BIOLOGY = {
+    "M": "nm", "stock_weight": "sw", "catch_weight": "cw", "maturity": "mo",
+    "F_before_spawning": "pf", "M_before_spawning": "pm",
+}  # fmt: skip
 
 
 class SurveyData(NamedTuple):
@@ -47,6 +52,7 @@ class StockData:
         fished: False for an age that was never caught.
         fbar: the first and last age in mean F.
         notes: what was assumed.
+        units: of numbers and of biomass, for labels.
     """
 
     years: Int[np.ndarray, " years"]
@@ -63,6 +69,26 @@ class StockData:
     fished: Bool[np.ndarray, " ages"]
     fbar: tuple[int, int]
     notes: tuple[str, ...]
+    units: tuple[str, str] = ("", "")
+
+    def extended(self, count: int) -> "StockData":
+        """Add years that have the last one's biology, and fishing but no data."""
+
+        def longer(x: np.ndarray, fill: Any = None) -> np.ndarray:
+            return np.concatenate(
+                [x, np.full((count, *x.shape[1:]), x[-1] if fill is None else fill)]
+            )
+
+        return dataclasses.replace(
+            self,
+            years=self.years[0] + np.arange(len(self.years) + count),
+            catch=longer(self.catch, np.nan),
+            surveys={
+                k: s._replace(values=longer(s.values, np.nan)) for k, s in self.surveys.items()
+            },
+            closed=longer(self.closed, False),
+            **{name: longer(getattr(self, name)) for name in _BIOLOGY},  # type: ignore[arg-type]
+        )
 
     def labels(self, taken: tuple[str, ...]) -> dict[str, str]:
         """Return each survey's name in results, which is none of those that a model has `taken`."""
@@ -213,14 +239,10 @@ def prepare(stock: Stock, settings: Settings) -> StockData:
         ages=ages.to_numpy(),
         catch=_positive(catch, "the catch", notes).reindex(years).to_numpy(),
         surveys=surveys,
-        M=tables["nm"],
-        stock_weight=tables["sw"],
-        catch_weight=tables["cw"],
-        maturity=tables["mo"],
-        F_before_spawning=tables["pf"],
-        M_before_spawning=tables["pm"],
+        **{name: tables[key] for name, key in _BIOLOGY.items()},
         closed=closed,
         fished=_fished(catch, settings, notes),
         fbar=(int(fbar[0]), int(fbar[1])),
         notes=tuple(notes),
+        units=tuple(settings["units"]),
     )

@@ -7,6 +7,7 @@ import hashlib
 import os
 import pickle
 import sys
+import threading
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -27,6 +28,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 # For a program of hundreds of small kernels these halve the compilation, and speed up its sums.
 _LARGE_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _barrier = jax.jit(jax.lax.optimization_barrier)
+# NumPyro keeps its handlers on one stack for all threads, so only one may trace a model at a time.
+TRACING = threading.RLock()
 
 
 def stored(values: Any) -> Any:

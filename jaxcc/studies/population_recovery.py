@@ -11,10 +11,10 @@ import numpy as np
 from jaxcc.errors import DataError, unknown
 from jaxcc.inference.sampling.run import SamplerOptions
 from jaxcc.inference.status import Status
+from jaxcc.population.draws import require_float64
 from jaxcc.population.estimation import fit_rows
 from jaxcc.population.examples import TABLE_A1, appendix4
 from jaxcc.population.model import PopulationModel
-from jaxcc.population.results import require_float64
 from jaxcc.population.sampling import DEFAULTS, sample_posterior
 from jaxcc.population.simulation import simulate_one
 from jaxcc.runtime.tiling import take

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxcc._version import __version__
 from jaxcc.errors import DataError, warn
+from jaxcc.inference.fit import number_text
 from jaxcc.studies.chunks import Chunk, Span
 from jaxcc.studies.folder import Folder, chunk_frame
 from jaxcc.studies.summary import Tally, summarise
@@ -49,7 +50,7 @@ class StudyResult:
         return list(self.options["scenarios"][0])
 
     def __repr__(self) -> str:
-        table = self.brief().to_string(index=False, float_format="{:.4g}".format, max_rows=80)
+        table = self.brief().to_string(index=False, float_format=number_text, max_rows=80)
         return f"{self.options['name']}: {self.replicates:,} replicates, seed {self.seed}\n{table}"
 
     def summary(self) -> pd.DataFrame:

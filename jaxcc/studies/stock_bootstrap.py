@@ -1,4 +1,4 @@
-"""A fitted stock's parametric bootstrap, as a study."""
+"""A fitted stock's parametric bootstrap and self-tests, as studies."""
 
 import dataclasses
 import functools
@@ -9,9 +9,11 @@ import pandas as pd
 
 from jaxcc.inference.replicates import percentile_limits
 from jaxcc.inference.status import Status, reached_optimum
+from jaxcc.population.diagnostics.refits import MAIN
 from jaxcc.population.estimated import PopulationEstimate
-from jaxcc.population.estimation import Start, StockObjective, refit_rows
-from jaxcc.population.results import YEARLY
+from jaxcc.population.estimation import Simulator, Start, StockObjective, refit_rows
+from jaxcc.population.labels import YEARLY
+from jaxcc.population.plots import plot_errors
 from jaxcc.studies.outputs import Batched, Estimate
 from jaxcc.studies.result import StudyResult
 from jaxcc.studies.study import Study
@@ -47,9 +49,7 @@ class StockBootstrap(StudyResult):
         table = super().summary()
         if self.folder is None and self._chunks is None:
             return table
-        frame = self.to_frame()
-        yearly = frame["parameter"].str.startswith(tuple(f"{name}[" for name in YEARLY))
-        frame = frame[yearly & frame["status"].isin(_OK) & (frame["truth"] > 0)]
+        frame = self.yearly().query("ok and truth > 0")
         errors = np.log(frame["estimate"] / frame["truth"])
         means = (
             pd.DataFrame({"log_bias": errors, "log_rmse": errors**2})
@@ -59,16 +59,20 @@ class StockBootstrap(StudyResult):
         table = table.join(means.assign(log_rmse=np.sqrt(means["log_rmse"])), on="parameter")
         return table.merge(self.limits(level), how="left", on="parameter")
 
+    def yearly(self) -> pd.DataFrame:
+        """Return the replicates' rows of yearly quantities, with `quantity`, `year` and `ok`."""
+        frame = self.to_frame()
+        names = pd.Series(frame["parameter"].unique())
+        parts = names.str.extract(r"^(?P<quantity>\w+)\[(?P<year>-?\d+)\]$").set_index(names)
+        parts = parts[parts["quantity"].isin(YEARLY)].astype({"year": int})
+        frame = frame.join(parts, on="parameter").dropna(subset="year").astype({"year": int})
+        return frame.assign(ok=frame["status"].isin(_OK))
+
     def plot(self, *statistics: str, parameter: str | None = None) -> Any:
         """Draw the refits of each yearly quantity, relative to the truth that they came from."""
         if statistics or parameter:
             return super().plot(*statistics, parameter=parameter)
-        from jaxcc.population.plots import plot_errors
-
-        frame = self.to_frame()
-        frame[["quantity", "year"]] = frame["parameter"].str.extract(r"^(\w+)\[(\d+)\]$")
-        frame = frame[frame["quantity"].isin(YEARLY) & frame["status"].isin(_OK)]
-        ratios = frame.assign(ratio=frame["estimate"] / frame["truth"]).astype({"year": int})
+        ratios = self.yearly().query("ok").assign(ratio=lambda x: x["estimate"] / x["truth"])
         return plot_errors({
             name: part.pivot(index="replicate", columns="year", values="ratio")
             for name, part in ratios.groupby("quantity")
@@ -78,24 +82,48 @@ class StockBootstrap(StudyResult):
 def _refit(
     objective: StockObjective,
     start: Start,
+    like: dict[str, tuple[str, np.ndarray]] | None,
     labels: dict[str, tuple[str, ...]],
     errors: bool,
     rows: Any,
     scenario: Any,
 ) -> dict[Any, Estimate]:
-    states = rows["states"] if len(start.guess) == 1 else None
-    found = refit_rows(objective, start, rows["data"], states, errors=errors)
+    """Refit replicates. For another model, `like` has each series' simulated name and real data."""
+    data, states = rows["data"], rows["states"] if like is None and len(start.guess) == 1 else None
+    if like is not None:  # one model may have an empty last year that the other lacks
+        data = {
+            name: np.where(np.isnan(real), np.nan, data[own].take(range(len(real)), 1, mode="clip"))
+            for name, (own, real) in like.items()
+        }
+    found = refit_rows(objective, start, data, states, errors=errors)
+    parts = (found.values, found.se, found.lower, found.upper, rows["truth"])
+    result = {}
+    for name, names in labels.items():
+        *fields, truth = (x[name].reshape(len(found.status), -1)[:, : len(names)] for x in parts)
+        result["refit", names] = Estimate(*fields, found.status, truth=truth)  # type: ignore[call-arg, misc]
+    return result
 
-    def flat(values: Any) -> np.ndarray:
-        return values.reshape(len(values), -1)
 
-    return {
-        ("refit", names): Estimate(
-            flat(found.values[name]), flat(found.se[name]), flat(found.lower[name]),
-            flat(found.upper[name]), found.status, truth=flat(rows["truth"][name]),
-        )
-        for name, names in labels.items()
-    }  # fmt: skip
+def _run(
+    simulator: Simulator,
+    refit: Any,
+    last: str,
+    identity: dict[str, Any],
+    replicates: int,
+    seed: int | None,
+    run: dict[str, Any],
+) -> StockBootstrap:
+    redrawn = simulator.process or simulator.spread is not None
+    study = Study(
+        {"redrawn": ["states and observations" if redrawn else "observations"]},
+        simulator, {"refit": Batched(refit)}, parameter=last, width=16, chunk_size=250, **identity,
+    )  # fmt: skip
+    result = study.run(replicates, seed=seed, **run)
+    return StockBootstrap(*(getattr(result, field.name) for field in dataclasses.fields(result)))
+
+
+def _settings(fit: PopulationEstimate, process: bool) -> dict[str, Any]:
+    return {"model": fit.description, "data": fit.fingerprint(), "process": process}
 
 
 def run_bootstrap(
@@ -107,21 +135,28 @@ def run_bootstrap(
     run: dict[str, Any],
 ) -> StockBootstrap:
     """Do the work of `PopulationEstimate.bootstrap`."""
-    simulator = fit._simulator(process=bool(process))
+    simulator = fit._simulator("new" if process else "fitted")
     labels = {name: tuple(fit.labels(name)) for name in fit.values}
-    refit = functools.partial(_refit, simulator.objective, fit.start, labels, bool(errors))
-    study = Study(
-        {"redrawn": ["states and observations" if process else "observations"]},
-        simulator,
-        {"refit": Batched(refit)},
-        parameter=labels["ssb"][-1],
-        width=16,
-        chunk_size=250,
-        name="stock-bootstrap",
-        settings={
-            "model": fit.description, "data": fit.fingerprint(), "process": bool(process),
-            "standard_errors": bool(errors),
-        },
-    )  # fmt: skip
-    result = study.run(replicates, seed=seed, **run)
-    return StockBootstrap(*(getattr(result, field.name) for field in dataclasses.fields(result)))
+    refit = functools.partial(_refit, simulator.objective, fit.start, None, labels, bool(errors))
+    settings = _settings(fit, bool(process)) | {"standard_errors": bool(errors)}
+    identity = {"name": "stock-bootstrap", "settings": settings}
+    return _run(simulator, refit, labels["ssb"][-1], identity, replicates, seed, run)
+
+
+def run_self_test(
+    fit: PopulationEstimate,
+    other: PopulationEstimate,
+    replicates: int,
+    states: str,
+    seed: int | None,
+    run: dict[str, Any],
+) -> StockBootstrap:
+    """Simulate from one fit, and refit with limits from another, which may be the same."""
+    simulator, years = fit._simulator(states), min(len(fit.years), len(other.years))
+    labels = {name: tuple(fit.labels(name)[:years]) for name in MAIN}
+    pairs = zip(fit.data, other.data.items(), strict=True)
+    like = None if other is fit else {name: (own, real) for own, (name, real) in pairs}
+    refit = functools.partial(_refit, other._fitted(), other.start, like, labels, True)
+    settings = _settings(fit, states != "fitted") | {"states": states, "refit": other.description}
+    identity = {"name": "stock-self-test", "settings": settings}
+    return _run(simulator, refit, labels["ssb"][-1], identity, replicates, seed, run)

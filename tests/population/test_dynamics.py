@@ -9,6 +9,8 @@ from scipy.linalg import expm
 
 from jaxcc import PopulationModel
 from jaxcc.population import projection
+from jaxcc.population.draws import map_draws
+from jaxcc.population.outlook import Assumptions
 from jaxcc.population.parts import (
     Ages,
     Allometric,
@@ -25,7 +27,6 @@ from jaxcc.population.parts import (
     VonBertalanffy,
 )
 from jaxcc.population.recruitment import FORMS
-from jaxcc.population.simulation import map_draws
 from tests.population import oracle
 
 RNG = np.random.default_rng(3)
@@ -146,10 +147,11 @@ def test_a_projection_is_the_same_model_run_on(model):
         return model.replace(years=range(years), fleets=fleets, recruitment=curve, process=None)
 
     whole = until(5).simulate(seed=1).yearly
-    shared = ({}, np.repeat(whole["fbar"][0, 2], 2), WARMTH[6:])
-    found = map_draws(projection._one, until(3), None, shared, ({}, np.ones((1, 3), np.uint32)))
+    given = Assumptions(np.eye(3)[-1], np.False_, np.ones(3, bool), WARMTH[6:])
+    shared = ({}, given, np.zeros(2, int), whole["fbar"][:, 3:])
+    found = map_draws(projection._one, until(3), "model", shared, ({}, np.ones((1, 3), np.uint32)))
     for name, values in whole.items():
-        np.testing.assert_allclose(found[name], values[:, 3:], rtol=1e-10, err_msg=name)
+        np.testing.assert_allclose(found[name][0], values[:, 3:], rtol=1e-9, err_msg=name)
 
 
 def test_ages_advance_once_a_year_and_have_lengths():

@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 from jaxcc import Assessment, DataError, PopulationFit
 from jaxcc.cli.app import app
 from jaxcc.population.coordinates import replay
+from jaxcc.population.draws import map_draws
 from jaxcc.population.parts import TemporalVariation
-from jaxcc.population.simulation import map_draws
 from jaxcc.population.whitening import approximate
 from tests.population import oracle
 
@@ -111,6 +111,27 @@ def test_the_posterior_check_passes_the_data_and_catches_a_wrong_year(fit):
     spoiled = {**fit.data, "Larvae": fit.data["Larvae"] * np.where(np.arange(12) == 5, 30, 1)}
     again = PopulationFit(fit.posterior, fit.latents, spoiled, fit.model).check(seed=1)
     assert again.summary().set_index("observation").loc["Larvae", "p_value"] < 0.02
+
+
+def test_the_posterior_check_sees_year_effects_that_the_sd_would_absorb(fit):
+    name, effects = "Acoustic survey", np.exp(0.5 * np.cos(2.0 * np.arange(12)))[:, None]
+    spoiled = fit.data | {name: fit.data[name] * effects}
+    for data, seen in ((fit.data, False), (spoiled, True)):
+        check = PopulationFit(fit.posterior, fit.latents, data, fit.model).check(seed=1)
+        assert (
+            "year effects" in check.summary().set_index("observation").loc[name, "message"]
+        ) == seen
+
+
+def test_a_posterior_has_tables_at_age_but_no_refits(fit):
+    ages, years = fit.at_age(), fit.to_frame()
+    np.testing.assert_allclose(ages.query("age == 0")["N_upper"], years["recruits_upper"])
+    np.testing.assert_allclose(ages.query("age == 3")["F"], years["fbar"])
+    fitted = fit.fitted()
+    assert len(fitted) == 47 + 24 + 12
+    assert np.log(fitted["observed"] / fitted["fitted"]).std() < 0.3
+    with pytest.raises(DataError, match="--method ml"):
+        fit.retrospective(2)
 
 
 def test_whitening_finds_a_correlated_gaussian():

@@ -1,7 +1,6 @@
 """Fits of the lognormal model: against SAM and simulated truth, and all that follows from one."""
 
 import dataclasses
-import json
 
 import jax
 import numpy as np
@@ -17,23 +16,6 @@ from tests.population.lognormal_oracle import plain_model, simulated_stock
 slow = pytest.mark.slow
 
 
-@pytest.fixture(scope="module")
-def sam(reference):
-    return json.loads(reference("expected/sam_fits.json").read_text())
-
-
-def real_model(reference, sam, name):
-    folder = reference("data/lowestoft/nscod" if name == "nscod" else f"data/stocks/{name}")
-    if (folder / "model.cfg").exists():
-        return Assessment.read(folder, sam_config=folder / "model.cfg").model
-    return Assessment.read(folder, tuple(sam[name]["fbar_ages"]), model="lognormal").model
-
-
-@pytest.fixture(scope="module")
-def cod(reference, sam):
-    return real_model(reference, sam, "nscod").fit()
-
-
 @pytest.mark.parametrize(
     "name",
     [
@@ -44,8 +26,8 @@ def cod(reference, sam):
         ),
     ],
 )
-def test_default_starts_give_sam_s_fit(reference, sam, name):
-    fit, expected = real_model(reference, sam, name).fit(), sam[name]
+def test_default_starts_give_sam_s_fit(real_model, sam, name):
+    fit, expected = real_model(name).fit(), sam[name]
     frame = fit.to_frame()
     assert (fit.status, fit.options["starts"]) == ("converged", 1)
     assert fit.nll == pytest.approx(expected["nll"], abs=1e-5)

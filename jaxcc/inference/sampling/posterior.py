@@ -13,6 +13,7 @@ import pandas as pd
 from jaxcc._version import __version__
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
+from jaxcc.inference.fit import number_text
 from jaxcc.inference.sampling.diagnostics import diagnose, verdict
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ class Posterior:
             *self._complaints(),
             f"Posterior of {self.model or 'a model'}: {chains} chains of {draws:,} draws, seed "
             f"{self.seed}",
-            table.to_string(index=False, float_format="{:.4g}".format, max_rows=60),
+            table.to_string(index=False, float_format=number_text, max_rows=60),
             *self.notes,
         ])  # fmt: skip
 

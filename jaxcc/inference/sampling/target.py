@@ -1,6 +1,5 @@
 """A NumPyro model as a log density over one flat, unconstrained vector."""
 
-import threading
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,11 +14,10 @@ from numpyro.infer import init_to_uniform
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from jaxcc.errors import DataError, unknown
+from jaxcc.runtime.programs import TRACING
 
 Vector = Float[Array, " size"]
 _ATTEMPTS = 50
-# NumPyro keeps its handlers on one stack for all threads, so only one may trace a model at a time.
-TRACING = threading.RLock()
 
 
 class Target(NamedTuple):

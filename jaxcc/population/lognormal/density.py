@@ -86,6 +86,13 @@ class LognormalDensity(LatentObjective):
         sd = lookup(values, [series.sd[0] for series in self.structure.biomass], 1)
         return jnp.where(jnp.isnan(data["biomass"]), 0, errors), sd[None]
 
+    def recruit_errors(self, values: Values, stock: Stock) -> Float[Array, "years-1 lanes"]:
+        """Return the log recruits less their medians, after the first year."""
+        if not self.structure.curve:
+            return jnp.diff(stock.log_N[:, 0], axis=0)
+        spawned = np.maximum(np.arange(1, len(stock.F)) - self.structure.delay, 0).tolist()
+        return stock.log_N[1:, 0] - log_recruits(self.structure, values, pick(stock.ssb, spawned))
+
     def _survived(self, values: Values, stock: Stock) -> Errors:
         """Take next year's numbers as a measure of each age's survivors."""
         years, ages, _ = stock.log_N.shape
@@ -103,10 +110,8 @@ class LognormalDensity(LatentObjective):
         """Return the terms whose Hessian is not written out: few models have them."""
         structure, total = self.structure, jnp.zeros_like(values[0])
         if structure.curve:
-            spawned = np.maximum(np.arange(1, len(stock.F)) - structure.delay, 0).tolist()
-            expected = log_recruits(structure, values, pick(stock.ssb, spawned))
             sd = values[None, structure.process_sd[0]]
-            total += _normal(stock.log_N[1:, 0] - expected, sd).sum(0)
+            total += _normal(self.recruit_errors(values, stock), sd).sum(0)
         if structure.biomass:
             terms = _normal(*self.biomass_errors(values, stock, data))
             total += jnp.where(jnp.isnan(data["biomass"]), 0, terms).sum((0, 1))
@@ -124,7 +129,7 @@ class LognormalDensity(LatentObjective):
         total += len(steps) * (log_determinant + len(precision) * LOG_2PI) / 2
         if not structure.curve:
             sd = values[None, structure.process_sd[0]]
-            total += _normal(jnp.diff(stock.log_N[:, 0], axis=0), sd).sum(0)
+            total += _normal(self.recruit_errors(values, stock), sd).sum(0)
         filler = states.reshape(-1, states.shape[-1])[len(stock.F) * structure.size :]
         total += (filler * filler + LOG_2PI).sum(0) / 2
         return total + self._others(values, stock, data) if self._has_others else total

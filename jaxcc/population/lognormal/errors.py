@@ -111,17 +111,16 @@ class Errors:
             self.links[by] = stored((looking * _older(seen, by), r))
             looking = looking * (1 - _older(seen, by))
 
-    def squares(self) -> Cells:
-        """Return the squared errors, each standardised given the datum before."""
-        z = self.z
-        terms = z * z
+    def standard(self) -> Cells:
+        """Return the errors, each standardised given the datum before."""
+        z = terms = self.z
         for by, (linked, r) in self.links.items():
-            terms += linked * ((z - r * _older(z, by)) ** 2 * stored(1 / (1 - r * r)) - z * z)
+            terms += linked * ((z - r * _older(z, by)) * stored(lax.rsqrt(1 - r * r)) - z)
         return terms
 
     def nll(self) -> Float[Array, " lanes"]:
         """Return the negative log density."""
-        terms = self.squares() + self.seen * stored(2 * jnp.log(self.sd) + LOG_2PI)[None]
+        terms = self.standard() ** 2 + self.seen * stored(2 * jnp.log(self.sd) + LOG_2PI)[None]
         for linked, r in self.links.values():
             terms += linked * stored(jnp.log1p(-r * r))
         return terms.sum((0, 1, 2)) / 2

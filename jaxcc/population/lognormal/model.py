@@ -9,17 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcc.errors import DataError, listing
+from jaxcc.errors import DataError, listing, whole_number
 from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.optimum import as_working
 from jaxcc.population import estimation
 from jaxcc.population.estimated import PopulationEstimate
 from jaxcc.population.estimation import MAX_ITERATIONS, Data
 from jaxcc.population.fitting import checked_fit
+from jaxcc.population.labels import Labels, Source
+from jaxcc.population.lognormal import future
 from jaxcc.population.lognormal.density import UNSEEN_SD
 from jaxcc.population.lognormal.objective import LognormalObjective
-from jaxcc.population.lognormal.stock import Biology
+from jaxcc.population.lognormal.stock import Biology, Stock
 from jaxcc.population.lognormal.structure import build_structure, series_names
+from jaxcc.population.outlook import Assumptions, Outlook
 from jaxcc.population.stock_data import StockData
 
 if TYPE_CHECKING:
@@ -40,8 +43,8 @@ class LognormalModel:
     stock: StockData
     settings: Mapping[str, Any]
 
-    seasons: ClassVar[np.ndarray] = np.ones(1)
     _has_priors: ClassVar[bool] = False
+    _recruitments: ClassVar[tuple[str, ...]] = ("model", "recent", *future.BENDS)
 
     def __post_init__(self) -> None:
         _ = self._objective
@@ -76,8 +79,6 @@ class LognormalModel:
         names = series_names(self.stock)
         surveys = {names[name]: survey.values for name, survey in self.stock.surveys.items()}
         return {"catch": self.stock.catch, **surveys}
-
-    observations = data
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -123,6 +124,15 @@ class LognormalModel:
         stock = dataclasses.replace(self.stock, catch=given["catch"], surveys=surveys)
         return LognormalModel(stock, self.settings)
 
+    def extended(self, years: int) -> "LognormalModel":
+        """Return this model with more years, which have the last one's biology and no data yet.
+
+        They do not change the fit, so a simulation can fill them in and refit with one program.
+        """
+        return LognormalModel(
+            self.stock.extended(whole_number("years", years, 1, 500)), self.settings
+        )
+
     def fit(self, *, starts: int = 1, max_iterations: int = MAX_ITERATIONS) -> PopulationEstimate:
         """Fit by maximum likelihood, with the states integrated out by Laplace's approximation.
 
@@ -137,7 +147,12 @@ class LognormalModel:
         return checked_fit(self, starts, max_iterations)
 
     def estimate(
-        self, data: Data | None = None, *, start: Any = None, max_iterations: int = MAX_ITERATIONS
+        self,
+        data: Data | None = None,
+        *,
+        start: Any = None,
+        max_iterations: int = MAX_ITERATIONS,
+        standard_errors: bool = True,
     ) -> Estimates:
         """Fit one data set as a pure function, which works under `jit`, `vmap`, `scan` and `grad`.
 
@@ -147,11 +162,13 @@ class LognormalModel:
             data: arrays shaped like the model's own `data`, which are the default.
             start: an earlier fit or estimate of this model, which makes the search far shorter.
             max_iterations: the most steps.
+            standard_errors: False leaves them and the limits NaN, and is several times quicker.
 
         Returns:
             The parameters and yearly quantities in `values`, with `se` and 95% limits.
         """
-        return estimation.estimate(self._objective, self.data, data, start, max_iterations)
+        objective = dataclasses.replace(self._objective, errors=standard_errors)
+        return estimation.estimate(objective, self.data, data, start, max_iterations)
 
     def sample(self, *, seed: int | None = None, **options: Any) -> "PopulationFit":
         """Sample the posterior of parameters and states. `options` are `SamplerOptions`'s."""
@@ -161,20 +178,68 @@ class LognormalModel:
         fit.posterior.checked()
         return fit
 
-    def _future(self, key: Array, data: Data, unknowns: Data, F: Array, covariates: Any) -> Any:
-        if covariates is not None:
-            raise DataError("The model's recruitment has no covariates: leave them out.")
-        return as_working(self._objective).future(key, unknowns["values"], unknowns["states"], F)
+    @property
+    def _labels(self) -> Labels:
+        stock = self.stock
+        return Labels(stock.ages, "age", stock.fbar, stock.ages[0], *stock.units)
+
+    @property
+    def _sources(self) -> dict[str, Source]:
+        return {
+            name: Source(self.years * 1.0, self.stock.ages if x.ndim > 1 else None, survey=i > 0)
+            for i, (name, x) in enumerate(self.data.items())
+        }
+
+    @property
+    def _process_sources(self) -> dict[str, Source]:
+        years, ages, groups = (
+            self.years[1:] * 1.0,
+            self.stock.ages,
+            self._objective.structure.groups,
+        )
+        youngest = ages[[groups.index(state) for state in range(max(groups) + 1)]]
+        return {
+            "recruits": Source(years),
+            "survival": Source(years, ages[1:]),
+            "F": Source(years, youngest),
+        }
+
+    def _catch_in_weight(self, data: Data) -> np.ndarray:
+        total = np.nansum(data["catch"] * self.stock.catch_weight, 1)
+        return np.where((total > 0) | self.stock.closed, total, np.nan)
+
+    def _stock(self, unknowns: Data) -> Stock:
+        return as_working(self._objective).stock(unknowns["states"][..., None])  # type: ignore[no-any-return]
+
+    def _at_age(self, data: Data, unknowns: Data) -> dict[str, Array]:
+        stock = self._stock(unknowns)
+        found = {"N": jnp.exp(stock.log_N), "F": stock.F, "fbar": stock.yearly()["fbar"]}
+        return {name: x[..., 0] for name, x in found.items()}
+
+    def _outlook(
+        self, key: Array, data: Data, unknowns: Data, years: int, given: Assumptions, recruits: str
+    ) -> Outlook:
+        return future.outlook_of(
+            key, unknowns["values"], self._stock(unknowns), years, given, recruits
+        )
+
+    def _per_recruit(self, data: Data, unknowns: Data, weights: Array, F: Array) -> Any:
+        return future.per_recruit(self._stock(unknowns), weights, F)
+
+    def _standardised(self, data: Data, unknowns: Data) -> Any:
+        return as_working(self._objective).standardised(
+            unknowns["values"], unknowns["states"], data
+        )
 
     def _replicate(self, key: Array, data: Data, unknowns: Data) -> dict[str, Any]:
         objective, at = as_working(self._objective), (unknowns["values"], unknowns["states"])
         expected, new = objective.observe(key, *at, data)
-        old, again = objective.misfits(*at, data), objective.misfits(*at, new)
+        old, again = (objective.standardised(*at, x)[1] for x in (data, new))
         return {
             name: {
                 "expected": expected[name],
                 "values": new[name],
-                "misfits": jnp.stack([old[name], again[name]]),
+                "misfits": jnp.stack([jnp.nansum(x[name] ** 2) for x in (old, again)]),
             }
             for name in data
         }

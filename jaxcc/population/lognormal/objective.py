@@ -13,12 +13,12 @@ from jaxcc.inference.latent.states import Normal, with_errors
 from jaxcc.inference.optimum import as_working
 from jaxcc.inference.solution import Solution
 from jaxcc.population.estimation import Data, Named, StockObjective, yearly_links
+from jaxcc.population.labels import YEARLY
 from jaxcc.population.links import Link
-from jaxcc.population.lognormal.density import LognormalDensity
-from jaxcc.population.lognormal.simulation import carry_on, draw_errors, draw_walk
+from jaxcc.population.lognormal.density import UNSEEN_SD, LognormalDensity
+from jaxcc.population.lognormal.simulation import carry_on, draw_errors
 from jaxcc.population.lognormal.starts import first_member
-from jaxcc.population.lognormal.stock import Stock
-from jaxcc.population.results import YEARLY
+from jaxcc.population.lognormal.stock import step_precision
 
 
 class LognormalObjective(LognormalDensity, StockObjective):
@@ -93,41 +93,39 @@ class LognormalObjective(LognormalDensity, StockObjective):
             jax.tree.map(jnp.add, expected, errors), data
         )
 
-    def misfits(self, values: Array, states: Array, data: Data) -> Named:
-        """Return each series' sum of squared errors, made independent and standard."""
-        packed = jax.tree.map(lambda x: x[..., None], self.pack(data, 0)[0])
-        stock = self.stock(states[..., None])
-        found = {
-            "by_age": self.observed(values[:, None], stock, packed)[0].squares().sum((0, 2, 3))
-        }
-        if self.structure.biomass:
-            errors, sd = self.biomass_errors(values[:, None], stock, packed)
-            found["biomass"] = ((errors / sd) ** 2).sum((0, 2))
-        return {n: found[k][i] for k, names in self._layout().items() for i, n in enumerate(names)}
-
     def redraw(
         self, key: Array, values: Array, states: Array, data: Data, form: int, process: bool
     ) -> tuple[Data, Named, Array]:
         self, values, states = as_working((self, values, states))
         keys = jax.random.split(key, 3)
         if process:
-            first, later = (
-                jax.tree.map(lambda x, at=at: x[at], self.biology) for at in np.s_[:1, 1:]
-            )
-            past = Stock(self.structure, first, self.by_year(states[..., None])[:1])
-            walk = past.walk[..., 0] + draw_walk(keys[0], self.structure, values, len(later.M))
-            rest = carry_on(keys[1], self.structure, values, past, later, walk)
-            states = self.by_step(jnp.concatenate([states[:1, : self.structure.size], rest]))
+            states = self.carried_on(keys[:2], values, states, 1)
         new = self.observe(keys[2], values, states, data)[1]
         return new, self.quantities(values, states, None), states
 
-    def future(self, key: Array, values: Array, states: Array, F: Float[Array, " years"]) -> Named:
-        """Return the yearly quantities under a mean F, with the last year's biology and pattern."""
-        past = self.stock(states[..., None])
-        biology = jax.tree.map(lambda x: jnp.repeat(x[-1:], len(F), 0), self.biology)
-        factor = F / past.yearly()["fbar"][-1, 0]
-        biology = biology._replace(fishing=biology.fishing * factor[:, None, None])
-        walk = jnp.repeat(past.walk[-1:, :, 0], len(F), 0)
-        states = carry_on(key, self.structure, values, past, biology, walk)
-        found = Stock(self.structure, biology, states[..., None]).yearly()
-        return {name: x[:, 0] for name, x in found.items()}
+    def carried_on(self, keys: Array, values: Array, states: Array, kept: Any) -> Array:
+        return self.by_step(carry_on(keys, values, self.stock(states[..., None]), kept))
+
+    def standardised(self, values: Array, states: Array, data: Data) -> tuple[Named, Named]:
+        """Return the process's errors and the data's, independent and standard. NaN is none."""
+        structure, values, stock = self.structure, values[:, None], self.stock(states[..., None])
+        packed = jax.tree.map(lambda x: x[..., None], self.pack(data, 0)[0])
+        found = {"by_age": self.observed(values, stock, packed)[0].standard()}
+        if structure.biomass:
+            found["biomass"] = jnp.divide(*self.biomass_errors(values, stock, packed))
+        errors = {
+            name: jnp.where(data[name] > 0, found[kind][:, i, ..., 0], jnp.nan)
+            for kind, names in self._layout().items()
+            for i, name in enumerate(names)
+        }
+        root = jnp.linalg.cholesky(jnp.linalg.inv(step_precision(structure, values)[0][..., 0]))
+        process = {
+            "recruits": self.recruit_errors(values, stock)[:, 0]
+            / values[structure.process_sd[0], 0],
+            "survival": self._survived(values, stock).standard()[:-1, 0, :-1, 0],
+            "F": jnp.diff(stock.walk[..., 0], axis=0) @ jnp.linalg.inv(root).T,
+        }
+        if structure.unseen:
+            steps = jnp.diff(stock.log_N[0, :, 0])
+            process["unseen"] = steps[np.array(structure.unseen) - 1] / UNSEEN_SD
+        return process, errors

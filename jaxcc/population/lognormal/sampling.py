@@ -21,9 +21,9 @@ from jaxcc.inference.sampling.run import sample_batch
 from jaxcc.population.estimation import MAX_ITERATIONS
 from jaxcc.population.fit import PopulationFit
 from jaxcc.population.fitting import fit_stock
+from jaxcc.population.labels import YEARLY
 from jaxcc.population.links import Link
 from jaxcc.population.lognormal.objective import LognormalObjective
-from jaxcc.population.results import YEARLY
 from jaxcc.runtime.keys import resolve_seed
 from jaxcc.runtime.tiling import map_rows, take
 

@@ -1,12 +1,14 @@
 """Drawing the lognormal model's states and observations. Arrays here have no lanes."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcc.population.lognormal.stock import Biology, Stock, log_recruits, lookup, step_precision
 from jaxcc.population.lognormal.structure import Structure
@@ -15,7 +17,24 @@ Values = Float[Array, " p"]
 Years = Float[Array, "years k"]
 
 
-def _one_year(structure: Structure, biology: Biology, states: Float[Array, " k"]) -> Stock:
+# Gives the median log recruits, from last year's and from the spawning biomass behind them.
+Recruits = Callable[[Array, Array], Array]
+# The log numbers that the survivors give, and the spawners whose young are yet to come.
+Eve = tuple[Float[Array, " ages"], Float[Array, " delay"]]
+
+
+class Year(NamedTuple):
+    """A year's inputs. If it is `kept`, its numbers are `log_N` and are not drawn."""
+
+    biology: Biology
+    walk: Float[Array, " groups"]
+    luck: Float[Array, " ages"]
+    log_N: Float[Array, " ages"]
+    kept: Bool[Array, ""]
+
+
+def one_year(structure: Structure, biology: Biology, states: Float[Array, " k"]) -> Stock:
+    """Return a stock of one year and one lane."""
     return Stock(structure, jax.tree.map(lambda x: x[None], biology), states[None, :, None])
 
 
@@ -26,36 +45,56 @@ def draw_walk(key: PRNGKeyArray, structure: Structure, values: Values, years: in
     return jnp.cumsum(jax.random.normal(key, (years, len(root)), values.dtype) @ root.T, 0)
 
 
-def carry_on(
-    key: PRNGKeyArray,
-    structure: Structure,
-    values: Values,
-    past: Stock,
-    biology: Biology,
-    walk: Float[Array, "years groups"],
-) -> Years:
-    """Draw the states of the years after a stock's last, given their biology and their log F."""
-    sd, delay = lookup(values[:, None], structure.process_sd, 1)[:, 0], structure.delay
-    noise = sd * jax.random.normal(key, (len(walk), structure.ages), values.dtype)
+def draw_luck(key: PRNGKeyArray, structure: Structure, values: Values, years: int) -> Array:
+    """Return the process errors of log N, by year and age."""
+    sd = lookup(values[:, None], structure.process_sd, 1).T
+    return sd * jax.random.normal(key, (years, structure.ages), values.dtype)
 
-    def survivors(stock: Stock) -> Array:
-        logs = (stock.log_N - stock.Z)[-1, :, 0]
-        oldest = jnp.logaddexp(logs[-2], logs[-1]) if structure.plus_group else logs[-2]
-        return jnp.concatenate([stock.log_N[-1, :1, 0], logs[:-2], oldest[None]])
 
-    def year(carry: tuple[Array, Array], now: Any) -> tuple[tuple[Array, Array], Array]:
-        (expected, spawners), (known, log_F, luck) = carry, now
-        states = jnp.concatenate([expected + luck, log_F])
-        if structure.curve:
-            # Fish of age 0 come from this year's spawners, among which they are not counted.
-            unborn = _one_year(structure, known, states.at[0].set(-jnp.inf)).ssb[0]
-            median = log_recruits(structure, values[:, None], spawners[0] if delay else unborn)
-            states = states.at[0].set(median[0] + luck[0])
-        stock = _one_year(structure, known, states)
-        return (survivors(stock), jnp.concatenate([spawners, stock.ssb])[1:]), states
+def own_recruits(structure: Structure, values: Values) -> Recruits:
+    """Return the model's own rule for its recruits."""
+    if not structure.curve:
+        return lambda last, _: last
+    return lambda _, ssb: log_recruits(structure, values[:, None], ssb[None])[0]
 
-    spawners = past.ssb[np.maximum(np.arange(-delay, 0) + len(past.F), 0)]
-    return lax.scan(year, (survivors(past), spawners), (biology, walk, noise))[1]
+
+def eve(stock: Stock, year: Any) -> Eve:
+    """Return what one of a stock's years passes to the next."""
+    structure, logs = stock.structure, (stock.log_N - stock.Z)[year, :, 0]
+    oldest = jnp.logaddexp(logs[-2], logs[-1]) if structure.plus_group else logs[-2]
+    spawned = jnp.maximum(np.arange(1 - structure.delay, 1) + year, 0)
+    return jnp.concatenate([stock.log_N[year, :1, 0], logs[:-2], oldest[None]]), stock.ssb[
+        spawned, 0
+    ]
+
+
+def next_year(
+    structure: Structure, recruits: Recruits, before: Eve, year: Year
+) -> tuple[Eve, Array]:
+    """Return a year's states, after what it passes on."""
+    expected, spawners = before
+    states = jnp.concatenate([expected + year.luck, year.walk])
+    # Fish of age 0 come from this year's spawners, among which they are not counted.
+    unborn = one_year(structure, year.biology, states.at[0].set(-jnp.inf)).ssb[0]
+    states = states.at[0].set(recruits(expected[0], jnp.append(spawners, unborn)[0]) + year.luck[0])
+    states = jnp.where(year.kept, jnp.concatenate([year.log_N, year.walk]), states)
+    stock = one_year(structure, year.biology, states)
+    return (eve(stock, 0)[0], jnp.append(spawners, stock.ssb[0])[1:]), states
+
+
+def carry_on(keys: PRNGKeyArray, values: Values, past: Stock, kept: Any) -> Years:
+    """Keep a stock's first years' states, and draw the rest. It takes two keys."""
+    structure, count = past.structure, len(past.F) - 1
+    walk, keep = past.walk[..., 0], np.arange(1, count + 1) < kept
+    moves = jnp.pad(draw_walk(keys[0], structure, values, count), ((1, 0), (0, 0)))
+    walk = jnp.where(keep[:, None], walk[1:], moves[1:] + (walk - moves)[kept - 1][None])
+    years = Year(
+        jax.tree.map(lambda x: x[1:], past.biology), walk,
+        draw_luck(keys[1], structure, values, count), past.log_N[1:, :, 0], keep,
+    )  # fmt: skip
+    step = functools.partial(next_year, structure, own_recruits(structure, values))
+    first = jnp.concatenate([past.log_N[:1, :, 0], past.walk[:1, :, 0]], 1)
+    return jnp.concatenate([first, lax.scan(step, eve(past, 0), years)[1]])
 
 
 def draw_errors(

@@ -1,0 +1,195 @@
+"""The tables that `jaxcc assess --show` makes from a fit, and the options that each takes."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from jaxcc.cli.groups import Group
+from jaxcc.cli.options import Text, Texts, assignments, numbers, option
+from jaxcc.cli.report import format_table, say, with_flags
+from jaxcc.errors import DataError, listing, unknown, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Whole = int | None
+Shown = tuple["pd.DataFrame", Callable[[], str], Callable[[], Any]]
+
+_FUTURE = ("blim", "average", "recruitment", "recruit_years", "replicates")
+# Each table's own options.
+TABLES: dict[str, tuple[str, ...]] = {
+    "years": (),
+    "parameters": (),
+    "ages": (),
+    "selectivity": (),
+    "fitted": ("fleet",),
+    "residuals": (),
+    "process-residuals": (),
+    "mohn": ("retro", "replicates"),
+    "peels": ("retro", "replicates"),
+    "leave-out": (),
+    "jitter": ("replicates",),
+    "self-test": ("replicates", "states"),
+    "cross-test": ("replicates", "states", "against"),
+    "reference-points": ("spr", *_FUTURE),
+    "options": ("target", "interim", *_FUTURE),
+}
+_FROM_DRAWS = (
+    "years",
+    "parameters",
+    "ages",
+    "selectivity",
+    "fitted",
+    "reference-points",
+    "options",
+)
+_THREE_PLACES = re.compile(
+    r"(F|fbar|selectivity|chance|last|worst)(_\w+)?|\w+_change|p_\w+|rho|spr|risk|nll|bias|coverage"
+    r"|mean|sd"
+)
+
+
+class Asked(Group):
+    """What the tables beyond the yearly one take."""
+
+    retro: Annotated[Whole, option("The peels for --show mohn or peels. Default: 5.", "N")] = None
+    replicates: Annotated[
+        Whole, option("How many simulations, random starts or forecast draws.", "N")
+    ] = None
+    fleet: Annotated[Text, option("Show the fit to this fleet alone.", "NAME")] = None
+    states: Annotated[
+        Text, option("A self-test's true history: drawn (the default), fitted or new.", "NAME")
+    ] = None
+    against: Annotated[
+        Path | None, option("The TOML model that a cross-test fits. Default: the other.", "FILE")
+    ] = None
+    target: Annotated[
+        Texts, option("Catch options by F, multiple, catch or ssb. Repeat for more.", "F=0,0.3")
+    ] = None
+    interim: Annotated[
+        Text, option("The interim year's F, multiple or catch. Default: multiple=1.", "catch=900")
+    ] = None
+    blim: Annotated[
+        float | None, option("Give the risk of a spawning biomass below this.", "SSB")
+    ] = None
+    spr: Annotated[
+        Text, option("Shares of spawning biomass per recruit to give F for.", "0.3,0.4")
+    ] = None
+    average: Annotated[
+        Whole, option("The last years that give future biology and selectivity.", "N")
+    ] = None
+    recruitment: Annotated[
+        Text, option("Future recruits: model, recent, hockey-stick, beverton-holt, ricker.", "NAME")
+    ] = None
+    recruit_years: Annotated[
+        Text, option("The years of the recruits that those resample or fit.", "2005-2024")
+    ] = None
+
+
+def pair(text: str | None, flag: str, example: str) -> tuple[int, int] | None:
+    """Read a range of whole numbers, or a single one."""
+    if text is None:
+        return None
+    if not (found := re.fullmatch(r"\s*(\d{1,4})\s*(?:-\s*(\d{1,4})\s*)?", text)):
+        raise DataError(f"{flag} takes a range of {example}, not {text!r}.")
+    return int(found[1]), int(found[2] or found[1])
+
+
+def _targets(items: list[str], flag: str) -> dict[str, list[float]]:
+    for item in items:
+        if re.search(r"=[1-9]\d{0,2}(,000)+$", item):
+            raise DataError(
+                f"{flag} {item}: a comma separates values, so write thousands without one."
+            )
+    found = assignments(items, flag, "F=0.3 or catch=40000")
+    return {kind: list(numbers(",".join(texts), flag)) for kind, texts in found.items()}
+
+
+class Request:
+    """A table and its options, checked as far as they can be before anything is fitted."""
+
+    def __init__(self, show: str | None, asked: Asked) -> None:
+        given = {name: value for name, value in asked.items() if value not in (None, [])}
+        implied = "mohn" if "retro" in given else "options" if "target" in given else "years"
+        self.table = show or implied
+        if self.table not in TABLES:
+            raise unknown("table to show", show, TABLES)
+        for name in given.keys() - TABLES[self.table]:
+            users = listing(table for table, own in TABLES.items() if name in own)
+            raise DataError(f"--{name.replace('_', '-')} is only for --show {users}.")
+        self.refits, self.against = self.table not in _FROM_DRAWS, given.pop("against", None)
+        if "target" in given:
+            given["targets"] = _targets(given.pop("target"), "--target")
+        if "interim" in given:
+            given["interim"] = _targets([given["interim"]], "--interim")
+        if "spr" in given:
+            given["spr"] = numbers(given["spr"], "--spr")
+        if "recruit_years" in given:
+            years = pair(given["recruit_years"], "--recruit-years", "years, as in 2005-2024")
+            given["recruit_years"] = years
+        count = {"jitter": "starts", "options": "draws", "reference-points": "draws"}
+        names = {"retro": "peels", "replicates": count.get(self.table, "replicates")}
+        self.options = {names.get(name, name): value for name, value in given.items()}
+
+    def other_model(self, assessment: Any) -> Any:
+        """Return the model that a cross-test fits, if this is one."""
+        if self.table != "cross-test":
+            return None
+        if self.against is None:
+            return assessment.other().model
+        return assessment.read(self.against, tuple(assessment.settings["fbar"])).model
+
+    def make(self, fit: Any, other: Any, level: float, seed: int, *, quiet: bool) -> Shown:
+        """Return the rows, their text and their plot. If `quiet`, the remarks go to stderr."""
+        if self.table in ("parameters", "ages", "selectivity", "fitted"):
+            frame, draw = self._plain(fit, level)
+            return (
+                frame,
+                lambda: _text(frame.drop(columns=["status", "message"], errors="ignore")),
+                draw,
+            )
+        result = self._analyse(fit, other, level, seed)
+        frame, brief, title = result.to_frame(), result.brief(), result.title
+        if self.table == "peels":
+            frame, title = result.peels, "Each peel's last year, and its relative change"
+            brief = frame.groupby("peel").tail(1)
+        if quiet:
+            say(*result.remarks())
+        lines = [fit.message, title, _text(brief), *map(with_flags, result.remarks())]
+        return frame, lambda: "\n".join(filter(None, lines)), result.plot
+
+    def _plain(self, fit: Any, level: float) -> tuple["pd.DataFrame", Callable[[], Any]]:
+        if self.table == "parameters":
+            return fit.parameters(level), lambda: fit.plot(level)
+        if self.table == "ages":
+            return fit.at_age(level), lambda: fit.plot_at_age(level)
+        if self.table == "selectivity":
+            return fit.selectivity(level), lambda: fit.plot_selectivity(level)
+        return fit.fitted(**self.options), lambda: fit.plot_fitted(**self.options)
+
+    def _analyse(self, fit: Any, other: Any, level: float, seed: int) -> Any:
+        options = self.options | {"seed": seed}
+        if self.table == "leave-out":
+            return fit.leave_out()
+        if self.table.endswith("residuals"):
+            return fit.residuals(process=self.table != "residuals", seed=seed)
+        if self.table == "jitter":
+            return fit.jitter(**options)
+        if self.table.endswith("-test"):
+            if level != 0.95:
+                warn(f"A {self.table} always judges 95% limits, so --level has no effect on it.")
+            return (
+                fit.self_test(**options)
+                if other is None
+                else fit.cross_test(other.fit(), **options)
+            )
+        methods = {"options": fit.catch_options, "reference-points": fit.reference_points}
+        return methods.get(self.table, fit.retrospective)(level=level, **options)
+
+
+def _text(frame: "pd.DataFrame") -> str:
+    if "N" in frame:
+        frame = frame.filter(regex="^(?!selectivity_)")
+    exact = [] if "parameter" in frame else [x for x in frame if _THREE_PLACES.fullmatch(str(x))]
+    return format_table(frame, exact)  # type: ignore[arg-type]

@@ -1,0 +1,91 @@
+"""What advice assumes of the future: its biology, fishing pattern and recruits."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxcc.errors import DataError, unknown, whole_number
+from jaxcc.population.outlook import Assumptions
+from jaxcc.population.projection import amounts
+
+if TYPE_CHECKING:
+    from jaxcc.population.results import StockFit
+
+_RECENT, _LEAST_PAIRS = 10, 8
+
+
+class Basis(NamedTuple):
+    """The assumptions, as the models take them and in words. `first` is the first year ahead."""
+
+    given: Assumptions
+    recruitment: str
+    first: int
+    notes: tuple[str, ...]
+
+
+def _span(years: np.ndarray) -> str:
+    return "-".join(map(str, dict.fromkeys(years[[0, -1]])))
+
+
+def _last_fished(fit: "StockFit") -> int:
+    """Return the last year, or the one before if only surveys have reached the last."""
+    catches = [
+        source.times[source.seen(fit.data[name])].max(initial=-np.inf)
+        for name, source in fit.model._sources.items()
+        if not source.survey
+    ]
+    known = not catches or max(catches) >= fit.years[-1] or not np.any(fit["fbar"][..., -1])
+    return int(fit.years[-1]) - (not known)
+
+
+def _recruit_years(fit: "StockFit", given: Any, recruitment: str, last: int) -> np.ndarray:
+    years, recent = fit.years, recruitment == "recent"
+    if given is None:
+        given = (max(last - _RECENT + 1, years[0]) if recent else years[0], last)
+    elif recruitment == "model":
+        raise DataError(
+            "The model's own recruitment is in use, so recruit_years would do nothing: choose "
+            "another recruitment, or leave it out."
+        )
+    if np.shape(given) != (2,):
+        raise DataError(f"recruit_years must be a first and a last year, not {given!r}.")
+    first = whole_number("The first of recruit_years", given[0], int(years[0]), int(years[-1]))
+    end = whole_number("The last of recruit_years", given[1], first, int(years[-1]))
+    chosen = (years >= first) & (years <= end)
+    if not recent and recruitment != "model":
+        chosen &= years >= years[0] + fit._labels.recruits  # earlier ones have no known spawners
+        if chosen.sum() < _LEAST_PAIRS:
+            raise DataError(
+                f"A curve needs at least {_LEAST_PAIRS} years of recruits with known spawners. "
+                "Widen recruit_years, or use recruitment='recent'."
+            )
+    return chosen  # type: ignore[no-any-return]
+
+
+def basis_of(
+    fit: "StockFit", average: int, recruitment: str | None, recruit_years: Any, instead: str
+) -> Basis:
+    """Check a user's choices. `instead` replaces recruits that are a random walk."""
+    model, last = fit._required_model(), _last_fished(fit)
+    average = whole_number("average", average, 1, last - int(fit.years[0]) + 1)
+    window = (fit.years > last - average) & (fit.years <= last)
+    if recruitment is None:
+        recruitment = instead if "random-walk" in model._forms else "model"
+    if recruitment not in model._recruitments:
+        raise unknown("recruitment for this model", recruitment, model._recruitments)
+    chosen = _recruit_years(fit, recruit_years, recruitment, last)
+    span, own = _span(fit.years[chosen]), " or ".join(model._forms)
+    words = {
+        "model": f"Recruits follow the model's own {own} form.",
+        "recent": f"Recruits are drawn from those of {span}, whatever the spawning biomass.",
+    }.get(recruitment, f"Recruits follow a {recruitment} curve, fitted to each draw's {span}.")
+    notes = (f"Biology and selectivity are those of {_span(fit.years[window])}, averaged.", words)
+    given = Assumptions(window / average, np.bool_(last < fit.years[-1]), chosen)
+    return Basis(given, recruitment, last + 1, notes)
+
+
+def limit_of(blim: float | None) -> float:
+    """Check a limit of spawning biomass. Without one it is NaN."""
+    if blim is not None and (values := amounts("blim", blim)).size > 1:
+        raise DataError("blim must be one number, in the units of the spawning biomass.")
+    return np.nan if blim is None else float(values[0])

@@ -1,0 +1,197 @@
+"""Reference points: per recruit, and from long projections at constant F."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxcc.errors import DataError, confidence_level, warn, whole_number
+from jaxcc.population.advice import plots
+from jaxcc.population.advice.assumptions import Basis, basis_of, limit_of
+from jaxcc.population.advice.per_recruit import crossing, curves_of, points_of
+from jaxcc.population.analysis import Analysis
+from jaxcc.population.draws import quantiles, rows_of, with_ends
+from jaxcc.population.outlook import MOST_F
+from jaxcc.population.projection import amounts, follow
+from jaxcc.runtime.keys import resolve_seed
+from jaxcc.runtime.tiling import join, take
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxcc.population.results import StockFit
+
+_GRID, _RISK = 16, 0.05
+LongTerm = dict[str, Float[np.ndarray, "draws grid"]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ReferencePoints(Analysis):
+    """Each `point`'s mean `F` with its limits, and the long-term `catch`, `ssb` and `risk` there.
+
+    Attributes:
+        curves: by `F`, the yield per recruit (`ypr`), the share of unfished spawning biomass per
+            recruit (`spr`), and the long-term `catch`, `ssb` and `risk`.
+        blim: the limit that `risk` is the chance of being below, or NaN.
+    """
+
+    curves: pd.DataFrame
+    blim: float
+    level: float
+
+    def brief(self) -> pd.DataFrame:
+        return super().brief().drop(columns=["status", *["risk"] * bool(np.isnan(self.blim))])
+
+    def plot(self) -> "Figure":
+        """Draw the curves against F, with each point marked."""
+        figure = plots.plot_reference(
+            self.table, self.curves, self.blim, self.level, self.fit._labels
+        )
+        return self.fit._marked(figure)
+
+
+def _long_term(
+    fit: "StockFit", rows: Any, basis: Basis, F: np.ndarray, years: int, blim: float
+) -> LongTerm:
+    """Return each draw's means over the second half of a projection at each F."""
+    plans, parts = np.repeat(F[:, None], years, 1), []
+    for first in range(0, len(rows[1]), 256):  # every year of every draw would fill the memory
+        some = take(rows, slice(first, first + 256))
+        found = follow(fit, some, basis.given, basis.recruitment, ["F"] * years, plans)
+        found["risk"] = np.where(np.isnan(blim), np.nan, found["ssb"] < blim)
+        parts.append({k: found[k][..., years // 2 :].mean(2) for k in ("catch", "ssb", "risk")})
+    return join(parts)  # type: ignore[no-any-return]
+
+
+def _peak(F: np.ndarray, catch: Float[np.ndarray, "draws grid"]) -> Float[np.ndarray, " draws"]:
+    """Return the top of a parabola through each row's best three points, or else infinity."""
+    best = catch.argmax(1)
+    at = best.clip(1, len(F) - 2)[:, None] + np.arange(-1, 2)
+    x, slopes = F[at], np.diff(np.take_along_axis(catch, at, 1)) / np.diff(F[at])
+    middles, bend = (x[:, 1:] + x[:, :-1]) / 2, np.maximum(-np.diff(slopes)[:, 0], 1e-300)
+    top = middles[:, 0] + slopes[:, 0] / bend * np.diff(middles)[:, 0]
+    return np.where(best < len(F) - 1, top.clip(x[:, 0], x[:, 2]), np.inf)
+
+
+def _search(run: Callable[[np.ndarray], LongTerm]) -> tuple[np.ndarray, LongTerm]:
+    """Project over a wide grid of Fs, and then more closely where the points lie."""
+    F = np.r_[0, np.geomspace(0.02, MOST_F, _GRID - 1)]
+    found = run(F)
+    for low, high, by_risk in ((0.15, 2.4, False), (0.7, 1.3, False), (0.8, 1.6, True)):
+        if by_risk:
+            centre = crossing(F, -found["risk"].mean(0)[None], -_RISK)[0]
+        else:
+            centre = min(_peak(F, np.median(found["catch"], 0)[None])[0], MOST_F)
+        if 0 < centre < np.inf:
+            more = np.linspace(low * centre, min(high * centre, MOST_F), _GRID)
+            F, order = np.unique(np.r_[F, more].round(9), return_index=True)
+            found = {name: np.c_[found[name], x][:, order] for name, x in run(more).items()}
+    return F, found
+
+
+def _limits(draws: np.ndarray, level: float) -> np.ndarray:
+    """Return limits that are NaN where they lie among the draws that have no such F."""
+    ends = quantiles(np.minimum(draws, 1e9), level)[1:]
+    return np.where(ends > 2 * MOST_F, np.nan, ends)
+
+
+def _message(name: str, F: float, draws: np.ndarray, level: float) -> str:
+    if not np.isfinite(F):
+        why = {"Fmax": "yield per recruit still rises", "Fmsy": "the long-term catch still rises"}
+        return f"There is no {name}: {why.get(name, 'it is not reached')} at an F of {MOST_F:g}."
+    if name == "Fp05" and F == 0:
+        return "Even with no fishing, the risk of being below blim is over 5%."
+    if (share := np.isinf(draws).mean() if len(draws) else 0) > (1 - level) / 2:
+        return f"{name} has no upper limit, since {share:.0%} of draws have none below {MOST_F:g}."
+    return ""
+
+
+def reference_points(
+    fit: "StockFit",
+    *,
+    spr: Any = (0.3, 0.4),
+    blim: float | None = None,
+    average: int = 5,
+    recruitment: str | None = None,
+    recruit_years: tuple[int, int] | None = None,
+    years: int = 100,
+    draws: int = 1000,
+    level: float = 0.95,
+    seed: int | None = None,
+) -> ReferencePoints:
+    """Find F0.1, Fmax, F at shares of spawning biomass per recruit, and Fmsy.
+
+    Each is a mean F over the model's `fbar` ages. Fmsy gives the highest long-term catch, which is
+    the median over draws of the mean catch in the second half of a projection at constant F.
+
+    Args:
+        spr: shares of the unfished spawning biomass per recruit, such as 0.4 for F40%.
+        blim: a limit of spawning biomass. It adds the `risk` of being below it in any one year, and
+            Fp05, at which that risk is 5%.
+        average: how many of the last years with a catch give the biology and selectivity.
+        recruitment: "model" for the model's own curve, which is the default if it has one. The
+            lognormal model can also take "hockey-stick" (otherwise its default), "beverton-holt" or
+            "ricker", fitted to each draw's history; or "recent", to resample recruits.
+        recruit_years: the first and last year of the recruits that those use.
+        years: the length of each projection.
+        draws: how many draws of the fit to use, at most.
+        level: the level of the limits.
+        seed: the random seed.
+
+    Returns:
+        Rows of `point`, `F`, `F_lower`, `F_upper`, `spr`, `catch`, `ssb` and `risk`.
+    """
+    shares, blim, level = amounts("spr", spr), limit_of(blim), confidence_level(level)
+    if not ((shares > 0) & (shares < 1)).all():
+        raise DataError("spr must lie between 0 and 1: give 0.4 for F40%.")
+    years, seed = whole_number("years", years, 20, 1000), resolve_seed(seed)
+    basis = basis_of(fit, average, recruitment, recruit_years, "hockey-stick")
+    if basis.recruitment == "model" and "random-walk" in fit.model._forms:
+        raise DataError("Random-walk recruits have no long-term level: choose another recruitment.")
+    rows = rows_of(fit, draws, seed, "reference points")
+    F, long = _search(lambda F: _long_term(fit, rows, basis, F, years, blim))
+
+    centres, combine = fit._centres()
+    central = curves_of(fit, centres, basis.given.weights)
+    if not (central["ssb"][:, 0] > 0).all():
+        raise DataError("No fish is mature in the years that are averaged: check the maturity.")
+    estimates = {name: float(combine(x)) for name, x in points_of(central, shares).items()}
+    drawn = points_of(curves_of(fit, rows[0], basis.given.weights), shares)
+    estimates["Fmsy"] = _peak(F, np.median(long["catch"], 0)[None])[0]
+    drawn["Fmsy"], risk = _peak(F, long["catch"]), long["risk"].mean(0)
+    if not np.isnan(blim):
+        estimates["Fp05"], drawn["Fp05"] = crossing(F, -risk[None], -_RISK)[0], np.zeros(0)
+
+    fine = {name: combine(central[name]) for name in ("fbar", "catch", "ssb")}
+    per_recruit = {"ypr": fine["catch"], "spr": fine["ssb"] / fine["ssb"][0]}
+    curves = pd.DataFrame(
+        {"F": F} | {k: np.interp(F, fine["fbar"], x) for k, x in per_recruit.items()}
+    )
+    for name in ("catch", "ssb"):
+        curves = curves.assign(**with_ends(name, quantiles(long[name], level)))
+    curves, table = curves.assign(risk=risk), []
+    for name, value in estimates.items():
+        at = value if np.isfinite(value) else np.nan
+        ends = _limits(drawn[name], level) if len(drawn[name]) else [np.nan] * 2
+        row = {"point": name, **with_ends("F", [at, *ends])}
+        row["spr"] = np.interp(at, fine["fbar"], per_recruit["spr"])
+        row |= {k: np.interp(at, F, curves[k]) for k in ("catch", "ssb", "risk")}
+        table.append(
+            row | {"status": fit.status, "message": _message(name, value, drawn[name], level)}
+        )
+    notes = [
+        *basis.notes,
+        f"Catch and ssb are medians of the means over years {years // 2 + 1} to {years}.",
+    ]
+    if basis.recruitment == "recent":
+        warn(
+            "With recruits that ignore the spawning biomass, Fmsy is too high and the risk too low."
+        )
+    return ReferencePoints(
+        fit=fit, table=pd.DataFrame(table), curves=curves, blim=blim, level=level, seed=seed,
+        title=f"Reference points with {level * 100:g}% limits ({fit._labels.title('fbar')})",
+        notes=tuple(notes),
+    )  # fmt: skip

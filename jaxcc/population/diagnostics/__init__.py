@@ -1,0 +1,1 @@
+"""Whether a fitted stock can be trusted: refits to less data, and residuals."""

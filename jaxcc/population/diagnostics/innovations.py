@@ -1,0 +1,145 @@
+"""One-step-ahead residuals of a fitted stock's data, and residuals of its process."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.flatten_util import ravel_pytree
+
+from jaxcc.errors import DataError, listing
+from jaxcc.population.analysis import Analysis
+from jaxcc.population.diagnostics import patterns, plots
+from jaxcc.population.draws import map_few
+from jaxcc.population.labels import Source
+from jaxcc.runtime.keys import resolve_seed
+from jaxcc.runtime.tiling import take
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxcc.population.results import StockFit
+
+Tables = dict[str, np.ndarray]
+_MOST_STATES = 6000
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Residuals(Analysis):
+    """Residuals by `fleet`, `year` and `age`. Under the model they are independent and N(0, 1).
+
+    Attributes:
+        tests: for each fleet, the residuals' `n`, `mean` and `sd`, and a p-value for each pattern.
+    """
+
+    tests: pd.DataFrame
+
+    def brief(self) -> pd.DataFrame:
+        return self.tests.drop(columns="message")
+
+    def _messages(self) -> Any:
+        return self.tests["message"]
+
+    def plot(self) -> "Figure":
+        """Draw each series' residuals as bubbles by year and age, beside a normal QQ plot."""
+        return plots.plot_residuals(self.table, self.fit._labels)
+
+
+def _linearised(model: Any, _: None, data: Any, unknowns: Any) -> Any:
+    """Return the standardised errors, and their derivatives with the states on a first axis."""
+    states, shaped = ravel_pytree(unknowns["states"])
+    found, change = jax.linearize(
+        lambda x: model._standardised(data, unknowns | {"states": shaped(x)}), states
+    )
+    return found, jax.lax.map(change, jnp.eye(len(states)), batch_size=32)
+
+
+def _solve(fit: "StockFit", rng: np.random.Generator) -> tuple[Tables, Tables]:
+    """Return the residuals of the process and of the data, each in the shape of its errors."""
+    from jaxcc.inference.latent import residuals as linear
+
+    model, best = fit.model, fit._maximised("Residuals")._best()
+    if best["states"].size > _MOST_STATES:
+        raise DataError(f"Residuals take at most {_MOST_STATES:,} states: fit fewer years or ages.")
+    errors, slopes = take(map_few(_linearised, model, None, fit.data, take(best, None)), 0)
+    if not errors[1]:
+        raise DataError("Residuals need a lognormal observation, such as a catch or an index.")
+    sources = model._sources
+    names = [list(errors[0]), [name for name in sources if name in errors[1]]]
+    times = np.concatenate([
+        np.repeat(sources[name].times, errors[1][name][0].size) for name in names[1]
+    ])  # fmt: skip
+    systems, places = [], []
+    for i, own in enumerate(names):
+        values = np.concatenate([errors[i][name].ravel() for name in own])
+        rows = np.concatenate([slopes[i][name].reshape(best["states"].size, -1) for name in own], 1)
+        order = np.argsort(times, stable=True) if i else np.arange(len(values))
+        places.append(order[~np.isnan(values[order])])
+        systems.append(linear.Linearised(values[places[i]], rows.T[places[i]]))
+    tables = []
+    for i, found in enumerate(linear.residuals(systems[0], systems[1], rng)[::-1]):
+        sizes = [errors[i][name].size for name in names[i]]
+        whole = np.full(sum(sizes), np.nan)
+        whole[places[i]] = found
+        parts = zip(names[i], np.split(whole, np.cumsum(sizes)[:-1]), strict=True)
+        tables.append({name: x.reshape(errors[i][name].shape) for name, x in parts})
+    return tables[0], tables[1]
+
+
+def _frames(
+    found: Tables, sources: Mapping[str, Source], key: str, rng: np.random.Generator
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    frames, tests = [], []
+    for name, source in sources.items():
+        if name not in found or np.isnan(found[name]).all():
+            continue
+        index, place = source.places(found[name])
+        frames.append(pd.DataFrame({key: name, **place, "residual": found[name][index]}))
+        errors = found[name].reshape(1, len(source.times), -1)
+        errors = errors[:, np.flatnonzero(np.isin(source.times % 1, source.times[index[0]] % 1))]
+        chance = patterns.p_values(
+            errors, 0 * errors + rng.standard_normal((1999, *errors.shape[1:]))
+        )
+        own = frames[-1]["residual"]
+        row = {key: name, "n": len(own), "mean": own.mean(), "sd": own.std()}
+        tests.append(row | chance | {"message": patterns.verdict(name, chance)})
+    return pd.concat(frames, ignore_index=True), pd.DataFrame(tests)
+
+
+def residuals(fit: "StockFit", *, process: bool = False, seed: int | None = None) -> Residuals:
+    """Return one-step-ahead residuals: each datum against what the data before it predict.
+
+    The data are taken by year, then fleet, then age. The parameters stay at their estimates.
+
+    Args:
+        process: return the residuals of recruitment, survival and F instead. They come from one
+            draw of the states, since the fitted states are too smooth, so they vary with the seed.
+        seed: the seed of that draw, and of the p-values.
+
+    Returns:
+        The residuals, with `to_frame()`, `plot()` and `tests`.
+    """
+    rng = np.random.default_rng(seed := resolve_seed(seed))
+    hidden, seen = _solve(fit, rng)
+    notes = [f"A p-value under {patterns.RARE:g} is a pattern that chance seldom gives."]
+    if process:
+        title = "Process residuals"
+        table, tests = _frames(hidden, fit.model._process_sources, "process", rng)
+    else:
+        title = "One-step-ahead residuals"
+        table, tests = _frames(seen, fit.model._sources, "fleet", rng)
+        if first := sum(int((~np.isnan(fit.data[name])).sum()) for name in seen) - len(table):
+            notes.append(
+                f"{first} early data have no residual, since nothing before predicts them."
+            )
+        if (tests["p_shift"] < patterns.RARE).any():
+            notes.append(
+                "A shift means that the series disagree, as when a catchability changes. It may "
+                "show in another series than the one that changed."
+            )
+        if others := [name for name in fit.data if name not in seen]:
+            notes.append(f"Only lognormal data have residuals, so {listing(others)} has none.")
+    return Residuals(fit=fit, title=title, table=table, tests=tests, notes=tuple(notes), seed=seed)

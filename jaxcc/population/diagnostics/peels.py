@@ -1,0 +1,175 @@
+"""The retrospective analysis: Mohn's rho, and the range of it that chance gives."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxcc.errors import confidence_level, warn, whole_number
+from jaxcc.inference.estimates import Estimates
+from jaxcc.inference.replicates import percentile_limits
+from jaxcc.population.analysis import Analysis
+from jaxcc.population.diagnostics import plots
+from jaxcc.population.diagnostics.refits import MAIN, histories, refit_all, relative
+from jaxcc.population.draws import rows_of
+from jaxcc.population.estimation import MAX_ITERATIONS, Data, refit_rows
+from jaxcc.runtime.keys import replicate_key, resolve_seed
+from jaxcc.runtime.tiling import map_rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxcc.population.estimated import PopulationEstimate
+    from jaxcc.population.results import StockFit
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Retrospective(Analysis):
+    """Mohn's `rho` for each `quantity`, beside the range that the model itself gives.
+
+    Attributes:
+        peels: each peel's estimates by year, and their relative change from the whole fit's.
+        simulated: rho in each simulation, with a column for each quantity.
+    """
+
+    peels: pd.DataFrame
+    simulated: pd.DataFrame
+
+    def brief(self) -> pd.DataFrame:
+        return super().brief().dropna(axis=1, how="all")
+
+    def plot(self) -> "Figure":
+        """Draw the peels over the whole fit's recent years."""
+        return plots.plot_peels(self.fit.to_frame(), self.peels, self.table, self.fit._labels)
+
+
+def _spans(fit: "StockFit") -> dict[str, Int[np.ndarray, " years"]]:
+    """Return the years in which each series has data."""
+    return {
+        name: np.unique(source.times[source.seen(fit.data[name])] // 1).astype(int)
+        for name, source in fit.model._sources.items()
+    }
+
+
+def _peeled(fit: "StockFit", data: Data, peel: Any) -> dict[str, np.ndarray]:
+    """Drop each series' own last years. `data` may have leading axes."""
+    found, sources = {}, fit.model._sources
+    for name, years in _spans(fit).items():
+        kept = sources[name].times // 1 <= years.max(initial=0) - peel
+        found[name] = np.where(
+            kept.reshape(-1, *[1] * (fit.data[name].ndim - 1)), data[name], np.nan
+        )
+    return found
+
+
+def _continue(shared: Any, row: Any) -> Any:
+    (objective, data, kept), (unknowns, identity) = shared, row
+    keys, values = jax.random.split(replicate_key(identity), 3), unknowns["values"]
+    states = objective.carried_on(keys[:2], values, unknowns["states"], kept)
+    return objective.redraw(keys[2], values, states, data, unknowns["form"], False)[0], states
+
+
+def _simulated(
+    fit: "PopulationEstimate", real: Estimates, ends: np.ndarray, replicates: int, seed: int
+) -> Float[np.ndarray, "replicates quantities"]:
+    """Return rho for stocks that go on from the deepest peel as the model says, or NaN.
+
+    The whole fit would not serve: any pattern in the last years is already in its states.
+    """
+    from jaxcc.population.fitting import fit_stock
+
+    peels, early = len(ends), _peeled(fit, fit.data, len(ends))
+    deepest = fit_stock(fit.model, 1, MAX_ITERATIONS, early)
+    if not (deepest.ok and real.ok[-1]):
+        return np.full((replicates, len(MAIN)), np.nan)
+    unknowns, ids = rows_of(deepest, replicates, seed, "retrospective")
+    unseen, form = deepest.solution.undetermined[unknowns["form"]], unknowns["form"]
+    unknowns["values"] = np.where(unseen, fit.start.guess[form], unknowns["values"])
+    shared = (fit._fitted(), fit.data, ends[-1] + 1)
+    new, states = map_rows(_continue, shared, (unknowns, ids), width=16)
+    whole = {name: np.where(np.isnan(x), new[name], x) for name, x in early.items()}
+    sets = [_peeled(fit, whole, peel) for peel in range(peels)]
+    rows = {name: np.concatenate([item[name] for item in sets]) for name in whole}
+    states = np.tile(states, (peels, 1, 1)) if len(fit.start.guess) == 1 else None
+    found = refit_rows(fit._fitted(), fit.start, rows, states, errors=False)
+    rho = []
+    for name in MAIN:
+        full, *peeled = found.values[name].reshape(peels, replicates, -1)
+        peeled.append(np.broadcast_to(real.values[name][-1], full.shape))
+        each = [relative(x[:, end], full[:, end]) for x, end in zip(peeled, ends, strict=True)]
+        rho.append(np.mean(each, 0))
+    return np.where(found.ok.reshape(peels, -1).all(0)[:, None], np.transpose(rho), np.nan)
+
+
+def _row(name: str, changes: "pd.Series[float]", drawn: np.ndarray, level: float) -> dict[str, Any]:
+    rho, (lower, upper) = changes.mean(), percentile_limits(drawn, level)
+    rarer = min((drawn >= rho).sum(), (drawn <= rho).sum())
+    p = min(2 * (rarer + 1) / (len(drawn) + 1), 1) if len(drawn) and changes.count() else np.nan
+    message = ""
+    if changes.isna().any():
+        message = (
+            f"Rho is from the {changes.count()} of {len(changes)} peels that reached an optimum."
+        )
+    elif p <= 1 - level:
+        way = "down" if rho > upper else "up"
+        message = f"Rho for {name} is beyond chance: more data revise its recent estimates {way}."
+    row = {"quantity": name, "rho": rho, "chance_lower": lower, "chance_upper": upper, "p_value": p}
+    return row | {"peels": changes.count(), "replicates": len(drawn), "message": message}
+
+
+def retrospective(
+    fit: "StockFit",
+    peels: int = 5,
+    *,
+    replicates: int | None = None,
+    level: float = 0.95,
+    seed: int | None = None,
+) -> Retrospective:
+    """Refit without each fleet's last year, its last two years, and so on.
+
+    Mohn's rho is the mean over peels of (peel - full) / full, in each peel's last year.
+
+    Args:
+        peels: the most years to drop.
+        replicates: how many simulations give the range of rho under the model, or 0 for none. Each
+            costs `peels` refits. The default is 200 for the lognormal model, and 0 for the paper's.
+        level: the share of simulations that the range holds.
+        seed: their seed.
+
+    Returns:
+        Rows of `quantity`, `rho`, `chance_lower`, `chance_upper` and `p_value`, with the `peels`.
+    """
+    fit, level = fit._maximised("A retrospective"), confidence_level(level)
+    years = np.concatenate(list(_spans(fit).values()))
+    peels = whole_number("The number of peels", peels, 1, max(int(np.ptp(years)) - 3, 1))
+    replicates = (0 if fit.model._has_priors else 200) if replicates is None else replicates
+    if replicates := whole_number("replicates", replicates, 0, 10_000):
+        whole_number("replicates, unless it is 0,", replicates, 20)
+    depths = np.arange(1, peels + 1)
+    found = refit_all(fit, [_peeled(fit, fit.data, peel) for peel in depths])
+    frame = histories(fit, "peel", depths.tolist(), found)
+    frame = frame[frame["year"] <= years.max() - frame["peel"]].reset_index(drop=True)
+
+    drawn, seed = np.zeros((0, len(MAIN))), resolve_seed(seed) if replicates else None
+    note = "Give a number of replicates to see the range of rho that chance gives."
+    if seed is not None:
+        drawn = _simulated(fit, found, years.max() - fit.years[0] - depths, replicates, seed)
+        drawn = drawn[~np.isnan(drawn).any(1)]
+        if failed := replicates - len(drawn):
+            warn(
+                f"In {failed} of {replicates} simulations a refit reached no optimum. "
+                "They are left out of the range."
+            )
+        note = (
+            f"The range holds {level:.0%} of rho in stocks that go on from the deepest peel as the "
+            "model says."
+        )
+    last = frame.groupby("peel").tail(1)
+    rows = [_row(name, last[f"{name}_change"], drawn[:, j], level) for j, name in enumerate(MAIN)]
+    return Retrospective(
+        fit=fit, title=f"Mohn's rho over {peels} peel{'s' * (peels > 1)}", table=pd.DataFrame(rows),
+        peels=frame, simulated=pd.DataFrame(drawn, columns=MAIN), notes=(note,), seed=seed,
+    )  # fmt: skip

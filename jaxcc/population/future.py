@@ -1,0 +1,117 @@
+"""One draw of the paper's model, carried past its last year or to an equilibrium."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcc.errors import DataError
+from jaxcc.population.coordinates import replay
+from jaxcc.population.density import follow_curve
+from jaxcc.population.dynamics import History, run, start, yearly
+from jaxcc.population.observations import World
+from jaxcc.population.outlook import Assumptions, Outlook, Yearly
+from jaxcc.population.random_steps import Expected
+from jaxcc.population.rates import Rates
+from jaxcc.population.simulation import chance_of
+
+if TYPE_CHECKING:
+    from jaxcc.population.model import PopulationModel
+
+
+def _typical_year(world: World, weights: Float[Array, " years"]) -> Rates:
+    """Average some years' rates, with F scaled to a mean of about 1."""
+
+    def mean(x: Array) -> Array:
+        x = x.reshape(len(weights), -1, *x.shape[1:])
+        return x[-1] if x.dtype == bool else jnp.tensordot(weights, x, 1)
+
+    rates = jax.tree.map(mean, world.rates)
+    return rates._replace(F=rates.F / (weights @ yearly(*world)["fbar"]))  # type: ignore[no-any-return]
+
+
+def _of_year(model: "PopulationModel", rates: Rates, history: History) -> Yearly:
+    return {name: x[0] for name, x in yearly(model, rates, history).items()}
+
+
+def outlook_of(
+    priors: "PopulationModel", key: Array, data: Any, unknowns: Any, years: int, given: Assumptions
+) -> Outlook:
+    """Set one draw on the eve of its future."""
+    if given.covariates is not None and priors.recruitment.covariates is None:
+        raise DataError("The model's recruitment has no covariates: leave them out.")
+    state = replay(priors, data, unknowns)
+    model, past, history = state.world
+    grid, recruitment, seasons = model.grid, model.recruitment, model.grid.seasons
+    steps, keys = years * seasons, jax.random.split(key, 3)
+
+    def either(again: Any, onward: Any, chosen: Array = given.again) -> Any:
+        return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), again, onward)
+
+    form = jax.random.categorical(keys[0], jnp.log(state.form_probability))
+    events = np.flatnonzero(np.tile(model.recruits_in_season, years))
+    known, each = state.deviations[form], len(events) // years
+    ahead = recruitment.deviations(jax.random.normal(keys[1], (len(events), grid.areas)), known[-1])
+    deviations = either(jnp.concatenate([known[-each:], ahead[:-each]]), ahead)
+    effects = recruitment.shifts(grid.steps)
+    if given.covariates is None:
+        coming = jnp.full(steps, effects[model.recruiting].mean())
+    else:
+        coming = recruitment.shifts(steps, given.covariates)
+    coming = either(coming.at[:seasons].set(effects[-seasons:]), coming)
+    shifts = jnp.zeros((steps, grid.areas)).at[events].set(deviations) + coming[:, None]
+
+    typical = _typical_year(state.world, given.weights)
+    last = jax.tree.map(lambda x: x[-seasons:], past)._replace(F=typical.F)
+
+    def advance(carry: Any, inputs: Any, multiplier: Array) -> tuple[Any, Yearly]:
+        (fish, waiting), (repeats, shifts, luck) = carry, inputs
+        rates = either(last, typical, repeats)
+        rates = rates._replace(F=rates.F * multiplier)
+        found = follow_curve(
+            model, rates, fish, waiting, form, shifts, chance_of(model, "floored"), luck,
+            continuing=True,
+        )  # fmt: skip
+        waiting = jnp.concatenate([waiting, found.eggs])[seasons:]
+        return (found.last, waiting), _of_year(model, rates, found)
+
+    eggs = jnp.concatenate([start(model, past)[1], history.eggs])
+    before = model.classes.close_step(history.survivors[-seasons - 1], None)
+    fbar = yearly(*state.world)["fbar"]
+    return Outlook(
+        either((before, eggs[grid.steps - seasons : -seasons]), (history.last, state.waiting)),
+        (
+            given.again & (np.arange(years) == 0),
+            shifts.reshape(years, seasons, grid.areas),
+            jax.random.split(keys[2], (years, seasons)),
+        ),
+        advance,
+        either(fbar[-2], fbar[-1]),
+    )
+
+
+def per_recruit(
+    priors: "PopulationModel", data: Any, unknowns: Any, weights: Array, F: Float[Array, " grid"]
+) -> Yearly:
+    """Return the yearly quantities at equilibrium, with one recruit a year and no process error."""
+    model, _, history = world = replay(priors, data, unknowns).world
+    typical, grid = _typical_year(world, weights), model.grid
+    recruits = history.recruits.reshape(grid.years, grid.seasons, -1)[1:].sum(0)
+    empty = jnp.zeros((grid.areas, grid.classes))
+
+    def settled(multiplier: Array) -> Yearly:
+        rates = typical._replace(F=typical.F * multiplier)
+
+        def year(fish: Array) -> History:
+            share = recruits / recruits.sum()
+            return run(model.classes, rates, fish, share, Expected(), continuing=True)
+
+        # A year is a linear map of the fish that enter it, plus its recruits' survivors.
+        kept = jax.jacfwd(lambda fish: year(fish).last)(empty).reshape(empty.size, -1)
+        fish = jnp.linalg.solve(jnp.eye(empty.size) - kept, year(empty).last.ravel())
+        return _of_year(model, rates, year(fish.reshape(empty.shape)))
+
+    return lax.map(settled, F)  # type: ignore[no-any-return]
