@@ -65,12 +65,12 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return statistics.median(seconds), result
 
 
-def run_r(script: str, *args: object, needs: str) -> str:
-    """Run a script of peers/ on one core, and return its output. `needs` names Debian packages."""
+def run_r(script: str, *args: object, needs: str, cores: int = 1) -> str:
+    """Run a script of peers/, and return its output. `needs` names Debian packages."""
     if shutil.which("Rscript") is None:
         sys.exit(f"This benchmark needs R. On Debian: apt-get install {needs}")
     command = ["Rscript", str(PEERS / script), *map(str, args)]
-    with pinned(1):
+    with pinned(cores):
         done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
         sys.exit(f"{done.stderr}\n{script} failed. On Debian it needs: apt-get install {needs}")
