@@ -11,6 +11,7 @@ from jaxcc import likelihoods
 from jaxcc.catchcurve.options import CurveOptions
 from jaxcc.data import grouping
 from jaxcc.data.compositions import Compositions
+from jaxcc.data.sizes import warn_of_percentages
 from jaxcc.errors import DataError, listing, warn
 from jaxcc.runtime.arrays import namespace
 
@@ -204,8 +205,7 @@ def group_samples(design: CurveOptions, data: Compositions) -> Grouped:
         )
         if data.size_from_total.any():
             notes.append("The multinomial's sample size is the total of each sample's counts.")
-            if (totals[data.size_from_total] == 100).all():
-                warn("Every sample sums to 100. If these are percentages, give sample_size.")
+            warn_of_percentages(data, totals > 0)
     return dataclasses.replace(grouped, notes=(*notes, *_describe(design, grouped)))
 
 

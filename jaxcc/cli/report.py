@@ -59,6 +59,7 @@ def with_flags(message: str) -> str:
     message = re.sub(r"\bwhere=\{'(\w+)': (\w+)\}", r"--where \1=\2", message)
     message = re.sub(r"\bunit='([^']+)'", r"--unit \1", message)
     message = re.sub(r"\b(joint|settled)=True\b", r"--\1", message)
+    message = re.sub(r"\bto by\b(?=[,.])", "to --by", message)
     message = message.replace("plus_group=True", "--plus-group")
     message = message.replace("growth=(Linf, K)", "--growth Linf,K")
     message = message.replace("periods=[YEAR]", "--periods YEAR")

@@ -38,14 +38,20 @@ def _of_year(model: "PopulationModel", rates: Rates, history: History) -> Yearly
 
 
 def outlook_of(
-    priors: "PopulationModel", key: Array, data: Any, unknowns: Any, years: int, given: Assumptions
+    priors: "PopulationModel",
+    key: Array,
+    data: Any,
+    unknowns: Any,
+    years: int,
+    given: Assumptions,
+    recruitment: str,
 ) -> Outlook:
-    """Set one draw on the eve of its future."""
+    """Set one draw on the eve of its future. Its `recruitment` is always the model's own."""
     if given.covariates is not None and priors.recruitment.covariates is None:
         raise DataError("The model's recruitment has no covariates: leave them out.")
     state = replay(priors, data, unknowns)
     model, past, history = state.world
-    grid, recruitment, seasons = model.grid, model.recruitment, model.grid.seasons
+    grid, curve, seasons = model.grid, model.recruitment, model.grid.seasons
     steps, keys = years * seasons, jax.random.split(key, 3)
 
     def either(again: Any, onward: Any, chosen: Array = given.again) -> Any:
@@ -54,13 +60,13 @@ def outlook_of(
     form = jax.random.categorical(keys[0], jnp.log(state.form_probability))
     events = np.flatnonzero(np.tile(model.recruits_in_season, years))
     known, each = state.deviations[form], len(events) // years
-    ahead = recruitment.deviations(jax.random.normal(keys[1], (len(events), grid.areas)), known[-1])
+    ahead = curve.deviations(jax.random.normal(keys[1], (len(events), grid.areas)), known[-1])
     deviations = either(jnp.concatenate([known[-each:], ahead[:-each]]), ahead)
-    effects = recruitment.shifts(grid.steps)
+    effects = curve.shifts(grid.steps)
     if given.covariates is None:
         coming = jnp.full(steps, effects[model.recruiting].mean())
     else:
-        coming = recruitment.shifts(steps, given.covariates)
+        coming = curve.shifts(steps, given.covariates)
     coming = either(coming.at[:seasons].set(effects[-seasons:]), coming)
     shifts = jnp.zeros((steps, grid.areas)).at[events].set(deviations) + coming[:, None]
 

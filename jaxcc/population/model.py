@@ -5,14 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-from jaxtyping import Array
 
 from jaxcc.errors import DataError, listing, whole_number
-from jaxcc.population.classes import Ages, Classes, Sizes
-from jaxcc.population.dynamics import at_class
-from jaxcc.population.labels import Labels, Source
-from jaxcc.population.observations import Observation, catch_in_weight
-from jaxcc.population.outlook import Assumptions, Outlook
+from jaxcc.population import future, innovations, views
+from jaxcc.population.classes import Ages, Classes
+from jaxcc.population.observations import Observation
 from jaxcc.population.parameters import (
     NONNEGATIVE,
     POSITIVE,
@@ -330,60 +327,17 @@ class PopulationModel(Part):
             "pool the rare classes."
         )
 
-    @property
-    def _times(self) -> np.ndarray:
-        """The time at which each step begins."""
-        return (np.asarray(self.years)[:, None] + np.cumsum(self.seasons) - self.seasons).ravel()  # type: ignore[no-any-return]
-
-    @property
-    def _labels(self) -> Labels:
-        labels = self.classes.labels
-        word = {Ages: "age", Sizes: "length"}.get(type(self.classes), "class")
-        first = labels[0] if self.recruitment.entry is None else None
-        ends = labels[self.fbar_classes][[0, -1]].tolist()
-        return Labels(labels, word, tuple(ends), first, *self.units)
-
-    @property
-    def _sources(self) -> dict[str, Source]:
-        return {name: part.source(self) for name, part in self.observations.items()}
-
-    @property
-    def _process_sources(self) -> dict[str, Source]:
-        from jaxcc.population.innovations import process_sources
-
-        return process_sources(self)
-
-    def _catch_in_weight(self, data: Any) -> np.ndarray:
-        return catch_in_weight(self, data)
-
-    def _at_age(self, data: Any, unknowns: Any) -> dict[str, Array]:
-        from jaxcc.population.coordinates import replay
-
-        found = at_class(*replay(self, data, unknowns).world)
-        return found | {"fbar": found["F"][:, self.fbar_classes].mean(1)}
-
-    def _outlook(
-        self, key: Array, data: Any, unknowns: Any, years: int, given: Assumptions, recruits: str
-    ) -> Outlook:
-        from jaxcc.population.future import outlook_of
-
-        return outlook_of(self, key, data, unknowns, years, given)
-
-    def _per_recruit(self, data: Any, unknowns: Any, weights: Array, F: Array) -> Any:
-        from jaxcc.population.future import per_recruit
-
-        return per_recruit(self, data, unknowns, weights, F)
-
-    def _standardised(self, data: Any, unknowns: Any) -> Any:
-        from jaxcc.population.innovations import standardised
-
-        return standardised(self, data, unknowns)
-
-    def _replicate(self, key: Array, data: Any, unknowns: Any) -> dict[str, Any]:
-        from jaxcc.population.coordinates import replay
-        from jaxcc.population.simulation import draw_data
-
-        return draw_data(key, replay(self, data, unknowns).world, data)
+    # What the analyses of a fit ask of either model.
+    _times = property(views.times)
+    _labels = property(views.labels)
+    _sources = property(views.sources)
+    _process_sources = property(innovations.process_sources)
+    _catch_in_weight = views.catch_in_weight
+    _at_age = views.at_age
+    _replicate = views.replicate
+    _standardised = innovations.standardised
+    _outlook = future.outlook_of
+    _per_recruit = future.per_recruit
 
     def _is_model_of(self, fit: "PopulationFit") -> bool:
         from jaxcc.population.prior_checks import is_fit_of

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
@@ -20,7 +20,6 @@ from jaxcc.population.parameters import (
     Limits,
     Part,
     Value,
-    is_fixed,
     spread_to,
 )
 from jaxcc.population.rates import ByFleet, Rates, by_class, rates_of
@@ -269,30 +268,3 @@ class Index(Lognormal):
             seen = self._pooled(seen, world.model.classes.labels.tolist())
         seen = seen.sum(1) if self.values.ndim == 1 else seen
         return seen * spread_to("Its catchability", self.catchability, seen.shape, "time, class")
-
-
-def catch_in_weight(model: "PopulationModel", data: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Return each year's whole observed catch, or NaN where no one observation gives it."""
-    weights = [
-        model.weight if fleet.weight is None else fleet.weight for fleet in model.fleets.values()
-    ]
-    for name, part in model.observations.items():
-        if not isinstance(part, Catch) or (part.part, part.fleets, part.area) != (
-            "total",
-            None,
-            None,
-        ):
-            continue
-        values = data[name]
-        if part.measure == "numbers":
-            shapes = ((), values.shape[1:], values.shape)
-            if (
-                values.ndim == 1
-                or len(weights) > 1
-                or not (is_fixed(weights[0]) and weights[0].shape in shapes)
-            ):
-                continue
-            values = values * weights[0]
-        total = np.nansum(values.reshape(len(model.years), -1), 1)
-        return np.where(total > 0, total, np.nan)
-    return np.full(len(model.years), np.nan)

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -293,3 +294,11 @@ def test_the_command(cli, tmp_path):
     refused = cli("mortality", path, "--periods", "2021")
     assert refused.exit_code == 2
     assert "--joint" in refused.stderr
+
+
+def test_the_coverage_study_prints_a_row_for_each_estimator(cli, tmp_path):
+    words = ["study", "mortality-coverage", "--methods", "heincke", "--replicates", 5, "--seed", 1]
+    name, coverage, *_ = cli(*words, "--output", tmp_path / "a.csv").stdout.splitlines()[2].split()
+    cells = pd.read_csv(tmp_path / "a.csv")
+    assert (name, len(cells)) == ("heincke", 72)
+    assert float(coverage) == pytest.approx(cells["coverage"].mean(), abs=1e-3)

@@ -22,6 +22,7 @@ def _run(
     build: Callable[[], "Study"],
     inputs: list[Path],
     draw: Callable[["StudyResult"], "Figure"] | None,
+    brief: Callable[["StudyResult"], str] | None,
     replicates: Annotated[
         int | None, option("Replicates of each scenario. Default: the study's own.", "N")
     ] = None,
@@ -62,27 +63,29 @@ def _run(
         if result.reused:
             say(f"{result.reused:,} replicates were already in {out}.")
         deliver(
-            result.summary(), lambda: format_table(result.brief()),
+            result.summary(), lambda: brief(result) if brief else format_table(result.brief()),
             (lambda: draw(result)) if draw else result.plot, **report
         )  # fmt: skip
 
 
 def study_command(
     draw: Callable[["StudyResult"], "Figure"] | None = None,
+    brief: Callable[["StudyResult"], str] | None = None,
 ) -> Callable[[Callable[..., "Study"]], Callable[..., None]]:
     """Turn a function of a study's own options, which returns the study, into a subcommand.
 
-    `draw` replaces the usual plot of the summary, and may use the replicates.
+    `draw` replaces the usual plot of the summary, and may use the replicates. `brief` replaces
+    the printed table.
     """
 
     def decorate(build: Callable[..., "Study"]) -> Callable[..., None]:
         own = inspect.signature(build).parameters
-        common = list(inspect.signature(_run).parameters.values())[3:]
+        common = list(inspect.signature(_run).parameters.values())[4:]
 
         def command(**given: Any) -> None:
             mine = {name: given.pop(name) for name in own}
             inputs = [value for value in mine.values() if isinstance(value, Path)]
-            _run(lambda: build(**mine), inputs, draw, **given)
+            _run(lambda: build(**mine), inputs, draw, brief, **given)
 
         every = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own.values(), *common)]
         command.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]

@@ -3,13 +3,27 @@
 from typing import TYPE_CHECKING, Annotated
 
 from jaxcc.cli.options import Text, option
+from jaxcc.cli.report import format_table
 from jaxcc.cli.studies.command import study_command
 
 if TYPE_CHECKING:
+    from jaxcc.studies.result import StudyResult
     from jaxcc.studies.study import Study
 
 
-@study_command()
+def _by_estimator(result: "StudyResult") -> str:
+    """Sum the main design up, since it has hundreds of rows."""
+    if len(result.options["scenarios"]) < 20:
+        return format_table(result.brief())
+    table = result.summary().groupby("estimator", sort=False).agg(
+        coverage=("coverage", "mean"), worst_coverage=("coverage", "min"),
+        interval_score=("interval_score", "mean"), failures=("failures", "sum"),
+    )  # fmt: skip
+    title = "Over all scenarios; --output or --json gives each one"
+    return f"{title}\n{format_table(table.reset_index(), table.columns[:3].tolist())}"
+
+
+@study_command(brief=_by_estimator)
 def mortality_coverage(
     design: Annotated[
         str, option("main, or stress for runs of year classes, ageing error and trends.", "NAME")

@@ -5,24 +5,19 @@ import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxcc.errors import DataError, listing, whole_number
 from jaxcc.inference.estimates import Estimates
-from jaxcc.inference.optimum import as_working
 from jaxcc.population import estimation
 from jaxcc.population.estimated import PopulationEstimate
 from jaxcc.population.estimation import MAX_ITERATIONS, Data
 from jaxcc.population.fitting import checked_fit
-from jaxcc.population.labels import Labels, Source
-from jaxcc.population.lognormal import future
+from jaxcc.population.lognormal import future, views
 from jaxcc.population.lognormal.density import UNSEEN_SD
 from jaxcc.population.lognormal.objective import LognormalObjective
-from jaxcc.population.lognormal.stock import Biology, Stock
+from jaxcc.population.lognormal.stock import Biology
 from jaxcc.population.lognormal.structure import build_structure, series_names
-from jaxcc.population.outlook import Assumptions, Outlook
 from jaxcc.population.stock_data import StockData
 
 if TYPE_CHECKING:
@@ -178,71 +173,16 @@ class LognormalModel:
         fit.posterior.checked()
         return fit
 
-    @property
-    def _labels(self) -> Labels:
-        stock = self.stock
-        return Labels(stock.ages, "age", stock.fbar, stock.ages[0], *stock.units)
-
-    @property
-    def _sources(self) -> dict[str, Source]:
-        return {
-            name: Source(self.years * 1.0, self.stock.ages if x.ndim > 1 else None, survey=i > 0)
-            for i, (name, x) in enumerate(self.data.items())
-        }
-
-    @property
-    def _process_sources(self) -> dict[str, Source]:
-        years, ages, groups = (
-            self.years[1:] * 1.0,
-            self.stock.ages,
-            self._objective.structure.groups,
-        )
-        youngest = ages[[groups.index(state) for state in range(max(groups) + 1)]]
-        return {
-            "recruits": Source(years),
-            "survival": Source(years, ages[1:]),
-            "F": Source(years, youngest),
-        }
-
-    def _catch_in_weight(self, data: Data) -> np.ndarray:
-        total = np.nansum(data["catch"] * self.stock.catch_weight, 1)
-        return np.where((total > 0) | self.stock.closed, total, np.nan)
-
-    def _stock(self, unknowns: Data) -> Stock:
-        return as_working(self._objective).stock(unknowns["states"][..., None])  # type: ignore[no-any-return]
-
-    def _at_age(self, data: Data, unknowns: Data) -> dict[str, Array]:
-        stock = self._stock(unknowns)
-        found = {"N": jnp.exp(stock.log_N), "F": stock.F, "fbar": stock.yearly()["fbar"]}
-        return {name: x[..., 0] for name, x in found.items()}
-
-    def _outlook(
-        self, key: Array, data: Data, unknowns: Data, years: int, given: Assumptions, recruits: str
-    ) -> Outlook:
-        return future.outlook_of(
-            key, unknowns["values"], self._stock(unknowns), years, given, recruits
-        )
-
-    def _per_recruit(self, data: Data, unknowns: Data, weights: Array, F: Array) -> Any:
-        return future.per_recruit(self._stock(unknowns), weights, F)
-
-    def _standardised(self, data: Data, unknowns: Data) -> Any:
-        return as_working(self._objective).standardised(
-            unknowns["values"], unknowns["states"], data
-        )
-
-    def _replicate(self, key: Array, data: Data, unknowns: Data) -> dict[str, Any]:
-        objective, at = as_working(self._objective), (unknowns["values"], unknowns["states"])
-        expected, new = objective.observe(key, *at, data)
-        old, again = (objective.standardised(*at, x)[1] for x in (data, new))
-        return {
-            name: {
-                "expected": expected[name],
-                "values": new[name],
-                "misfits": jnp.stack([jnp.nansum(x[name] ** 2) for x in (old, again)]),
-            }
-            for name in data
-        }
+    # What the analyses of a fit ask of either model.
+    _labels = property(views.labels)
+    _sources = property(views.sources)
+    _process_sources = property(views.process_sources)
+    _catch_in_weight = views.catch_in_weight
+    _at_age = views.at_age
+    _outlook = views.outlook
+    _per_recruit = views.per_recruit
+    _standardised = views.standardised
+    _replicate = views.replicate
 
     def _is_model_of(self, fit: "PopulationFit") -> bool:
         from jaxcc.population.lognormal.sampling import is_fit_of
