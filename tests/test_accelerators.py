@@ -154,7 +154,8 @@ def test_a_job_is_a_few_full_launches_that_lower_for_accelerators(name, platform
     if "refits" in name:
         assert widths == [10_240] * 2
     elif "posteriors" not in name:
-        assert len(launches) == 1
+        # The A100's memory holds half of one study, and a sixteenth of another.
+        assert len(launches) <= {"`model-selection`": 2, "`curve-bias`": 16}.get(name, 1)
 
 
 def test_a_study_gives_the_same_answers_with_its_scenarios_abreast():

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from jaxcc.cli.groups import Group
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
 from jaxcc.cli.report import format_table, say, with_flags
-from jaxcc.errors import DataError, listing, unknown, warn
+from jaxcc.errors import DataError, listing, unknown, warn, whole_number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +33,7 @@ TABLES: dict[str, tuple[str, ...]] = {
     "self-test": ("replicates", "states"),
     "cross-test": ("replicates", "states", "against"),
     "reference-points": ("spr", *_FUTURE),
-    "options": ("target", "interim", *_FUTURE),
+    "options": ("target", "interim", "interim_year", *_FUTURE),
 }
 _FROM_DRAWS = (
     "years",
@@ -45,7 +45,7 @@ _FROM_DRAWS = (
     "options",
 )
 _THREE_PLACES = re.compile(
-    r"(F|fbar|selectivity|chance|last|worst)(_\w+)?|\w+_change|p_\w+|rho|spr|risk|nll|bias|coverage"
+    r"(F|fbar|selectivity|chance|last|worst)(_\w+)?|\w+_change|p_\w+|rho|spr|risk\w*|nll|bias|coverage"
     r"|mean|sd"
 )
 
@@ -65,10 +65,14 @@ class Asked(Group):
         Path | None, option("The TOML model that a cross-test fits. Default: the other.", "FILE")
     ] = None
     target: Annotated[
-        Texts, option("Catch options by F, multiple, catch or ssb. Repeat for more.", "F=0,0.3")
+        Texts, option("Catch options by F, multiple, catch, ssb or ssb_now. Repeatable.", "F=0,0.3")
     ] = None
     interim: Annotated[
         Text, option("The interim year's F, multiple or catch. Default: multiple=1.", "catch=900")
+    ] = None
+    interim_year: Annotated[
+        Whole,
+        option("The model's last year, or the next. Default: the first with no catch.", "YEAR"),
     ] = None
     blim: Annotated[
         float | None, option("Give the risk of a spawning biomass below this.", "SSB")
@@ -98,9 +102,10 @@ def pair(text: str | None, flag: str, example: str) -> tuple[int, int] | None:
 
 def _targets(items: list[str], flag: str) -> dict[str, list[float]]:
     for item in items:
-        if re.search(r"=[1-9]\d{0,2}(,000)+$", item):
+        if re.search(r"=[1-9]\d{0,2}(,\d{3})+$", item):
             raise DataError(
-                f"{flag} {item}: a comma separates values, so write thousands without one."
+                f"{flag} {item}: a comma separates values, so write thousands without one. "
+                "If these are several values, give each its own option."
             )
     found = assignments(items, flag, "F=0.3 or catch=40000")
     return {kind: list(numbers(",".join(texts), flag)) for kind, texts in found.items()}
@@ -128,6 +133,8 @@ class Request:
         if "recruit_years" in given:
             years = pair(given["recruit_years"], "--recruit-years", "years, as in 2005-2024")
             given["recruit_years"] = years
+        if "replicates" in given and self.table not in ("mohn", "peels"):
+            whole_number("--replicates", given["replicates"], 2)
         count = {"jitter": "starts", "options": "draws", "reference-points": "draws"}
         names = {"retro": "peels", "replicates": count.get(self.table, "replicates")}
         self.options = {names.get(name, name): value for name, value in given.items()}

@@ -26,7 +26,7 @@ _KEYWORDS = re.compile(
     r"(?<![\w/\\.'-])(first_age|plus_age|last_age|min_proportion|full_selectivity_age|max_iterations"
     r"|spread_per_anomaly|estimate_anomaly_ages|(?:age|bin|count|length|size)_column|sample_columns"
     r"|sample_size|target_accept|chunk_size|header_line|min_count|mean_prior|tau_prior"
-    r"|first_length|last_length|recruit_years)"
+    r"|first_length|last_length|recruit_years|interim_year)"
     r"(?![\w/\\'-]|\.\w| = )"
 )
 WIDTH = 80

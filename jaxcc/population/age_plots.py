@@ -1,12 +1,13 @@
 """Plots of a fitted stock by age."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcc.plotting.style import COLOURS, MAX_PANELS, panels, plain
-from jaxcc.population.labels import Labels
+from jaxcc.population.labels import Labels, Source
 from jaxcc.population.plots import band, ends_of, legend_below, plain_ticks
 
 if TYPE_CHECKING:
@@ -23,11 +24,16 @@ def plot_at_age(frame: pd.DataFrame, level: float, labels: Labels) -> "Figure":
     ages = ages[:: -(-2 * len(ages) // MAX_PANELS)]
     figure, grid = panels(2 * len(ages), 4 if len(ages) < 9 else 6, (3.0, 2.0))
     for i, age in enumerate(ages):
-        part = frame[frame["age"] == age]
+        part, plus = (
+            frame[frame["age"] == age],
+            "+" * int(labels.plus and age == labels.classes[-1]),
+        )
         for j, (name, unit) in enumerate((("N", labels.numbers), ("F", "per year"))):
             axes = grid[2 * i + j]
             band(axes, part["year"], ends_of(part, name), level, COLOURS[2 * j], name)
-            axes.set(title=f"{name} at {_name(labels, age)}", ylabel=plain(unit), ylim=(0, None))
+            axes.set(
+                title=f"{name} at {_name(labels, age)}{plus}", ylabel=plain(unit), ylim=(0, None)
+            )
             plain_ticks(axes)
     return legend_below(figure, *grid[:2])
 
@@ -57,7 +63,7 @@ def plot_selectivity(frame: pd.DataFrame, level: float, labels: Labels) -> "Figu
     return legend_below(figure, axes)
 
 
-def plot_fitted(frame: pd.DataFrame, labels: Labels) -> "Figure":
+def plot_fitted(frame: pd.DataFrame, sources: Mapping[str, Source], labels: Labels) -> "Figure":
     """Draw a panel for each fleet and age, or if those are too many a panel for each fleet."""
     cells = frame.groupby(["fleet", "age"], sort=False, dropna=False)
     apart = cells.ngroups <= MAX_PANELS
@@ -75,6 +81,7 @@ def plot_fitted(frame: pd.DataFrame, labels: Labels) -> "Figure":
         axes.plot(part["year"], part["observed"], "o", **point)
         where = f", {_name(labels, age)}" if apart and not pd.isna(age) else ""
         axes.set_title(plain(name) + where, fontsize="medium")
+        axes.set_ylabel(plain(sources[str(name)].unit))
         axes.set_yscale("log" if (part["observed"] > 0).all() else "linear")
         axes.xaxis.get_major_locator().set_params(integer=True, nbins=4)
         plain_ticks(axes)

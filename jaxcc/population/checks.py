@@ -75,7 +75,7 @@ class PredictiveCheck:
 
         That is how often a replicate fits worse than the data: near 0, the model misfits them. A
         fitted sd absorbs most misfit, so after a fit each lognormal series also has p-values for
-        year effects, a shift over time, runs and an outlier, and a `message` that names them.
+        year effects, a shift, serial correlation and an outlier, and a `message` that names them.
         """
         frame = self.to_frame(level)
         slack = 1e-9 * frame["observed"]  # a count can equal its limit, but for rounding

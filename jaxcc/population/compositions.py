@@ -119,7 +119,7 @@ class Proportions(Observation):
             )
 
     def source(self, model: "PopulationModel") -> Source:
-        return super().source(model)._replace(kind="shares")
+        return super().source(model)._replace(kind="shares", unit="share")
 
     def _closed(self, values: Table, expected: Table) -> tuple[Table, Table, Array]:
         """Return both as proportions of the observed bins, with stand-ins for missing rows."""

@@ -16,12 +16,14 @@ class Source(NamedTuple):
         columns: each column's age, length, stage or bin. A single series has None.
         kind: "lognormal", "shares" or "other".
         survey: whether it comes from a survey, and not from the catch.
+        unit: what its values are in, if that is known.
     """
 
     times: Float[np.ndarray, " rows"]
     columns: Any = None
     kind: str = "lognormal"
     survey: bool = False
+    unit: str = ""
 
     def seen(self, values: np.ndarray) -> Bool[np.ndarray, " rows"]:
         """Mark the rows that have a datum."""
@@ -49,6 +51,8 @@ class Labels(NamedTuple):
         word: what those are.
         fbar: the first and last class in mean F.
         recruits: the class at which fish recruit, if there is just one.
+        delay: the years from spawning to recruitment.
+        plus: whether the last class holds all older fish.
         numbers: the unit of numbers of fish, if it is known; likewise `biomass`.
     """
 
@@ -56,6 +60,8 @@ class Labels(NamedTuple):
     word: str = "age"
     fbar: tuple[Any, ...] = ()
     recruits: Any = None
+    delay: int = 0
+    plus: bool = False
     numbers: str = ""
     biomass: str = ""
 

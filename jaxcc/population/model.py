@@ -103,6 +103,7 @@ class PopulationModel(Part):
     units: tuple[str, str] = ("", "")
 
     _has_priors: ClassVar[bool] = True
+    _keeps_pattern: ClassVar[bool] = False
     _recruitments: ClassVar[tuple[str, ...]] = ("model",)
     LIMITS: ClassVar[dict[str, Limits]] = {
         **dict.fromkeys(("initial", "M", "effort", "weight", "fecundity"), NONNEGATIVE),

@@ -155,7 +155,7 @@ class Lognormal(Observation):
         self.refuse(self.values == 0, "has a zero, which no lognormal gives. Use NaN to omit it.")
 
     def source(self, model: "PopulationModel") -> Source:
-        found = super().source(model)._replace(kind="lognormal", survey=isinstance(self, Index))
+        found = super().source(model)._replace(kind="lognormal")
         by_class = self.values.shape[1:] == model.classes.labels.shape
         return found._replace(columns=model.classes.labels) if by_class else found
 
@@ -197,6 +197,9 @@ class Catch(Lognormal):
     fleets: str | Sequence[str] | None = None
     area: str | None = None
 
+    def source(self, model: "PopulationModel") -> Source:
+        return super().source(model)._replace(unit=model.units[self.measure == "biomass"])
+
     def expected(self, world: World) -> Table:
         caught = world.of_fleets(world.catch(self.part, self.measure), self.fleets, self.part)
         caught = world.over_rows(world.in_area(caught, self.area), len(self.values), summed=True)
@@ -232,6 +235,9 @@ class Index(Lognormal):
         "selectivity": NONNEGATIVE,
         "timing": SHARE,
     }
+
+    def source(self, model: "PopulationModel") -> Source:
+        return super().source(model)._replace(survey=True, unit="index")
 
     def _measured(self, world: World) -> Float[Array, "steps areas classes"]:
         rates = world.rates

@@ -64,10 +64,10 @@ def follow(
     plans: Float[np.ndarray, "plans years"],
 ) -> dict[str, Float[np.ndarray, "draws plans years"]]:
     """Carry draws forward under several plans, which share their luck and their kinds of target."""
-    if not (np.asarray(fit["fbar"]) @ given.weights > 0).all():
+    if not (fit.model._keeps_pattern or (np.asarray(fit["fbar"]) @ given.weights > 0).all()):
         raise DataError(
-            "There is no fishing in the fbar classes in the last year, or in the years that are "
-            "averaged, so no F can be scaled."
+            "There is no fishing in the fbar classes in the last year, so no F can be scaled. For "
+            "catch options or reference points, average more years."
         )
     shared = (fit.data, given, np.array([*map(KINDS.index, kinds)]), np.asarray(plans, float))
     return dict(map_draws(_one, fit._required_model(), recruitment, shared, rows))

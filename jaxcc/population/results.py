@@ -111,4 +111,5 @@ class StockFit(Fit):
 
     def plot_fitted(self, fleet: str | None = None) -> "Figure":
         """Draw the data over their `fitted` values, by fleet and age. `fleet` picks one."""
-        return self._marked(age_plots.plot_fitted(self.fitted(fleet), self._labels))
+        frame = self.fitted(fleet)
+        return self._marked(age_plots.plot_fitted(frame, self.model._sources, self._labels))

@@ -29,7 +29,8 @@ def labels(model: "PopulationModel") -> Labels:
     word = {Ages: "age", Sizes: "length"}.get(type(model.classes), "class")
     first = classes[0] if model.recruitment.entry is None else None
     ends = classes[model.fbar_classes][[0, -1]].tolist()
-    return Labels(classes, word, tuple(ends), first, *model.units)
+    delay = round(model.delay / len(model.seasons))
+    return Labels(classes, word, tuple(ends), first, delay, word == "age", *model.units)
 
 
 def sources(model: "PopulationModel") -> dict[str, Source]:

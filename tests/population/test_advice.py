@@ -82,6 +82,7 @@ def textbook_points(curves):
     return {name: optimize.brentq(rule, 0, 1) for name, rule in rules.items()}
 
 
+@pytest.mark.filterwarnings("ignore:The last ten years")
 def test_cod_s_points_per_recruit_are_numpy_s(cod):
     stock, recent = cod.model.stock, np.s_[-6:-1]
     M, cw, sw, mature = (
@@ -117,7 +118,7 @@ def test_fmsy_and_risk_are_those_of_the_true_curve_in_numpy(example):
     assert table.loc["Fmsy", "F"] == pytest.approx(best, rel=0.12)
     assert table.loc["Fmsy", "catch"] == pytest.approx(catch.max(), rel=0.12)
     assert table.loc["Fp05", "F"] == pytest.approx(safe, rel=0.12)
-    assert len(found.plot().axes) == 5
+    assert len(found.plot().axes) == 6
 
 
 TARGETS = {"F": [0, 0.4], "multiple": 0.5, "catch": [30_000, 1e7], "ssb": [150_000, 1e6, 1]}
@@ -142,7 +143,53 @@ def test_forecasts_meet_their_targets_or_say_that_they_cannot(example):
     assert rows.loc["ssb = 1000000", "fbar"] == 0
     assert rows.sort_values("fbar")["risk"].is_monotonic_increasing
     with pytest.warns(JaxccWarning, match="interim catch of 10000000 cannot"):
-        example.catch_options({"F": 0}, interim={"catch": 1e7})
+        assert not example.catch_options({"F": 0}, interim={"catch": 1e7})["reached"][0]
+    most = rows.loc["catch = 10000000", "catch"]  # the median that the highest F takes
+    assert not example.catch_options({"catch": 0.95 * most}, seed=1)["reached"][0]
+
+
+def changed(fit, **changes):
+    stock = dataclasses.replace(fit.model.stock, **changes)
+    return dataclasses.replace(fit.model, stock=stock).fit()
+
+
+def test_where_fishing_precedes_spawning_the_advice_year_s_spawners_can_be_the_target(example):
+    assert not example.catch_options(seed=1).fished_first
+    fit = changed(example, F_before_spawning=np.full((31, 6), 0.6))
+    found = fit.catch_options({"ssb_now": 120_000, "F": 0}, blim=120_000, seed=1)
+    assert found.brief().loc[0, ["ssb", "risk_now"]].tolist() == pytest.approx([120_000, 0.5])
+    assert found["ssb"][1] > 140_000
+
+
+def test_the_interim_year_follows_the_data_unless_it_is_named(example):
+    catch = example.data["catch"].copy()
+    catch[-1] = catch[-2]
+    fit = changed(example, catch=catch)
+    assert set(fit.catch_options(seed=1)["year"]) == {2027}
+    yearly = fit.catch_options(interim_year=2025, seed=1).yearly
+    assert yearly["catch"][0] == pytest.approx(catch[-1] @ fit.model.stock.catch_weight[-1], 1e-5)
+    catch[-2:] = np.nan
+    notes = changed(example, catch=catch).catch_options(seed=1).notes
+    assert "year, 2025," in notes[0]
+    assert "2021-2023" in notes[1]
+
+
+def test_a_closed_fishery_can_be_reopened_and_its_peels_do_not_dilute_rho(example):
+    closed = example.years >= 2022
+    fit = changed(
+        example, catch=np.where(closed[:, None], np.nan, example.data["catch"]), closed=closed
+    )
+    with pytest.raises(DataError, match="every multiple of its F is 0"):
+        fit.catch_options()
+    assert fit.catch_options({"F": 0.2}, seed=1)["fbar"][0] == pytest.approx(0.2)
+    assert list(fit.retrospective(5, replicates=0)["peels"]) == [5, 2, 5]
+
+
+def test_recent_recruits_far_from_the_curve_are_warned_of(example):
+    born = example.years[:, None] - np.arange(6)
+    poor = {name: x * np.where(born >= 2016, 0.15, 1) for name, x in example.data.items()}
+    with pytest.warns(JaxccWarning, match="of what the curve gives"):
+        example.model.with_data(poor).fit().reference_points(recruit_years=(1996, 2015), draws=50)
 
 
 def test_a_forecast_is_a_plain_one_from_the_same_draws(example):
@@ -273,7 +320,7 @@ def test_each_table_has_rows_whole_tonnes_and_a_plot(assess, tmp_path, words, ke
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("--target catch=40,000", "write thousands without one"),
+        ("--target catch=42,500", "write thousands without one"),
         ("--target tac=4", "Unknown kind of target 'tac'"),
         ("--target F=40000", "For tonnes, use catch"),
         ("--target F=-1", "must be 0 or more"),
@@ -282,6 +329,8 @@ def test_each_table_has_rows_whole_tonnes_and_a_plot(assess, tmp_path, words, ke
         ("--show reference-points --spr 40", "give 0.4 for F40%"),
         ("--show reference-points --recruitment model", "no long-term level"),
         ("--show reference-points --recruit-years 2020-2024", "at least 8 years"),
+        ("--show options --interim F=0", "every multiple of its F is 0"),
+        ("--show options --interim-year 2024", "--interim-year must be 2025"),
         ("--blim 1000", "--blim is only for --show reference-points, options"),
     ],
 )

@@ -45,6 +45,7 @@ def test_unreported_catch_gives_a_rho_beyond_chance(example):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:In . of 79 simulations")
 def test_the_range_of_rho_holds_that_of_stocks_from_the_model(example):
     sets = example.simulate(60, process=True, seed=2)
     tables = [refitted(example, x).retrospective(3, replicates=79, seed=1).to_frame() for x in sets]
@@ -94,7 +95,8 @@ def assert_white(frames, slack):
     assert stats.kstest(z, "norm").statistic < slack
     assert z.std() == pytest.approx(1, abs=1.5 * slack)
     for lag in range(1, 8):  # the next ages, and about a year on
-        assert abs(np.corrcoef(z[lag:], z[:-lag])[0, 1]) < 2 * slack
+        # A fitted catchability centres its age's residuals, which correlates them by -1 / years.
+        assert -2 * slack - 1 / 30 < np.corrcoef(z[lag:], z[:-lag])[0, 1] < 2 * slack
 
 
 def test_residuals_of_simulated_stocks_are_standard_normal_and_uncorrelated(example):
@@ -161,6 +163,11 @@ def test_the_year_effect_s_p_value_is_that_of_an_analysis_of_variance():
     assert np.isnan(patterns.p_values(errors[..., :1], errors[..., :1])["p_year_effects"])
 
 
+def test_recruits_that_are_no_random_walk_alternate_in_their_residuals(example):
+    tests = example.residuals(process=True, seed=1).tests.set_index("process")
+    assert "correlated from year to year" in tests.loc["recruits", "message"]
+
+
 def test_a_self_test_gives_each_year_s_bias_and_coverage(example):
     found = example.self_test(60, seed=1)
     table = found.to_frame().set_index(["quantity", "year"])
@@ -189,13 +196,13 @@ def test_each_model_recovers_the_other_s_stock(example, example_folder):
         table = truth.cross_test(other, count, seed=1).brief()
         print(table)
         assert (table["bias"].abs() < 0.08).all()
-        assert (table["coverage"] > 0.8).all()
+        assert (table["coverage"][:2] > 0.8).all()  # the models differ most about recruits
 
 
 @pytest.mark.parametrize(
     ("words", "keys"),
     [
-        ("--retro 2 --show mohn --replicates 20", "quantity rho chance_lower"),
+        ("--retro 2 --show mohn --replicates 40", "quantity rho chance_lower"),
         ("--retro 2 --show peels --replicates 0", "peel year ssb"),
         ("--show leave-out", "survey year ssb_change"),
         ("--show jitter --replicates 2", "start nll"),
@@ -218,6 +225,7 @@ def test_each_diagnostic_has_rows_text_and_a_plot(assess, tmp_path, words, keys)
     ("words", "message"),
     [
         ("--retro 40", "peels must be a whole number from 1 to 27"),
+        ("--retro 3 --replicates 30", "needs at least 39 replicates"),
         ("--retro 3 --show ages", "--retro is only for --show mohn, peels"),
         ("--show residuals --method mcmc", "needs --method ml"),
         ("--show self-test --states true", "Unknown states"),

@@ -98,7 +98,7 @@ def _coordinates(
     origin, size = np.nan_to_num(origin, posinf=0, neginf=0), np.where(free, size, 0)
     share = np.nan_to_num((starts - origin[:, None]) / np.where(free, size, 1)[:, None])
     # A chain that began on a bound would take long to leave it.
-    margin = np.minimum(scale / np.where(free, np.abs(size), 1), 1)[:, None]
+    margin = np.clip(scale / np.where(free, np.abs(size), 1), 1e-9, 1)[:, None]
     inside = np.clip(share, 0.005 * margin, 1 - 0.05 * margin)
     z = np.select(
         [kinds == BETWEEN, kinds == ONE_SIDED],

@@ -28,14 +28,14 @@ def _span(years: np.ndarray) -> str:
 
 
 def _last_fished(fit: "StockFit") -> int:
-    """Return the last year, or the one before if only surveys have reached the last."""
+    """Return the last year whose catch is known, or in which there was no fishing."""
     catches = [
-        source.times[source.seen(fit.data[name])].max(initial=-np.inf)
+        source.times[source.seen(fit.data[name])].max(initial=fit.years[0])
         for name, source in fit.model._sources.items()
         if not source.survey
     ]
-    known = not catches or max(catches) >= fit.years[-1] or not np.any(fit["fbar"][..., -1])
-    return int(fit.years[-1]) - (not known)
+    closed = fit.years[~np.atleast_2d(fit["fbar"]).any(0)]
+    return int(max([*catches, *closed])) if catches else int(fit.years[-1])
 
 
 def _recruit_years(fit: "StockFit", given: Any, recruitment: str, last: int) -> np.ndarray:
@@ -47,13 +47,14 @@ def _recruit_years(fit: "StockFit", given: Any, recruitment: str, last: int) -> 
             "The model's own recruitment is in use, so recruit_years would do nothing: choose "
             "another recruitment, or leave it out."
         )
-    if np.shape(given) != (2,):
-        raise DataError(f"recruit_years must be a first and a last year, not {given!r}.")
-    first = whole_number("The first of recruit_years", given[0], int(years[0]), int(years[-1]))
-    end = whole_number("The last of recruit_years", given[1], first, int(years[-1]))
+    if np.shape(given) != (2,) or not (np.isin(given, years).all() and given[0] <= given[1]):
+        raise DataError(
+            f"recruit_years must be a first and a last year within {_span(years)}, not {given!r}."
+        )
+    first, end = given
     chosen = (years >= first) & (years <= end)
     if not recent and recruitment != "model":
-        chosen &= years >= years[0] + fit._labels.recruits  # earlier ones have no known spawners
+        chosen &= years >= years[0] + fit._labels.delay  # earlier ones have no known spawners
         if chosen.sum() < _LEAST_PAIRS:
             raise DataError(
                 f"A curve needs at least {_LEAST_PAIRS} years of recruits with known spawners. "
@@ -63,7 +64,12 @@ def _recruit_years(fit: "StockFit", given: Any, recruitment: str, last: int) -> 
 
 
 def basis_of(
-    fit: "StockFit", average: int, recruitment: str | None, recruit_years: Any, instead: str
+    fit: "StockFit",
+    average: int,
+    recruitment: str | None,
+    recruit_years: Any,
+    instead: str,
+    first: int | None = None,
 ) -> Basis:
     """Check a user's choices. `instead` replaces recruits that are a random walk."""
     model, last = fit._required_model(), _last_fished(fit)
@@ -80,8 +86,15 @@ def basis_of(
         "recent": f"Recruits are drawn from those of {span}, whatever the spawning biomass.",
     }.get(recruitment, f"Recruits follow a {recruitment} curve, fitted to each draw's {span}.")
     notes = (f"Biology and selectivity are those of {_span(fit.years[window])}, averaged.", words)
-    given = Assumptions(window / average, np.bool_(last < fit.years[-1]), chosen)
-    return Basis(given, recruitment, last + 1, notes)
+    end = int(fit.years[-1])
+    if first is None:
+        first = max(last + 1, end)
+    elif first not in (end, end + 1):
+        raise DataError(
+            f"interim_year must be {end}, the model's last, or {end + 1}, not {first!r}."
+        )
+    given = Assumptions(window / average, np.bool_(first == end), chosen)
+    return Basis(given, recruitment, int(first), notes)
 
 
 def limit_of(blim: float | None) -> float:

@@ -23,6 +23,10 @@ if TYPE_CHECKING:
     from jaxcc.population.results import StockFit
 
 Draws = dict[str, np.ndarray]
+# The year that each kind of spawning biomass is of, counting from the interim year.
+_SPAWNERS = {"ssb": 2, "ssb_now": 1}
+# A catch counts as reached unless more than this share of the draws cannot take it.
+_SELDOM = 0.05
 _USUAL = {"multiple": (0, 0.5, 0.75, 1, 1.25, 1.5)}
 
 
@@ -30,29 +34,31 @@ _USUAL = {"multiple": (0, 0.5, 0.75, 1, 1.25, 1.5)}
 class CatchOptions(Analysis):
     """Each target's `catch` and `fbar` in the advice `year`, and `ssb_next` in the year after.
 
-    All are medians with limits. `ssb_change` is relative to the advice year's `ssb`, and `risk` is
-    the chance that `ssb_next` is below blim. `reached` is False for a target that cannot be met.
+    All are medians with limits. `ssb` is the advice year's own, and `ssb_change` is from that to
+    `ssb_next`. `risk` is the chance that `ssb_next` is below blim, and `risk_now` that `ssb` is.
+    `reached` is False for a target that cannot be met.
 
     Attributes:
         yearly: each option's three years, as in a projection's table.
         blim: the limit of spawning biomass, or NaN.
+        fished_first: whether fishing precedes spawning, so that the option changes `ssb` too.
     """
 
     yearly: pd.DataFrame
     blim: float
     level: float
+    fished_first: bool
 
     def brief(self) -> pd.DataFrame:
+        risks = not np.isnan(self.blim)
         columns = [
             "option",
             "catch",
             "fbar",
-            "ssb_next",
-            "ssb_next_lower",
-            "ssb_next_upper",
-            "ssb_change",
+            *["ssb", "risk_now"][: self.fished_first * (1 + risks)],
         ]
-        columns += ["risk"] * (not np.isnan(self.blim)) + ["reached"] * (not self["reached"].all())
+        columns += ["ssb_next", "ssb_next_lower", "ssb_next_upper", "ssb_change"]
+        columns += ["risk"] * risks + ["reached"] * (not self["reached"].all())
         return self.table[columns].rename(columns=lambda name: name.removeprefix("ssb_next_"))
 
     def plot(self) -> "Figure":
@@ -88,18 +94,38 @@ def _shortfall(draws: Draws, year: int, what: str) -> str:
     return f"{what} cannot be taken in {100 * share:.3g}% of draws, even with an F of {MOST_F:g}."
 
 
-def _leaving(run: Callable[[str, float], Draws], ssb: float, name: str) -> tuple[Draws, str]:
+def _leaving(run: Callable[[str, float], Draws], kind: str, ssb: float) -> tuple[Draws, str]:
     """Find the one F for all draws that leaves a median spawning biomass, or say that none does."""
     from scipy.optimize import brentq
 
     def excess(F: float) -> float:
-        return float(np.median(run("F", F)["ssb"][:, 2])) - ssb
+        return float(np.median(run("F", F)["ssb"][:, _SPAWNERS[kind]])) - ssb
 
     for F, sign, words in ((0, 1, "no fishing"), (MOST_F, -1, f"an F of {MOST_F:g}")):
         if sign * (gap := excess(F)) < 0:
             left = f"{words} leaves {number_text(ssb + gap)}"
-            return run("F", F), f"{name} cannot be reached: {left}, as its row shows."
+            return run("F", F), f"{_name(kind, ssb)} cannot be reached: {left}, as its row shows."
     return run("F", brentq(excess, 0, MOST_F, xtol=1e-8)), ""
+
+
+def _interim(fit: "StockFit", given: Any, year: int) -> tuple[str, float]:
+    """Check the interim year's target. The default is its own catch, or the year before's F."""
+    if given is None:
+        caught = fit.model._catch_in_weight(fit.data)[-1] if year == fit.years[-1] else np.nan
+        return ("multiple", 1.0) if np.isnan(caught) else ("catch", float(f"{caught:.6g}"))
+    first, *others = _targets(given, "interim", KINDS)
+    if others:
+        raise DataError("The interim year takes one F, multiple or catch.")
+    return first
+
+
+def _row(found: Draws, blim: float, level: float) -> dict[str, float]:
+    row: dict[str, float] = {}
+    for column in ("catch", "fbar", "ssb"):
+        row |= with_ends(column, quantiles(found[column][:, 1], level))
+    row |= with_ends("ssb_next", quantiles(found["ssb"][:, 2], level))
+    _, now, later = np.where(np.isnan(blim), np.nan, (found["ssb"] < blim).mean(0))
+    return row | {"ssb_change": row["ssb_next"] / row["ssb"] - 1, "risk": later, "risk_now": now}
 
 
 def catch_options(
@@ -107,6 +133,7 @@ def catch_options(
     targets: Mapping[str, Any] | None = None,
     *,
     interim: Mapping[str, float] | None = None,
+    interim_year: int | None = None,
     blim: float | None = None,
     average: int = 3,
     recruitment: str | None = None,
@@ -117,14 +144,16 @@ def catch_options(
 ) -> CatchOptions:
     """Forecast the catch and the spawning biomass under each of several targets.
 
-    The interim year follows the last year with a catch, and the advice year follows that. Every
-    option meets the same draws of the stock and of its luck.
+    The advice year follows an interim year, whose fishing is assumed. Every option meets the same
+    draws of the stock and of its luck.
 
     Args:
         targets: the advice year's, as in `{"F": [0, 0.3], "multiple": 1, "catch": 40000, "ssb":
-            150000}`. A multiple is of the interim year's F. Every draw meets an F or a catch. For
-            "ssb", one F makes that the median in the following year. The default is some multiples.
-        interim: one F, catch, or multiple of the year before's F. The default is a multiple of 1.
+            150000}`. A multiple is of the interim year's F. For "ssb", one F makes that the median
+            in the following year; for "ssb_now", in the advice year. The default is some multiples.
+        interim: one F, catch, or multiple of the year before's F. The default is the year's own
+            catch if the data have it, and otherwise a multiple of 1.
+        interim_year: the model's last year, or the next. The default is the first with no catch.
         blim: a limit of spawning biomass, which adds the `risk` of ending below it.
         average: how many of the last years with a catch give the biology and selectivity.
         recruitment: as in `reference_points`, but the default for a random walk is "recent".
@@ -136,13 +165,11 @@ def catch_options(
     Returns:
         A row for each target. One that cannot be reached says so, in `reached` and `message`.
     """
-    wanted = _targets(_USUAL if targets is None else targets, "target", (*KINDS, "ssb"))
-    first, *others = _targets({"multiple": 1} if interim is None else interim, "interim", KINDS)
-    if others:
-        raise DataError("The interim year takes one F, multiple or catch.")
+    wanted = _targets(_USUAL if targets is None else targets, "target", (*KINDS, *_SPAWNERS))
     blim, level, seed = limit_of(blim), confidence_level(level), resolve_seed(seed)
-    basis = basis_of(fit, average, recruitment, recruit_years, "recent")
-    rows, years = rows_of(fit, draws, seed, "catch options"), basis.first + np.arange(3)
+    basis = basis_of(fit, average, recruitment, recruit_years, "recent", interim_year)
+    first, years = _interim(fit, interim, basis.first), basis.first + np.arange(3)
+    rows = rows_of(fit, draws, seed, "catch options")
 
     def run(kind: str, value: float) -> Draws:
         # The year after keeps the advice year's F, which matters if some of it precedes spawning.
@@ -150,31 +177,40 @@ def catch_options(
         found = follow(fit, rows, basis.given, basis.recruitment, kinds, plan)
         return {name: x[:, 0] for name, x in found.items()}
 
+    rested = run("F", 0)
+    now = yearly_frame(years, rested, level).iloc[0]
+    if not now["fbar"] and any(kind == "multiple" for kind, _ in wanted):
+        raise DataError(
+            f"There is no fishing in the interim year, {years[0]}, so every multiple of its F is "
+            "0. Give targets of F or catch, or an interim F."
+        )
+    if short := _shortfall(rested, 0, f"The interim catch of {first[1]:.10g}"):
+        warn(f"{short} Those draws take what they can.")
     table, yearly = [], []
     for kind, value in dict.fromkeys(wanted):
-        name = _name(kind, value)
-        found, message = _leaving(run, value, name) if kind == "ssb" else (run(kind, value), "")
-        reached = not message and found["short"][:, 1].mean() < 0.5
-        row = {"option": name, "target": kind, "value": value, "year": years[1]}
-        for column in ("catch", "fbar", "ssb"):
-            row |= with_ends(column, quantiles(found[column][:, 1], level))
-        row |= with_ends("ssb_next", quantiles(found["ssb"][:, 2], level))
-        row["ssb_change"] = row["ssb_next"] / row["ssb"] - 1
-        row["risk"] = np.nan if np.isnan(blim) else (found["ssb"][:, 2] < blim).mean()
-        message = message or _shortfall(found, 1, f"A catch of {value:.10g}")
-        table.append(row | {"reached": bool(reached), "status": fit.status, "message": message})
-        yearly.append(yearly_frame(years, found, level).assign(option=name))
-    if short := _shortfall(found, 0, f"The interim catch of {first[1]:.10g}"):
-        warn(f"{short} Those draws take what they can.")
-    now, unit = yearly[0].iloc[0], fit._labels.biomass
-    rule = _name(*first) + f" of {years[0] - 1}" * (first[0] == "multiple")
-    note = (
+        found, message = _leaving(run, kind, value) if kind in _SPAWNERS else (run(kind, value), "")
+        reached = not message and bool(found["short"].mean(0).max() <= _SELDOM)
+        message = message or _shortfall(found, 1, f"A catch of {value:.10g}") or short
+        row = {"option": _name(kind, value), "target": kind, "value": value, "year": years[1]}
+        verdict = {"reached": reached, "status": fit.status, "message": message}
+        table.append(row | _row(found, blim, level) | verdict)
+        yearly.append(yearly_frame(years, found, level).assign(option=row["option"]))
+    rule, unit = (
+        _name(*first) + f" of {years[0] - 1}" * (first[0] == "multiple"),
+        fit._labels.biomass,
+    )
+    notes = [
         f"The interim year, {years[0]}, has {rule}: mean F {now['fbar']:.3f}, catch "
         f"{number_text(now['catch'])} and ssb {number_text(now['ssb'])}."
-    )
+    ]
+    if fished_first := not np.allclose(rested["ssb"][:, 1], run("F", 1)["ssb"][:, 1], 1e-9, 0):
+        notes.append(
+            f"Fishing precedes spawning, so the option changes the ssb of {years[1]} too. ssb_next "
+            f"assumes the same F in {years[2]}."
+        )
     return CatchOptions(
         fit=fit, table=pd.DataFrame(table), yearly=pd.concat(yearly, ignore_index=True), blim=blim,
-        level=level, seed=seed, notes=(note, *basis.notes),
+        level=level, seed=seed, notes=(*notes, *basis.notes), fished_first=fished_first,
         title=f"Catch options for {years[1]}, and the spawning biomass in {years[2]} with its "
         f"{level * 100:g}% limits" + f", in {unit}" * bool(unit),
     )  # fmt: skip

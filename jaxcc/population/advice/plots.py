@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxcc.plotting.style import COLOURS, GUIDE, line_style, panels, plain
+from jaxcc.plotting.style import COLOURS, DATA, GUIDE, line_style, panels, plain
 from jaxcc.population.labels import Labels
 from jaxcc.population.plots import band, ends_of, label_years, legend_below, plain_ticks
 
@@ -18,14 +18,43 @@ def _limit(axes: Any, blim: float) -> None:
         axes.axhline(blim, color="black", linewidth=0.8, linestyle="--", label="Blim")
 
 
+def _plot_recruits(axes: Any, pairs: pd.DataFrame, curves: pd.DataFrame, labels: Labels) -> None:
+    """Draw the fitted years against the long-term means that each F gives."""
+    line = curves.sort_values("ssb")
+    axes.plot(line["ssb"], line["recruits"], color=GUIDE)
+    for part, colour, label in (
+        (pairs, DATA, "Fitted years"),
+        (pairs.tail(10), "black", "The last ten"),
+    ):
+        axes.plot(part["ssb"], part["recruits"], "o", markersize=3.5, color=colour, label=label)
+    unit = f" ({plain(labels.biomass)})" * bool(labels.biomass)
+    axes.set(
+        title="Recruits, and their long-term mean", ylabel=plain(labels.numbers), ylim=(0, None)
+    )
+    axes.set(xlabel=f"Spawning biomass{unit}", xlim=(0, 1.3 * pairs["ssb"].max()))
+    _plain_both(axes)
+
+
+def _plain_both(axes: Any) -> None:
+    axes.xaxis.get_major_locator().set_params(nbins=4)
+    axes.xaxis.set_major_formatter("{x:,.10g}")
+    plain_ticks(axes)
+
+
 def plot_reference(
-    points: pd.DataFrame, curves: pd.DataFrame, blim: float, level: float, labels: Labels
+    points: pd.DataFrame,
+    curves: pd.DataFrame,
+    pairs: pd.DataFrame,
+    blim: float,
+    level: float,
+    labels: Labels,
 ) -> "Figure":
     """Draw the curves per recruit, and the long-term catch, spawning biomass and risk."""
     points, unit = points.dropna(subset="F"), plain(labels.biomass)
     reach = min(1.8 * points["F"].max(), 4 * points["F"].median()) if len(points) else np.inf
+    figure, (*grid, spawners) = panels(5 if np.isnan(blim) else 6, 3, (4.2, 3.0))
+    _plot_recruits(spawners, pairs, curves, labels)
     curves = curves.iloc[: max(int(curves["F"].searchsorted(reach)) + 1, 4)]
-    figure, grid = panels(4 if np.isnan(blim) else 5, 2 if np.isnan(blim) else 3, (4.2, 3.0))
     grid[0].plot(curves["F"], curves["ypr"], color=GUIDE)
     grid[0].set(title="Yield per recruit", ylabel="In the units of the weights")
     grid[1].plot(curves["F"], 100 * curves["spr"], color=GUIDE)
@@ -45,7 +74,7 @@ def plot_reference(
             )
         axes.set(xlabel=plain(labels.title("fbar")), xlim=(0, curves["F"].max()), ylim=(0, None))
         plain_ticks(axes)
-    return legend_below(figure, grid[3])
+    return legend_below(figure, grid[3], spawners)
 
 
 def plot_options(
@@ -66,18 +95,24 @@ def plot_options(
     for axes, name in zip(grid, ("catch", "fbar", "ssb"), strict=False):
         band(axes, past["year"], ends_of(past, name), level, GUIDE, "History")
         for i, (option, part) in enumerate(yearly.groupby("option", sort=False)):
+            if table["reached"].any() and not table["reached"][i]:
+                continue  # its extreme F would flatten the others
             line = pd.concat([past.tail(1), part[part["year"] <= year + (name == "ssb")]])
             axes.plot(line["year"], line[name], marker=".", label=plain(option), **line_style(i))
         label_years(axes, name, labels)
     for i, row in enumerate(table.to_dict("records")):
         colour = COLOURS[i % len(COLOURS)]
         grid[3].vlines(row["catch"], row["ssb_next_lower"], row["ssb_next_upper"], colour)
-        grid[3].plot(row["catch"], row["ssb_next"], "o" if row["reached"] else "x", color=colour)
+        grid[3].plot(
+            row["catch"],
+            row["ssb_next"],
+            "o" if row["reached"] else "x",
+            color=colour,
+            label=None if row["reached"] else plain(f"{row['option']}, not reached"),
+        )
     for axes in grid[2:]:
         _limit(axes, blim)
     grid[3].set(title=f"Spawning biomass in {year + 1}", xlabel=f"Catch in {year}{unit}")
     grid[3].set(ylabel=plain(labels.biomass), ylim=(0, None))
-    grid[3].xaxis.get_major_locator().set_params(nbins=5)
-    grid[3].xaxis.set_major_formatter("{x:,.10g}")
-    plain_ticks(grid[3])
-    return legend_below(figure, grid[2])
+    _plain_both(grid[3])
+    return legend_below(figure, *grid[2:])

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from jaxcc.population.results import StockFit
 
 _GRID, _RISK = 16, 0.05
+_LONG = ("catch", "ssb", "recruits", "risk")
 LongTerm = dict[str, Float[np.ndarray, "draws grid"]]
 
 
@@ -34,7 +35,7 @@ class ReferencePoints(Analysis):
 
     Attributes:
         curves: by `F`, the yield per recruit (`ypr`), the share of unfished spawning biomass per
-            recruit (`spr`), and the long-term `catch`, `ssb` and `risk`.
+            recruit (`spr`), and the long-term `catch`, `ssb`, `recruits` and `risk`.
         blim: the limit that `risk` is the chance of being below, or NaN.
     """
 
@@ -46,10 +47,9 @@ class ReferencePoints(Analysis):
         return super().brief().drop(columns=["status", *["risk"] * bool(np.isnan(self.blim))])
 
     def plot(self) -> "Figure":
-        """Draw the curves against F, with each point marked."""
-        figure = plots.plot_reference(
-            self.table, self.curves, self.blim, self.level, self.fit._labels
-        )
+        """Draw the curves against F, with each point marked, and recruits against spawners."""
+        pairs, labels = _pairs(self.fit), self.fit._labels
+        figure = plots.plot_reference(self.table, self.curves, pairs, self.blim, self.level, labels)
         return self.fit._marked(figure)
 
 
@@ -62,7 +62,7 @@ def _long_term(
         some = take(rows, slice(first, first + 256))
         found = follow(fit, some, basis.given, basis.recruitment, ["F"] * years, plans)
         found["risk"] = np.where(np.isnan(blim), np.nan, found["ssb"] < blim)
-        parts.append({k: found[k][..., years // 2 :].mean(2) for k in ("catch", "ssb", "risk")})
+        parts.append({k: found[k][..., years // 2 :].mean(2) for k in _LONG})
     return join(parts)  # type: ignore[no-any-return]
 
 
@@ -107,6 +107,35 @@ def _message(name: str, F: float, draws: np.ndarray, level: float) -> str:
     if (share := np.isinf(draws).mean() if len(draws) else 0) > (1 - level) / 2:
         return f"{name} has no upper limit, since {share:.0%} of draws have none below {MOST_F:g}."
     return ""
+
+
+def _pairs(fit: "StockFit") -> pd.DataFrame:
+    """Return each year's recruits beside the spawning biomass that they came from."""
+    frame = fit.to_frame()[["year", "ssb", "recruits"]]
+    return frame.assign(ssb=frame["ssb"].shift(fit._labels.delay)).dropna()
+
+
+def _cautions(
+    fit: "StockFit", basis: Basis, curves: pd.DataFrame, F: dict[str, float]
+) -> list[str]:
+    """Warn of recruits that make Fmsy doubtful, and return the notes on those and on its risk."""
+    recent, line = _pairs(fit).tail(10), curves.sort_values("ssb")
+    ratio = recent["recruits"].sum() / np.interp(recent["ssb"], line["ssb"], line["recruits"]).sum()
+    notes = [
+        f"The last ten years' recruits are {ratio:.0%} of what the curve gives from their spawners."
+    ]
+    if basis.recruitment == "recent":
+        warn(
+            "With recruits that ignore the spawning biomass, Fmsy is too high and the risk too low."
+        )
+        notes.clear()
+    elif ratio < 2 / 3 or ratio > 1.5:
+        remedy = ": fit a curve to chosen recruit_years" * (len(fit.model._recruitments) > 1)
+        warn(f"{notes.pop()} If that lasts, the long-term catch and risk are wrong{remedy}.")
+    unsafe = np.isfinite(F["Fmsy"]) and F["Fmsy"] > F.get("Fp05", np.inf)
+    return notes + ["Fmsy is above Fp05, so its risk of being below blim is over 5%."] * bool(
+        unsafe
+    )
 
 
 def reference_points(
@@ -170,7 +199,7 @@ def reference_points(
     curves = pd.DataFrame(
         {"F": F} | {k: np.interp(F, fine["fbar"], x) for k, x in per_recruit.items()}
     )
-    for name in ("catch", "ssb"):
+    for name in _LONG[:-1]:
         curves = curves.assign(**with_ends(name, quantiles(long[name], level)))
     curves, table = curves.assign(risk=risk), []
     for name, value in estimates.items():
@@ -183,13 +212,10 @@ def reference_points(
             row | {"status": fit.status, "message": _message(name, value, drawn[name], level)}
         )
     notes = [
+        *_cautions(fit, basis, curves, estimates),
         *basis.notes,
         f"Catch and ssb are medians of the means over years {years // 2 + 1} to {years}.",
     ]
-    if basis.recruitment == "recent":
-        warn(
-            "With recruits that ignore the spawning biomass, Fmsy is too high and the risk too low."
-        )
     return ReferencePoints(
         fit=fit, table=pd.DataFrame(table), curves=curves, blim=blim, level=level, seed=seed,
         title=f"Reference points with {level * 100:g}% limits ({fit._labels.title('fbar')})",

@@ -18,7 +18,7 @@ class _Pattern(NamedTuple):
 _PATTERNS = (
     _Pattern("p_year_effects", "year effects (a year's ages err together)"),
     _Pattern("p_shift", "a shift over time"),
-    _Pattern("p_runs", "runs of years that err the same way"),
+    _Pattern("p_serial", "errors that are correlated from year to year"),
     _Pattern("p_outlier", "an outlier"),
 )
 
@@ -37,7 +37,7 @@ def _statistics(errors: Errors) -> Float[np.ndarray, "4 sets"]:
     return np.stack([
         between / squares if 1 < len(counts) <= counts.sum() - 3 else blank,
         steps.max(1) / between if len(counts) >= 6 else blank,
-        (errors[:, 1:] * errors[:, :-1]).sum((1, 2)) / squares if pairs >= 5 else blank,
+        abs((errors[:, 1:] * errors[:, :-1]).sum((1, 2))) / squares if pairs >= 5 else blank,
         (errors**2).max((1, 2)) / squares,
     ])  # fmt: skip
 

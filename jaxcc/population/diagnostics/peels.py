@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcc.errors import confidence_level, warn, whole_number
+from jaxcc.errors import DataError, confidence_level, warn, whole_number
 from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.replicates import percentile_limits
 from jaxcc.population.analysis import Analysis
@@ -100,7 +100,7 @@ def _simulated(
         full, *peeled = found.values[name].reshape(peels, replicates, -1)
         peeled.append(np.broadcast_to(real.values[name][-1], full.shape))
         each = [relative(x[:, end], full[:, end]) for x, end in zip(peeled, ends, strict=True)]
-        rho.append(np.mean(each, 0))
+        rho.append(np.sum(each, 0) / max((fit[name][ends] > 0).sum(), 1))
     return np.where(found.ok.reshape(peels, -1).all(0)[:, None], np.transpose(rho), np.nan)
 
 
@@ -113,7 +113,9 @@ def _row(name: str, changes: "pd.Series[float]", drawn: np.ndarray, level: float
         message = (
             f"Rho is from the {changes.count()} of {len(changes)} peels that reached an optimum."
         )
-    elif p <= 1 - level:
+    elif not len(changes):
+        message = "No peel ends in a year with fishing, so fbar has no rho."
+    elif rho < lower or rho > upper:
         way = "down" if rho > upper else "up"
         message = f"Rho for {name} is beyond chance: more data revise its recent estimates {way}."
     row = {"quantity": name, "rho": rho, "chance_lower": lower, "chance_upper": upper, "p_value": p}
@@ -146,8 +148,9 @@ def retrospective(
     years = np.concatenate(list(_spans(fit).values()))
     peels = whole_number("The number of peels", peels, 1, max(int(np.ptp(years)) - 3, 1))
     replicates = (0 if fit.model._has_priors else 200) if replicates is None else replicates
-    if replicates := whole_number("replicates", replicates, 0, 10_000):
-        whole_number("replicates, unless it is 0,", replicates, 20)
+    least = int(np.ceil(2 / (1 - level) - 1 - 1e-9))
+    if 0 < (replicates := whole_number("replicates", replicates, 0, 10_000)) < least:
+        raise DataError(f"A {level:.0%} range needs at least {least} replicates. Give more, or 0.")
     depths = np.arange(1, peels + 1)
     found = refit_all(fit, [_peeled(fit, fit.data, peel) for peel in depths])
     frame = histories(fit, "peel", depths.tolist(), found)
@@ -167,8 +170,15 @@ def retrospective(
             f"The range holds {level:.0%} of rho in stocks that go on from the deepest peel as the "
             "model says."
         )
+        if len(drawn) < least:
+            drawn, note = drawn[:0], "Too few simulations reached an optimum to give a range."
     last = frame.groupby("peel").tail(1)
-    rows = [_row(name, last[f"{name}_change"], drawn[:, j], level) for j, name in enumerate(MAIN)]
+    ends = last["year"] - fit.years[0]
+    # F is 0 in a year without fishing, whatever the data.
+    rows = [
+        _row(name, last[f"{name}_change"][fit[name][ends] > 0], drawn[:, j], level)
+        for j, name in enumerate(MAIN)
+    ]
     return Retrospective(
         fit=fit, title=f"Mohn's rho over {peels} peel{'s' * (peels > 1)}", table=pd.DataFrame(rows),
         peels=frame, simulated=pd.DataFrame(drawn, columns=MAIN), notes=(note,), seed=seed,

@@ -39,6 +39,7 @@ class LognormalModel:
     settings: Mapping[str, Any]
 
     _has_priors: ClassVar[bool] = False
+    _keeps_pattern: ClassVar[bool] = True  # of F at age, through a year without fishing
     _recruitments: ClassVar[tuple[str, ...]] = ("model", "recent", *future.BENDS)
 
     def __post_init__(self) -> None:

@@ -20,13 +20,19 @@ if TYPE_CHECKING:
 def labels(model: "LognormalModel") -> Labels:
     """Return the words for the model's axes."""
     stock = model.stock
-    return Labels(stock.ages, "age", stock.fbar, stock.ages[0], *stock.units)
+    first, plus = int(stock.ages[0]), model._objective.structure.plus_group
+    return Labels(stock.ages, "age", stock.fbar, first, first, plus, *stock.units)
 
 
 def sources(model: "LognormalModel") -> dict[str, Source]:
     """Describe the catch and each survey."""
     return {
-        name: Source(model.years * 1.0, model.stock.ages if x.ndim > 1 else None, survey=i > 0)
+        name: Source(
+            model.years * 1.0,
+            model.stock.ages if x.ndim > 1 else None,
+            survey=i > 0,
+            unit="index" if i else model.stock.units[0],
+        )
         for i, (name, x) in enumerate(model.data.items())
     }
 
