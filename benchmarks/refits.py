@@ -63,21 +63,22 @@ def batch(curves: int, starts: int | None) -> list[object]:
     model, data = fit.model, fit.model.simulate(fit.parameters(), curves, seed=1)
     pure = jax.jit(jax.vmap(functools.partial(model.estimate, starts=starts)))
     compiling, pure = harness.timed(lambda: pure.lower(data.values).compile())
-    model.fit(data.select(0, 1), starts=starts)
+    model.fit(data.select(0, 1), starts=starts).to_frame()
     pairs = []
     while len(pairs) < 7 and sum(map(sum, pairs)) < 10:
         labelled, frame = harness.timed(lambda: model.fit(data, starts=starts))
         seconds, found = harness.timed(lambda: jax.block_until_ready(pure(data.values)))
-        pairs.append((labelled, seconds))
-    frame = frame.to_frame()
+        tabling, frame = harness.timed(frame.to_frame)
+        pairs.append((labelled, seconds, labelled + tabling))
     same = (np.abs(frame["nll"] - found.nll) < 1e-6) & (np.abs(frame["Z"] - found.Z) < 1e-5)
     if same.mean() < 0.999:
         sys.exit("estimate and fit disagree.")
-    labelled, seconds = map(statistics.median, zip(*pairs, strict=True))
+    labelled, seconds, tabled = map(statistics.median, zip(*pairs, strict=True))
     return [
         f"{labelled:.2f}",
         f"{seconds:.2f}",
         f"{seconds / labelled:.2f}",
+        f"{seconds / tabled:.2f}",  # `fit` corrects its errors only when it is tabled
         f"{compiling:.0f}",
         f"{same.mean():.2%}",
     ]
@@ -119,6 +120,7 @@ def main() -> None:
             "`fit` (s)",
             "`jit(vmap(estimate))` (s)",
             "ratio",
+            "ratio, with `to_frame`",
             "compile (s)",
             "agree",
         ],

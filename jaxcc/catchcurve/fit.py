@@ -73,7 +73,9 @@ class CatchCurveFit(ModelFit):
         """The corrected fits, and what each sample contradicts. Fitting does not wait for these."""
         setup, solution, problem = self.setup, self.solution, self.setup.problem
         rows = uncertainty.local_row(solution, problem.data, problem.lower, problem.upper)
-        local = map_rows(uncertainty.linearise, setup.objective, rows, width=16, tiles=16)
+        local = map_rows(
+            uncertainty.linearise, setup.objective, rows, width=16, tiles=16, kept=True
+        )
         recruitment = local.recruitment[:, : self.grouped.at_age.shape[1]]
         rising = checks.rising_limbs(self.grouped, self.model.likelihood, recruitment)
         words = np.where(solution.ok & np.isin(setup.cases, (1, 3)), rising, "")

@@ -5,7 +5,7 @@ youngest age, so samples with different groups have arrays of one shape.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -46,6 +46,7 @@ class CurveObjective(Objective):
     first_age: Any
     ramp: Any  # years from the first age to full selectivity
     span: Any  # how many ages there are, up to the last
+    is_plain: ClassVar[bool] = True
 
     def factors(self, values: Float[Array, " p"], sample: Sample) -> tuple[Array, Array, Array]:
         """Return survival, selectivity and recruitment at each explicit age."""

@@ -96,7 +96,7 @@ def assess(
         )
         inputs = [*inputs, *assessment.stock.paths.values()]
         if write_model is not None:
-            if any((save, load, project, check, json, output, plot, show, asked["retro"])):
+            if any((save, load, project, check, json, output, plot, request.table != "years")):
                 raise DataError("--write-model runs nothing: ask for results in a second command.")
             if write_model.exists():
                 raise DataError(f"{write_model} exists, and may hold edits: choose another name.")
@@ -106,6 +106,7 @@ def assess(
         if save is not None:
             check_destination(save, (".nc",), inputs)
 
+        request.check(assessment.model)
         other = request.other_model(assessment)
         search = {"starts": starts, "max_iterations": max_iterations}
         sampler = {
@@ -126,6 +127,7 @@ def assess(
             say(f"Warning: {fit.message}")
         seed = resolve_seed(getattr(fit, "seed", None) if seed is None else seed)
         frame, draw = fit.to_frame(level), fit.plot
+        where: dict[str, Any] = {"json": json, "output": output, "plot": plot}
         try:
             if save is not None:
                 fit.save(save)
@@ -136,10 +138,9 @@ def assess(
                 frame, draw = _joined(frame, projection.to_frame(level)), projection.plot
         finally:
             if request.table == "years":
-                shown = frame, lambda: _readable(frame, fit, level), lambda: draw(level)
-            else:
-                shown = request.make(fit, other, level, seed, quiet=json)
-            deliver(*shown, json=json, output=output, plot=plot)
+                deliver(frame, lambda: _readable(frame, fit, level), lambda: draw(level), **where)
+        if request.table != "years":
+            deliver(*request.make(fit, other, level, seed, quiet=json), **where)
 
 
 def _refuse(options: dict[str, Any], reason: str) -> None:

@@ -139,6 +139,18 @@ class Request:
         names = {"retro": "peels", "replicates": count.get(self.table, "replicates")}
         self.options = {names.get(name, name): value for name, value in given.items()}
 
+    def check(self, model: Any) -> None:
+        """Refuse a wrong name or target now, and not after minutes of sampling."""
+        from jaxcc.population.advice.options import TARGETS, checked_targets
+        from jaxcc.population.outlook import KINDS
+
+        for name, choices in (("recruitment", model._recruitments), ("fleet", model.data)):
+            if name in self.options and self.options[name] not in choices:
+                raise unknown(f"{name} for this model", self.options[name], choices)
+        for name, word, kinds in (("targets", "target", TARGETS), ("interim", "interim", KINDS)):
+            if name in self.options:
+                checked_targets(self.options[name], word, kinds)
+
     def other_model(self, assessment: Any) -> Any:
         """Return the model that a cross-test fits, if this is one."""
         if self.table != "cross-test":

@@ -120,18 +120,8 @@ def _replicate(model: Any, _: None, data: Any, row: Any) -> Any:
     return model._replicate(replicate_key(row[1]), data, row[0])
 
 
-def posterior_check(
-    fit: "StockFit", draws: int = 500, *, seed: int | None = None
-) -> PredictiveCheck:
-    """Compare the data with new observations of stocks drawn from the fit.
-
-    Args:
-        draws: how many stocks, at most.
-        seed: the random seed.
-
-    Returns:
-        The check, with `summary()`, `to_frame()` and `plot()`.
-    """
+def posterior_check(fit: "StockFit", draws: int, seed: int | None) -> PredictiveCheck:
+    """Do the work of `StockFit.check`."""
     model, seed = fit._required_model(), resolve_seed(seed)
     drawn = map_draws(_replicate, model, None, fit.data, rows_of(fit, draws, seed, "check"))
     return PredictiveCheck(model, "posterior", fit.data, drawn, seed, fit.message)

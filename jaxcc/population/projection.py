@@ -96,26 +96,9 @@ def planned(F: Any, years: int | None) -> np.ndarray:
 
 
 def project(
-    fit: "StockFit",
-    F: Any,
-    years: int | None = None,
-    *,
-    draws: int = 1000,
-    covariates: Any = None,
-    seed: int | None = None,
+    fit: "StockFit", F: Any, years: int | None, draws: int, covariates: Any, seed: int | None
 ) -> Projection:
-    """Project the stock at a mean F, with the last year's biology and fishing pattern.
-
-    Args:
-        F: the mean F, or one for each year.
-        years: how many years, if F is one number.
-        draws: how many draws of the fit to carry forward, at most.
-        covariates: recruitment's, by future step. The default is their past mean.
-        seed: the random seed.
-
-    Returns:
-        The projection, with `to_frame()` and `plot()`.
-    """
+    """Do the work of `StockFit.project`."""
     fit._required_model()
     F, seed, last = planned(F, years), resolve_seed(seed), fit.years == fit.years[-1]
     if covariates is not None:

@@ -37,14 +37,12 @@ class StockFit(Fit):
     at_age = ages.at_age
     selectivity = ages.selectivity
     fitted = ages.fitted
-    check = checks.posterior_check
     residuals = innovations.residuals
     retrospective = peels.retrospective
     leave_out = sensitivity.leave_out
     jitter = sensitivity.jitter
     self_test = self_tests.self_test
     cross_test = self_tests.cross_test
-    project = projection.project
     reference_points = reference.reference_points
     catch_options = options.catch_options
 
@@ -86,6 +84,41 @@ class StockFit(Fit):
         if self.model is None:
             raise DataError("This needs the model: use jaxcc.load_fit(path, model).")
         return self.model
+
+    def check(self, draws: int = 500, *, seed: int | None = None) -> checks.PredictiveCheck:
+        """Compare the data with new observations of stocks drawn from the fit.
+
+        Args:
+            draws: how many stocks, at most.
+            seed: the random seed.
+
+        Returns:
+            The check, with `summary()`, `to_frame()` and `plot()`.
+        """
+        return checks.posterior_check(self, draws, seed)
+
+    def project(
+        self,
+        F: Any,
+        years: int | None = None,
+        *,
+        draws: int = 1000,
+        covariates: Any = None,
+        seed: int | None = None,
+    ) -> projection.Projection:
+        """Project the stock at a mean F, with the last year's biology and fishing pattern.
+
+        Args:
+            F: the mean F, or one for each year.
+            years: how many years, if F is one number.
+            draws: how many draws of the fit to carry forward, at most.
+            covariates: recruitment's, by future step. The default is their past mean.
+            seed: the random seed.
+
+        Returns:
+            The projection, with `to_frame()` and `plot()`.
+        """
+        return projection.project(self, F, years, draws, covariates, seed)
 
     def _plot_history(self, level: float, **more: Any) -> "Figure":
         caught = None if self.model is None else self.model._catch_in_weight(self.data)

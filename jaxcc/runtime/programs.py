@@ -85,25 +85,32 @@ def _traced(function: Callable[..., Any], inputs: Any) -> bytes | None:
     return zlib.compress(pickle.dumps((exported.serialize(), outputs[0])))
 
 
-def kept_program(function: Callable[..., Any], *inputs: Any) -> Any:
+def kept_program(
+    function: Callable[..., Any], /, *inputs: Any, **static: Callable[..., Any]
+) -> Any:
     """Run a large `program(function)`, and where the cache is on keep its trace there too.
 
     JAX's own cache knows a program only once it is traced, which takes seconds for a large one.
     This knows it by the text of its inputs' static parts. A dataclass among them must say that its
-    text settles the program, with `is_plain = True`.
+    text settles the program, with `is_plain = True`. `static` arguments are jaxcc's own functions.
     """
-    run, folder = program(function, large=True), jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    run = functools.partial(program(function, *static, large=True), **static)
+    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     settled = all(getattr(x, "is_plain", not dataclasses.is_dataclass(x)) for x in inputs)
     if not (folder and current().on_cpu and settled):
         return run(*inputs)
     leaves, tree = jax.tree.flatten(inputs)
     kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
-    plain = repr((_source_stamp(), function.__module__, function.__name__, tree, kinds))
+    names = [(item.__module__, item.__name__) for item in (function, *static.values())]
+    plain = repr((_source_stamp(), names, tree, kinds))
     path = Path(folder) / f"jaxcc-{hashlib.sha256(plain.encode()).hexdigest()[:40]}"
     if path not in _KEPT:
         with contextlib.suppress(Exception):  # one that is absent or damaged is made again
             _KEPT[path] = _runnable(path.read_bytes())
-    if path not in _KEPT and (content := _traced(function, inputs)) is not None:
+    if (
+        path not in _KEPT
+        and (content := _traced(functools.partial(function, **static), inputs)) is not None
+    ):
         partial, _KEPT[path] = path.with_suffix(f".{os.getpid()}"), _runnable(content)
         with contextlib.suppress(OSError):
             partial.write_bytes(content)

@@ -3,6 +3,7 @@
 Programs see only padded chunks, so the size of a batch never causes a compilation.
 """
 
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcc.runtime.programs import program
+from jaxcc.runtime.programs import kept_program, program
 from jaxcc.runtime.progress import progress_bar
 from jaxcc.runtime.settings import cast, computing, current
 from jaxcc.runtime.sizes import abreast, lapack_abreast, largest_array
@@ -118,13 +119,14 @@ def map_rows(
     tiles: int = 20,
     label: str | None = None,
     large: bool = False,
+    kept: bool = False,
 ) -> Any:
     """Apply the pure `function(shared, row)` to every row of a tree, and return NumPy arrays.
 
     `function` must be the same object from call to call, or it is compiled again. On a CPU,
     `width` rows are computed together, and one call of the program holds `tiles` such tiles. An
     accelerator takes as many rows at once as the job has and its memory allows. `large` is as in
-    `program`.
+    `program`, and `kept` makes it a `kept_program`.
     """
     total, shared, wide = len(jax.tree.leaves(rows)[0]), cast(shared), width or 256
     if not current().on_cpu and total == 1:
@@ -134,6 +136,8 @@ def map_rows(
             largest = largest_array(jax.make_jaxpr(function)(shared, cast(take(rows, 0))))
         wide, tiles = abreast(-(-total // current().workers), largest, least=1), 1
     run = program(_over_tiles, "function", large=large)
+    if kept:
+        run = functools.partial(kept_program, _over_tiles)
 
     def work(chunk: slice) -> Any:
         count = chunk.stop - chunk.start

@@ -124,13 +124,16 @@ def test_residuals_allow_for_correlated_errors_and_a_curve():
 
 
 @slow
-def test_the_paper_s_model_has_white_residuals_too():
+def test_the_paper_s_model_has_white_residuals_and_its_refits_too():
     model = small()
     worlds = model.simulate(40, seed=1)
     fits = [fit_stock(model, 1, 500, worlds.data(i)) for i in range(40)]
     for process in (False, True):
         assert_white([x.residuals(process=process, seed=i) for i, x in enumerate(fits)], 0.04)
-    assert fits[0].retrospective(2)["rho"].abs().max() < 1
+    retro = fits[0].retrospective(2, replicates=39, seed=1).to_frame()
+    assert retro["rho"].between(retro["chance_lower"], retro["chance_upper"]).all()
+    assert fits[0].jitter(2, sd=0.3, seed=1)["nll_change"].abs().max() < 1e-3
+    assert fits[0].self_test(40, seed=1)["coverage"].mean() > 0.88
     assert set(fits[0].leave_out()["survey"]) == {"survey"}
 
 

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 Draws = dict[str, np.ndarray]
 # The year that each kind of spawning biomass is of, counting from the interim year.
 _SPAWNERS = {"ssb": 2, "ssb_now": 1}
+TARGETS = (*KINDS, *_SPAWNERS)
 # A catch counts as reached unless more than this share of the draws cannot take it.
 _SELDOM = 0.05
 _USUAL = {"multiple": (0, 0.5, 0.75, 1, 1.25, 1.5)}
@@ -51,12 +52,9 @@ class CatchOptions(Analysis):
 
     def brief(self) -> pd.DataFrame:
         risks = not np.isnan(self.blim)
-        columns = [
-            "option",
-            "catch",
-            "fbar",
-            *["ssb", "risk_now"][: self.fished_first * (1 + risks)],
-        ]
+        columns = ["option", "catch", "fbar"]
+        if self.fished_first:
+            columns += ["ssb"] + ["risk_now"] * risks
         columns += ["ssb_next", "ssb_next_lower", "ssb_next_upper", "ssb_change"]
         columns += ["risk"] * risks + ["reached"] * (not self["reached"].all())
         return self.table[columns].rename(columns=lambda name: name.removeprefix("ssb_next_"))
@@ -70,7 +68,8 @@ class CatchOptions(Analysis):
         return self.fit._marked(figure)
 
 
-def _targets(given: Any, what: str, kinds: tuple[str, ...]) -> list[tuple[str, float]]:
+def checked_targets(given: Any, what: str, kinds: tuple[str, ...]) -> list[tuple[str, float]]:
+    """Return each kind and value of a dictionary of targets, or say why it is not one."""
     if not isinstance(given, Mapping) or not given:
         raise DataError(f'Give the {what} as a dictionary, as in {{"F": 0.3}}, not {given!r}.')
     found = []
@@ -113,7 +112,7 @@ def _interim(fit: "StockFit", given: Any, year: int) -> tuple[str, float]:
     if given is None:
         caught = fit.model._catch_in_weight(fit.data)[-1] if year == fit.years[-1] else np.nan
         return ("multiple", 1.0) if np.isnan(caught) else ("catch", float(f"{caught:.6g}"))
-    first, *others = _targets(given, "interim", KINDS)
+    first, *others = checked_targets(given, "interim", KINDS)
     if others:
         raise DataError("The interim year takes one F, multiple or catch.")
     return first
@@ -165,7 +164,7 @@ def catch_options(
     Returns:
         A row for each target. One that cannot be reached says so, in `reached` and `message`.
     """
-    wanted = _targets(_USUAL if targets is None else targets, "target", (*KINDS, *_SPAWNERS))
+    wanted = checked_targets(_USUAL if targets is None else targets, "target", TARGETS)
     blim, level, seed = limit_of(blim), confidence_level(level), resolve_seed(seed)
     basis = basis_of(fit, average, recruitment, recruit_years, "recent", interim_year)
     first, years = _interim(fit, interim, basis.first), basis.first + np.arange(3)
@@ -195,10 +194,8 @@ def catch_options(
         verdict = {"reached": reached, "status": fit.status, "message": message}
         table.append(row | _row(found, blim, level) | verdict)
         yearly.append(yearly_frame(years, found, level).assign(option=row["option"]))
-    rule, unit = (
-        _name(*first) + f" of {years[0] - 1}" * (first[0] == "multiple"),
-        fit._labels.biomass,
-    )
+    rule = _name(*first) + f" of {years[0] - 1}" * (first[0] == "multiple")
+    unit = fit._labels.biomass
     notes = [
         f"The interim year, {years[0]}, has {rule}: mean F {now['fbar']:.3f}, catch "
         f"{number_text(now['catch'])} and ssb {number_text(now['ssb'])}."

@@ -27,12 +27,15 @@ def _plot_recruits(axes: Any, pairs: pd.DataFrame, curves: pd.DataFrame, labels:
         (pairs.tail(10), "black", "The last ten"),
     ):
         axes.plot(part["ssb"], part["recruits"], "o", markersize=3.5, color=colour, label=label)
-    unit = f" ({plain(labels.biomass)})" * bool(labels.biomass)
     axes.set(
         title="Recruits, and their long-term mean", ylabel=plain(labels.numbers), ylim=(0, None)
     )
-    axes.set(xlabel=f"Spawning biomass{unit}", xlim=(0, 1.3 * pairs["ssb"].max()))
+    axes.set(xlabel=_in_weight("Spawning biomass", labels), xlim=(0, 1.3 * pairs["ssb"].max()))
     _plain_both(axes)
+
+
+def _in_weight(words: str, labels: Labels) -> str:
+    return plain(words + f" ({labels.biomass})" * bool(labels.biomass))
 
 
 def _plain_both(axes: Any) -> None:
@@ -88,10 +91,7 @@ def plot_options(
     """Draw each option's median forecast, and its catch against the spawners that it leaves."""
     figure, grid = panels(4, 2, (4.8, 3.2))
     first, year = yearly["year"].min(), table["year"].iloc[0]
-    past, unit = (
-        past[past["year"] < first].tail(12),
-        f" ({plain(labels.biomass)})" * bool(labels.biomass),
-    )
+    past = past[past["year"] < first].tail(12)
     for axes, name in zip(grid, ("catch", "fbar", "ssb"), strict=False):
         band(axes, past["year"], ends_of(past, name), level, GUIDE, "History")
         for i, (option, part) in enumerate(yearly.groupby("option", sort=False)):
@@ -112,7 +112,9 @@ def plot_options(
         )
     for axes in grid[2:]:
         _limit(axes, blim)
-    grid[3].set(title=f"Spawning biomass in {year + 1}", xlabel=f"Catch in {year}{unit}")
+    grid[3].set(
+        title=f"Spawning biomass in {year + 1}", xlabel=_in_weight(f"Catch in {year}", labels)
+    )
     grid[3].set(ylabel=plain(labels.biomass), ylim=(0, None))
     _plain_both(grid[3])
     return legend_below(figure, *grid[2:])

@@ -39,11 +39,8 @@ def sources(model: "LognormalModel") -> dict[str, Source]:
 
 def process_sources(model: "LognormalModel") -> dict[str, Source]:
     """Label the process's errors. Ages that share an F go by the youngest."""
-    years, ages, groups = (
-        model.years[1:] * 1.0,
-        model.stock.ages,
-        model._objective.structure.groups,
-    )
+    years, ages = model.years[1:] * 1.0, model.stock.ages
+    groups = model._objective.structure.groups
     youngest = ages[[groups.index(state) for state in range(max(groups) + 1)]]
     return {
         "recruits": Source(years),
