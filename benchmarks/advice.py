@@ -5,7 +5,6 @@ whose refits have standard errors. jaxcc alone also gives residuals. Then comes 
 management strategy evaluation, which has no peer.
 """
 
-import argparse
 import json
 import shutil
 import sys
@@ -90,10 +89,7 @@ def strategy(replicates: int) -> list[object]:
 
 def main() -> None:
     """Print the tables, and fail if the answers disagree."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=1000)
-    parser.add_argument("--folder", type=Path, help="keep the compiled template here")
-    given = parser.parse_args()
+    given = assessment.arguments(__doc__)
     harness.describe_machine()
     found, inputs = harness.on_cores(2, ours, given.replicates)
     with tempfile.TemporaryDirectory() as scratch:

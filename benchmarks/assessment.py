@@ -123,12 +123,17 @@ def with_years(years: int) -> list[object]:
     return [years, f"{seconds:.2f}", steps, f"{1e3 * seconds / years:.1f}", fit.status]
 
 
-def main() -> None:
-    """Print the tables, and fail if the answers disagree."""
-    parser = argparse.ArgumentParser(description=__doc__)
+def arguments(description: str) -> argparse.Namespace:
+    """Read the options of a benchmark that uses the template."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--replicates", type=int, default=1000)
     parser.add_argument("--folder", type=Path, help="keep the compiled template here")
-    given = parser.parse_args()
+    return parser.parse_args()
+
+
+def main() -> None:
+    """Print the tables, and fail if the answers disagree."""
+    given = arguments(__doc__)
     harness.describe_machine()
     results = {}
     with tempfile.TemporaryDirectory() as scratch:

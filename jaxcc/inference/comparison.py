@@ -13,13 +13,12 @@ from jaxcc.data.labels import label
 from jaxcc.errors import DataError, listing, unknown
 from jaxcc.inference.criteria import akaike_weights
 from jaxcc.inference.fit import Fit, Scores, printed
-from jaxcc.inference.status import Status, reached_optimum
+from jaxcc.inference.status import OPTIMA
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CRITERIA = ("aicc", "aic")
-_REACHED = [status.label for status in Status if reached_optimum(status)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +67,7 @@ class Comparison:
         infinite, `rank` and `weight` go by AIC, and `ranked_by` says so.
         """
         frames = self._scores.frames
-        ok = np.stack([f["status"].isin(_REACHED) & f["aic"].notna() for f in frames], axis=1)
+        ok = np.stack([f["status"].isin(OPTIMA) & f["aic"].notna() for f in frames], axis=1)
         scores, added = {}, {}
         for name in ("aic", "aicc"):
             scores[name] = np.where(ok, np.stack([frame[name] for frame in frames], axis=1), np.nan)

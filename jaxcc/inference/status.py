@@ -71,6 +71,9 @@ def reached_optimum(codes: Any) -> Any:
     return codes <= int(Status.SINGULAR)
 
 
+OPTIMA = tuple(status.label for status in Status if reached_optimum(status))
+
+
 def tally(codes: np.ndarray) -> dict[str, int]:
     """Count the fits with each status that occurs."""
     counts = np.bincount(codes.ravel(), minlength=len(Status))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcc.inference.status import OPTIMA
 from jaxcc.plotting.style import COLOURS, GUIDE, panels, plain
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def sample_axis(axes: Any, samples: Sequence[str]) -> None:
 def plot_estimates(frame: pd.DataFrame, names: Sequence[str]) -> "Figure":
     """Draw each parameter's estimate in every sample, with 1.96 standard errors each way."""
     figure, grid = panels(len(names), 3, (4.0, 3.0))
-    ok = frame["status"].isin(["converged", "at_bound", "singular"])
+    ok = frame["status"].isin(OPTIMA)
     for axes, name in zip(grid, names, strict=True):
         reach = 1.96 * frame[f"{name}_se"].fillna(0)
         axes.errorbar(

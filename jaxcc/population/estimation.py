@@ -249,7 +249,7 @@ def refit_rows(
     form, rows = np.repeat(np.arange(forms), count), np.tile(np.arange(count), forms)
     packed, valid = map_rows(_pack_row, objective, (take(dict(data), rows), form), width=64)
     members = Member(packed, *take(start, form))
-    if states is not None:
+    if states is not None and forms == 1:  # one form's states would be a poor start for another
         members = members._replace(states=states[rows])
     bounds = bounds_of(objective.table, len(rows))
     problem = Problem(objective, objective.table, members, *bounds, valid)

@@ -8,7 +8,6 @@ from jax import lax
 from jax.scipy.special import digamma, polygamma
 from jaxtyping import Array, Float
 
-from jaxcc.population import coordinates
 from jaxcc.population.density import RECRUITS, SURVIVORS
 from jaxcc.population.labels import Source
 from jaxcc.population.observations import Lognormal, World
@@ -43,7 +42,8 @@ def standardised(priors: "PopulationModel", data: Any, unknowns: Any) -> tuple[T
     """Return the process's errors, and those of the lognormal data, with NaN for none."""
     layout, values = priors._objective.layout, unknowns["values"]
     process: Tables = {}
-    state = coordinates.replay(priors, data, unknowns)
+    states = layout.arrangement.unknowns(unknowns["states"])
+    state, sites = layout.unknowns.trace(values, states, data, unknowns["form"])
     model = state.world.model
     if RECRUITS in layout.unknowns.states:
         found = model.recruitment.innovations(state.deviations)[unknowns["form"]]
@@ -51,9 +51,6 @@ def standardised(priors: "PopulationModel", data: Any, unknowns: Any) -> tuple[T
     if layout.unknowns.living is not None:
         found = _survival(state.world, layout.unknowns.living)
         process |= dict(zip(_by_area(model, "survival"), found.swapaxes(0, 1), strict=True))
-    sites = layout.unknowns.trace(values, layout.arrangement.unknowns(unknowns["states"]), data, 0)[
-        1
-    ]
     for name in layout.unknowns.states.keys() - {RECRUITS, SURVIVORS}:
         steps = sites[name]["value"] / jnp.sqrt(sites[name]["fn"].variance)
         process[name.removesuffix(".steps")] = (

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcc.inference.replicates import percentile_limits
-from jaxcc.inference.status import Status, reached_optimum
+from jaxcc.inference.status import OPTIMA
 from jaxcc.population.diagnostics.refits import MAIN
 from jaxcc.population.estimated import PopulationEstimate
 from jaxcc.population.estimation import Simulator, Start, StockObjective, refit_rows
@@ -17,8 +17,6 @@ from jaxcc.population.plots import plot_errors
 from jaxcc.studies.outputs import Batched, Estimate
 from jaxcc.studies.result import StudyResult
 from jaxcc.studies.study import Study
-
-_OK = [status.label for status in Status if reached_optimum(status)]
 
 
 class StockBootstrap(StudyResult):
@@ -33,7 +31,7 @@ class StockBootstrap(StudyResult):
         frame = self.to_frame()
         if self.options["options"]["process"]:
             frame = frame[~frame["parameter"].str.startswith(tuple(f"{n}[" for n in YEARLY))]
-        used = frame["estimate"].where(frame["status"].isin(_OK))
+        used = frame["estimate"].where(frame["status"].isin(OPTIMA))
         rows = [
             (name, *percentile_limits(values.dropna().to_numpy(), level))
             for name, values in used.groupby(frame["parameter"], sort=False)
@@ -66,7 +64,7 @@ class StockBootstrap(StudyResult):
         parts = names.str.extract(r"^(?P<quantity>\w+)\[(?P<year>-?\d+)\]$").set_index(names)
         parts = parts[parts["quantity"].isin(YEARLY)].astype({"year": int})
         frame = frame.join(parts, on="parameter").dropna(subset="year").astype({"year": int})
-        return frame.assign(ok=frame["status"].isin(_OK))
+        return frame.assign(ok=frame["status"].isin(OPTIMA))
 
     def plot(self, *statistics: str, parameter: str | None = None) -> Any:
         """Draw the refits of each yearly quantity, relative to the truth that they came from."""
@@ -89,7 +87,7 @@ def _refit(
     scenario: Any,
 ) -> dict[Any, Estimate]:
     """Refit replicates. For another model, `like` has each series' simulated name and real data."""
-    data, states = rows["data"], rows["states"] if like is None and len(start.guess) == 1 else None
+    data, states = rows["data"], rows["states"] if like is None else None
     if like is not None:  # one model may have an empty last year that the other lacks
         data = {
             name: np.where(np.isnan(real), np.nan, data[own].take(range(len(real)), 1, mode="clip"))

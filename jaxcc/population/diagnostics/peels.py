@@ -93,7 +93,7 @@ def _simulated(
     whole = {name: np.where(np.isnan(x), new[name], x) for name, x in early.items()}
     sets = [_peeled(fit, whole, peel) for peel in range(peels)]
     rows = {name: np.concatenate([item[name] for item in sets]) for name in whole}
-    states = np.tile(states, (peels, 1, 1)) if len(fit.start.guess) == 1 else None
+    states = np.tile(states, (peels, 1, 1))
     found = refit_rows(fit._fitted(), fit.start, rows, states, errors=False)
     rho = []
     for name in MAIN:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcc.inference.status import OPTIMA
 from jaxcc.plotting.style import COLOURS, GUIDE, line_style, panels, plain
 from jaxcc.population.diagnostics.refits import MAIN
 from jaxcc.population.labels import Labels
@@ -51,7 +52,7 @@ def plot_left_out(full: pd.DataFrame, refits: pd.DataFrame, labels: Labels) -> "
 def plot_jitter(table: pd.DataFrame) -> "Figure":
     """Draw where each start ended. One that reached no optimum is a cross."""
     figure, grid = panels(2, 2, (4.5, 3.2))
-    ok = table["status"].isin(["converged", "at_bound", "singular"])
+    ok = table["status"].isin(OPTIMA)
     titles = ("Negative log-likelihood, less the fit's", "Largest change in spawning biomass (%)")
     for axes, values, title in zip(
         grid, (table["nll_change"], 100 * table["ssb_change"]), titles, strict=True

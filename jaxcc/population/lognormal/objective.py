@@ -16,9 +16,8 @@ from jaxcc.population.estimation import Data, Named, StockObjective, yearly_link
 from jaxcc.population.labels import YEARLY
 from jaxcc.population.links import Link
 from jaxcc.population.lognormal.density import UNSEEN_SD, LognormalDensity
-from jaxcc.population.lognormal.simulation import carry_on, draw_errors
+from jaxcc.population.lognormal.simulation import carry_on, draw_errors, step_root
 from jaxcc.population.lognormal.starts import first_member
-from jaxcc.population.lognormal.stock import step_precision
 
 
 class LognormalObjective(LognormalDensity, StockObjective):
@@ -118,7 +117,7 @@ class LognormalObjective(LognormalDensity, StockObjective):
             for kind, names in self._layout().items()
             for i, name in enumerate(names)
         }
-        root = jnp.linalg.cholesky(jnp.linalg.inv(step_precision(structure, values)[0][..., 0]))
+        root = step_root(structure, values[:, 0])
         process = {
             "recruits": self.recruit_errors(values, stock)[:, 0]
             / values[structure.process_sd[0], 0],

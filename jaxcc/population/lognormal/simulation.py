@@ -38,10 +38,15 @@ def one_year(structure: Structure, biology: Biology, states: Float[Array, " k"])
     return Stock(structure, jax.tree.map(lambda x: x[None], biology), states[None, :, None])
 
 
+def step_root(structure: Structure, values: Values) -> Float[Array, "groups groups"]:
+    """Return the Cholesky factor of the covariance of a year's steps in log F."""
+    precision = step_precision(structure, values[:, None])[0][..., 0]
+    return jnp.linalg.cholesky(jnp.linalg.inv(precision))
+
+
 def draw_walk(key: PRNGKeyArray, structure: Structure, values: Values, years: int) -> Array:
     """Return the random walk in log F, from 0, in each of the years that follow."""
-    precision = step_precision(structure, values[:, None])[0][..., 0]
-    root = jnp.linalg.cholesky(jnp.linalg.inv(precision))
+    root = step_root(structure, values)
     return jnp.cumsum(jax.random.normal(key, (years, len(root)), values.dtype) @ root.T, 0)
 
 
