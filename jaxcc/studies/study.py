@@ -48,6 +48,7 @@ class Study(StudyDefinition):
         keep: bool = True,
         chunk_size: int | None = None,
         client: Any = None,
+        timeout: float | None = None,
     ) -> StudyResult:
         """Run the study on every local core or device, or on a Dask cluster.
 
@@ -62,6 +63,7 @@ class Study(StudyDefinition):
             keep: without a folder, whether to hold the replicates in memory or only the summary.
             chunk_size: how many replicates are computed and saved at a time.
             client: a `distributed.Client`, or the address of its scheduler.
+            timeout: how many seconds to wait while the cluster has no worker.
         """
         return run_study(
             self._for_one_run(),
