@@ -120,13 +120,15 @@ def map_rows(
     label: str | None = None,
     large: bool = False,
     kept: bool = False,
+    writable: bool = True,
 ) -> Any:
     """Apply the pure `function(shared, row)` to every row of a tree, and return NumPy arrays.
 
     `function` must be the same object from call to call, or it is compiled again. On a CPU,
     `width` rows are computed together, and one call of the program holds `tiles` such tiles. An
     accelerator takes as many rows at once as the job has and its memory allows. `large` is as in
-    `program`, and `kept` makes it a `kept_program`.
+    `program`, and `kept` makes it a `kept_program`. Results that need not be `writable` may be
+    the program's own, uncopied.
     """
     total, shared, wide = len(jax.tree.leaves(rows)[0]), cast(shared), width or 256
     if not current().on_cpu and total == 1:
@@ -151,4 +153,6 @@ def map_rows(
         return to_host(jax.tree.map(unpadded, result))
 
     parts = map_chunks(work, total, tiles * wide, label)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)  # a copy can be written to
+    if not writable and 4 * total >= 3 * tiles * wide:  # a view keeps its padding in memory too
+        return join(parts)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

@@ -101,7 +101,8 @@ def _static(study: StudyDefinition, scenario: dict[str, Any]) -> tuple[tuple[str
 def _traced(replicate: _Replicate) -> _Program:
     examples = cast(({name: kind() for name, kind in replicate.numeric}, np.zeros(3, np.uint32)))
     try:
-        function = trace(replicate, *examples)
+        with computing():
+            function = trace(replicate, *examples)
     except TypeError as error:
         error.add_note(
             "A study traces its functions with JAX. List a setting that must be a Python number in "
@@ -115,7 +116,7 @@ def _traced(replicate: _Replicate) -> _Program:
 
 
 def _program(study: StudyDefinition, index: int) -> _Program:
-    scenario, static = study.scenario(index), _static(study, study.scenario(index))
+    static = _static(study, scenario := study.scenario(index))
     pure = tuple(item for item in study._functions.items() if not isinstance(item[1], Batched))
     replicate = _Replicate(
         study,
@@ -126,7 +127,7 @@ def _program(study: StudyDefinition, index: int) -> _Program:
         study._on_host,
         (current().precision, current().on_cpu),
     )
-    with _TRACING, computing():
+    with _TRACING:
         return _traced(replicate)
 
 
@@ -157,7 +158,9 @@ class _Block:
         every = [item for name in self.order for item in found[name]]
         table = tabulate(every, row["truth"], self.width, normal_quantile(self.level))
         wanted = (index >= row["span"][0]) & (index < row["span"][1])
-        return reduce_block(*table, wanted, self.level), table if self.fetch else None
+        # With replicates first, the host joins blocks without copying them.
+        by_replicate = [jnp.moveaxis(part, -1, 0) for part in table] if self.fetch else None
+        return reduce_block(*table, wanted, self.level), by_replicate
 
 
 def _truth(study: StudyDefinition, scenario: dict[str, Any]) -> Any:
@@ -189,6 +192,11 @@ def _blocks(study: StudyDefinition, span: Span, seed: int, width: int, shapes: F
     return {**rows, "ids": replicate_ids(seed, stream, firsts)}
 
 
+def _unblocked(blocks: Any) -> Any:
+    """Merge the first two axes of a tree's arrays, which count blocks and their replicates."""
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), blocks)
+
+
 def _finish_on_host(study: StudyDefinition, span: Span, computed: Any, z: float) -> Chunk:
     data, found = computed
     scenario, every = study.scenario(span.scenario), []
@@ -218,21 +226,20 @@ def compute_chunks(
     each = width * (sizes.row_bytes(program.shapes) + 48 * len(outputs))
     # A CPU fetches for nothing, so there one program serves every kind of run.
     block = _Block(width, order, study.level, fetch or current().on_cpu)
-    computed = map_rows(
-        block, program.function, join(rows), width=1, tiles=sizes.fitting(_LAUNCH_BYTES, each, 64)
-    )
+    # A whole chunk then fills its launch, even if it starts in the middle of a block.
+    tiles = min(sizes.fitting(_LAUNCH_BYTES, each, 128), -(-study.chunk_size // width) + 1)
+    computed = map_rows(block, program.function, join(rows), width=1, tiles=tiles, writable=False)
 
     chunks, first, device = [], 0, current().devices[0]
     for span, own in zip(spans, rows, strict=True):
         part, first = take(computed, slice(first, first + len(own["ids"]))), first + len(own["ids"])
         wanted = slice(span.start % width, span.start % width + span.stop - span.start)
         if order is None:
-            flat = jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * width, *leaf.shape[2:]), part)
-            chunk = _finish_on_host(study, span, take(flat, wanted), z)
+            chunk = _finish_on_host(study, span, take(_unblocked(part), wanted), z)
         else:
             table = [np.zeros(0)] * 2
             if fetch:
-                table = [np.concatenate(blocks, -1)[..., wanted] for blocks in part[1]]
+                table = [np.moveaxis(leaf[wanted], 0, -1) for leaf in _unblocked(part[1])]
             chunk = Chunk(
                 span, outputs, table[0], table[1], summed=Tally.of_blocks(outputs, *part[0])
             )

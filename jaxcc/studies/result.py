@@ -151,7 +151,8 @@ class Gathered:
         """Summarise what has been gathered."""
         summary = summarise(pd.DataFrame(settings["scenarios"]), self.tallies)
         if published is not None:
-            summary = summary.merge(published, how="left")
+            shared = [name for name in summary if name in published]  # pandas finds them slowly
+            summary = summary.merge(published, how="left", on=shared or None)
         path, devices = (
             None if folder is None else folder.path.resolve(),
             tuple(sorted(self.devices - {""})),

@@ -28,9 +28,10 @@ class Moments(NamedTuple):
         n = self.n.sum(0)
         mean = (self.n / np.maximum(n, 1) * self.mean).sum(0)
         d = np.where(self.n > 0, self.mean - mean, 0)
-        m2 = self.m2 + self.n * d**2
-        m3 = self.m3 + d * (3 * self.m2 + self.n * d**2)
-        m4 = self.m4 + d * (4 * self.m3 + d * (6 * self.m2 + self.n * d**2))
+        between = self.n * d**2
+        m2 = self.m2 + between
+        m3 = self.m3 + d * (3 * self.m2 + between)
+        m4 = self.m4 + d * (4 * self.m3 + d * (6 * self.m2 + between))
         return Moments(n, mean, m2.sum(0), m3.sum(0), m4.sum(0))
 
 
@@ -85,7 +86,8 @@ class Tally(NamedTuple):
             )
         n, mean, m2, m3, m4, scale = sums.swapaxes(0, 1)
         with np.errstate(over="ignore", invalid="ignore"):
-            moments = Moments(n, mean, m2 * scale**2, m3 * scale**3, m4 * scale**4).pooled()
+            square = scale * scale  # NumPy is slow at higher powers
+            moments = Moments(n, mean, m2 * square, m3 * square * scale, m4 * square**2).pooled()
         return cls(outputs, moments, counts[:, :-1])
 
     @classmethod
@@ -147,10 +149,9 @@ def summarise(scenarios: pd.DataFrame, tallies: dict[int, Tally]) -> pd.DataFram
         "intervals": n[_SERIES.index("coverage")].astype(int),
     }
     columns["interval_score"], columns["interval_score_mcse"] = means["score"], errors["score"]
+    labels = [status.label for status in Status]
     columns["statuses"] = [
-        ", ".join(
-            f"{count} {status.label}" for status, count in zip(Status, row, strict=True) if count
-        )
-        for row in statuses
+        ", ".join(f"{count} {label}" for label, count in zip(labels, row, strict=True) if count)
+        for row in statuses.tolist()
     ]
     return pd.concat([scenarios.iloc[owner].reset_index(drop=True), pd.DataFrame(columns)], axis=1)

@@ -67,6 +67,7 @@ def study(design: str = "cohort") -> Study:
         {method: SurvivalEstimator(method, limits=False) for method in _METHODS},
         parameter="S",
         replicates=10_000,
+        chunk_size=10_000,  # these are so quick that smaller chunks spend a fifth on their overhead
         name="survival-bias",
         published=pd.DataFrame(printed, columns=columns),
     )
