@@ -1,8 +1,8 @@
 """All that users call says what each argument is and what comes back, and its example runs."""
 
 import doctest
-import enum
 import functools
+import importlib
 import inspect
 import re
 import sys
@@ -10,18 +10,52 @@ import sys
 import pytest
 
 import jaxcc
+from jaxcc.likelihoods import autoregressive, correlations, distributions
+from jaxcc.population import examples, parts
+from jaxcc.survival import curve, random_effects
 
-# Users call these, beside the models and likelihoods. Every other class is only handed to them.
+# Users call these, beside the models and IMPORTED. Every other class is only handed to them.
 BUILT_BY_USERS = """
-    AgeLengthKey Batched BinomialGLM ClassicKey CompositionSet CompositionSets Compositions
-    ErrorModel Estimate LengthModel Linear Log LognormalModel Parameter PopulationModel
-    SamplerOptions SeparateKeys Study SurvivalEstimator Weighting Zeros
+    AgeLengthKey Batched BinomialGLM ClassicKey CompositionSets Compositions
+    Estimate LengthModel Linear Log LognormalModel Parameter PopulationModel
+    SamplerOptions Study SurvivalEstimator Weighting Zeros
 """
 MAIN = """
     AgeLengthKey Assessment CatchCurve ClassicKey Compositions LatentModel LengthModel Model
     Mortality Study Weighting age_composition assign_ages builtin_study compare estimate_survival
     load_fit multiyear read read_composition_sets tuning using
 """
+# What the manual tells users to import from below the top level.
+IMPORTED = [
+    *(getattr(parts, name) for name in parts.__all__),
+    *(examples.appendix4, examples.size_structured, examples.two_areas),
+    *(correlations.ar1, correlations.ar2, correlations.arma, autoregressive.year_weights),
+    *(distributions.LogisticNormal, distributions.CorrelatedLogisticNormal),
+    *(curve.Curve, random_effects.fit_years),
+    *(
+        getattr(module, name)
+        for module in (getattr(jaxcc.likelihoods, name) for name in jaxcc.likelihoods.__all__)
+        for name in ("log_density", "sample", "moments")
+        if inspect.ismodule(module) and hasattr(module, name)
+    ),
+]
+# These have no underscore because other modules of jaxcc call them, but users have no need to.
+INTERNAL = {
+    "joins a model to the optimiser": """
+        Model.bind Model.set_up CurveOptions.layout WeightingOptions.parameters Regression.refit
+        Regression.estimable Transform.slope Transform.to_natural Transform.to_working
+    """,
+    "assembles a result or a message": """
+        Solution.named Solution.put Solution.unfitted OrdinalFit.table SeparateKeys.from_samples
+        Compositions.place CompositionSet.place CompositionSet.keeping CompositionSets.row
+        Observation.refuse Observation.source
+    """,
+    "is one step of a fit or a simulation": """
+        Zeros.apply Zeros.restore Zeros.with_constant ErrorModel.draw Process.broadcast
+        Recruitment.by_area Recruitment.deviations Recruitment.innovations Recruitment.log_density
+        Recruitment.log_medians Recruitment.shifts
+    """,
+}
 
 
 def is_function(item):
@@ -30,9 +64,11 @@ def is_function(item):
 
 def members(kind):
     """Yield the public methods and properties that jaxcc itself gives a class."""
+    internal = " ".join(INTERNAL.values()).split()
     for name in dir(kind):
         home = next((base for base in kind.__mro__ if name in vars(base)), object)
-        if not name.startswith("_") and home.__module__.startswith("jaxcc"):
+        hidden = any(f"{base.__name__}.{name}" in internal for base in kind.__mro__)
+        if not (hidden or name.startswith("_")) and home.__module__.startswith("jaxcc"):
             item = getattr(kind, name, None)
             if is_function(item) or isinstance(item, property | functools.cached_property):
                 yield name, item
@@ -42,7 +78,11 @@ def results(function):
     """Yield the classes of jaxcc's that a function says it returns."""
     text = str(inspect.signature(function).return_annotation)
     for word in re.findall(r"\b[A-Z]\w+", text):
-        kind = getattr(sys.modules[function.__module__], word, None)
+        module = sys.modules[function.__module__]
+        # A class that is imported only for type checking is no attribute of the module.
+        if late := re.search(rf"from (jaxcc\S+) import .*\b{word}\b", inspect.getsource(module)):
+            module = importlib.import_module(late[1])
+        kind = getattr(module, word, None)
         if inspect.isclass(kind) and kind.__module__.startswith("jaxcc"):
             yield kind
 
@@ -51,16 +91,20 @@ def public():
     """Find the exported names, their methods, and the results that those lead to."""
     waiting = [getattr(jaxcc, name) for name in jaxcc.__all__ if name != "likelihoods"]
     waiting += [getattr(jaxcc.likelihoods, name) for name in jaxcc.likelihoods.__all__]
+    waiting += IMPORTED
     found = {}
     for item in waiting:
-        if not hasattr(item, "__qualname__") or item.__qualname__ in found:
+        if not hasattr(item, "__qualname__") or item in found.values():
             continue
-        found[item.__qualname__] = item
+        title = item.__qualname__
+        if item in IMPORTED or title in found:  # several modules have a sample, or a Curve
+            title = f"{item.__module__}.{title}"
+        found[title] = item
         if is_function(item):
             waiting += results(item)
         elif inspect.isclass(item):
             for name, member in members(item):
-                found[f"{item.__qualname__}.{name}"] = member
+                found[f"{title}.{name}"] = member
                 waiting += results(member) if is_function(member) else ()
     return found
 
@@ -76,13 +120,15 @@ def gaps(item):
         return
     if inspect.isclass(item):
         built = item.__name__ in BUILT_BY_USERS.split() or issubclass(item, jaxcc.Model)
-        built = built or item.__name__ in jaxcc.likelihoods.__all__
-        if issubclass(item, enum.Enum) or not built:
+        if not (built or item in IMPORTED):
             return
     elif not is_function(item):
         return
     signature = inspect.signature(item)
-    for name in signature.parameters:
+    names = [name for name in signature.parameters if not name.startswith("_")]
+    # The analyses of a stock are functions of a fit, which its class binds as methods.
+    analysis = item.__module__.startswith("jaxcc.population") and names[:1] == ["fit"]
+    for name in names[analysis:]:
         if name not in ("self", "cls") and not re.search(rf"^ +\**{name}:", text, re.MULTILINE):
             yield f"the argument {name}"
     returns = not inspect.isclass(item) and signature.return_annotation not in (None, "None")
@@ -105,6 +151,7 @@ def test_a_gap_is_noticed():
 
     assert list(gaps(shift)) == ["the argument by", "what comes back"]
     assert {"Mortality.fit", "MortalityFit.plot", "PopulationEstimate.at_age"} <= set(PUBLIC)
+    assert {"Retrospective.plot", "Projection.plot", "Simulation.data"} <= set(PUBLIC)
 
 
 def test_the_main_names_have_examples():

@@ -51,8 +51,8 @@ class CatchCurveFit(ModelFit):
     Attributes:
         model: the `CatchCurve` that was fitted.
         options: the settings of the search.
-        solution: the optimiser's arrays. Its `nll` is the paper's form, without constants, and its
-            `covariance` the inverse Hessian, without the corrections of `covariance()`.
+        solution: the optimiser's arrays. Its `nll` leaves out the constants, and its `covariance`
+            is the inverse Hessian, without the corrections of `covariance()`.
         corrected: False for a file that was saved with uncorrected standard errors, and keeps them.
     """
 
@@ -137,9 +137,24 @@ class CatchCurveFit(ModelFit):
         return words
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Return one row per sample: estimates, standard errors, criteria, status and message.
+        """Return the estimates, with a row for each sample.
 
-        `Z_lower` and `Z_upper` are Z plus or minus `Z_se` times Student's t on `df`, at `level`.
+        - `Z` is total mortality. It and each other parameter has a standard error, in `_se`.
+        - `Z_lower` and `Z_upper` are Z plus or minus `Z_se` times Student's t on `df` degrees of
+          freedom, stopping at 0. If Z has no standard error they come from its profile.
+        - `df` is the number of `groups`, less 1, less the curve's parameters that lie inside their
+          bounds. It is infinite if no dispersion was estimated.
+        - `nll` is the full negative log-likelihood, from which `aic` and `aicc` come. `nll_kernel`
+          leaves out its constants, as Schnute and Haigh's tables do.
+        - `case`, `likelihood`, `first_age`, `plus_age` and `anomalies` say what was fitted.
+        - `sample_size` is the number of fish, and `excluded` the share that the ages left out.
+        - `status` says how the search ended. `message` says what is doubtful, such as a rising limb
+          or overdispersion, so always read it.
+
+        The other columns are those of `ModelFit.to_frame`.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
         """
         grouped, setup, columns = self.grouped, self.setup, self._columns()
         anomalies, limits = setup.anomaly_ages.tolist(), self._limits(level)
@@ -172,7 +187,12 @@ class CatchCurveFit(ModelFit):
         return np.where(ok, np.add.reduceat(slots, np.arange(ages), axis=1), np.nan)
 
     def fitted(self, by: str = "age") -> pd.DataFrame:
-        """Return observed and expected proportions, with a row per sample and "age" or "group"."""
+        """Return the `observed` and `expected` proportions in each sample.
+
+        Args:
+            by: "age" gives a row for each age. "group" gives one for each group of ages that was
+                fitted, with its `first_age` and `last_age`.
+        """
         if by not in ("age", "group"):
             raise DataError(f"by must be 'age' or 'group', not {by!r}.")
         grouped, expected = self.grouped, self.expected_at_age()
@@ -200,7 +220,11 @@ class CatchCurveFit(ModelFit):
         )
 
     def components(self, sample: object | None = None) -> pd.DataFrame:
-        """Return one sample's fitted survival, selectivity, recruitment and proportion at age."""
+        """Return the parts of one sample's fitted curve, as in `CatchCurve.components`.
+
+        Args:
+            sample: the sample's label, which is needed only if there are several.
+        """
         row = self._fitted_row(sample)
         values, ages = self.solution.values[row], self.setup.problem.data.anomaly_ages[row]
         return component_table(self.setup.objective, values, ages, self.grouped.plus_age)
@@ -208,7 +232,21 @@ class CatchCurveFit(ModelFit):
     def profile_interval(
         self, parameters: str | Sequence[str] | None = "Z", level: float = 0.95
     ) -> pd.DataFrame:
-        """Return profile-likelihood intervals of Z, or of other parameters, for each sample."""
+        """Return profile-likelihood intervals, with a row for each sample and parameter.
+
+        They allow for the estimated dispersion. The columns are those of
+        `ModelFit.profile_interval`.
+
+        Args:
+            parameters: a name, several, or None for all that were estimated.
+            level: the level of the limits, such as 0.95 for 95%.
+
+        Examples:
+            >>> fit = jaxcc.CatchCurve(first_age=12).fit(jaxcc.example_data().select(2024))
+            >>> fit.profile_interval("Z")[["estimate", "lower", "upper"]].round(2)
+               estimate  lower  upper
+            0      0.14   0.11   0.17
+        """
         return super().profile_interval(parameters, level)
 
     def _critical(self, name: str, level: float) -> Float[np.ndarray, "samples 2"]:
@@ -217,12 +255,27 @@ class CatchCurveFit(ModelFit):
     def bootstrap(
         self, replicates: int = 1000, *, seed: int | None = None, starts: int = 1
     ) -> Bootstrap:
-        """Run a parametric bootstrap, with limits widened for the overfitted dispersion.
+        """Run a parametric bootstrap: simulate each sample from its fit, and refit.
+
+        A fitted curve absorbs some of the scatter, so the percentile limits are widened to allow
+        for that. The refits keep the fitted groups of ages.
 
         Args:
             replicates: how many data sets to simulate from each fit.
             seed: the random seed. A replicate depends only on it, its index and its sample's label.
             starts: each refit begins at the estimate. More starts also look for other modes.
+
+        Returns:
+            The refits. Their `summary()` has each parameter's bias, sd and limits, and their
+            `to_frame()` has a row for each replicate.
+
+        Examples:
+            >>> fit = jaxcc.CatchCurve(first_age=12).fit(jaxcc.example_data().select(2024))
+            >>> summary = fit.bootstrap(1000, seed=1).summary().set_index("parameter")
+            >>> summary.loc[["Z"], ["estimate", "lower", "upper"]].round(2)
+                       estimate  lower  upper
+            parameter
+            Z              0.14    0.1   0.18
         """
         plain, problem = super().bootstrap(replicates, seed=seed, starts=starts), self.setup.problem
         bounds = np.stack([problem.lower, problem.upper], axis=2)
@@ -231,7 +284,16 @@ class CatchCurveFit(ModelFit):
     def simulate(
         self, replicates: int = 1, *, seed: int | None = None, sample: object | None = None
     ) -> Compositions:
-        """Simulate one sample's groups from its fit: the data that `bootstrap` refits."""
+        """Simulate one sample's groups from its fit: the data that `bootstrap` refits.
+
+        Args:
+            replicates: how many data sets to simulate.
+            seed: the random seed. The default draws a new one.
+            sample: the sample's label, which is needed only if there are several.
+
+        Returns:
+            `Compositions`, with a sample for each replicate.
+        """
         row = self._fitted_row(sample)
         values, data = take((self.solution.values, self.setup.problem.data), [row])
         name = self.data.samples[row]
@@ -240,13 +302,27 @@ class CatchCurveFit(ModelFit):
         )
 
     def plot(self, sample: object | None = None) -> "Figure":
-        """Draw the fit beside its cumulative curve (figure 5), for one sample or all."""
+        """Draw the observed and fitted proportions at age, beside their cumulative curves.
+
+        Args:
+            sample: the label of one sample to draw. The default draws them all.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.catchcurve.plots import plot_fits
 
         return plot_fits([self], [self.model.likelihood], sample)
 
     def plot_components(self, sample: object | None = None) -> "Figure":
-        """Draw one sample's survival, selectivity, recruitment and proportions (figure 1)."""
+        """Draw the fitted survival, selectivity and recruitment, and the proportions they give.
+
+        Args:
+            sample: the sample's label, which is needed only if there are several.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.catchcurve.plots import plot_components
 
         row = self._fitted_row(sample)

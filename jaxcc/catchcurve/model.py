@@ -42,24 +42,55 @@ Counts = Float[ArrayLike, " ages"]
 class CatchCurve(CurveOptions, Model):
     """A catch curve for proportions at age: survival, times selectivity, times recruitment.
 
-    Case 1 has survival alone, case 2 adds selectivity, case 3 adds recruitment anomalies, and
-    case 4 has both. Fits reproduce Tables 8 and 9 of Schnute and Haigh (2007).
+    It estimates total mortality Z from each sample of ages. It assumes one Z for all ages and
+    years, no trend in recruitment, and selectivity that stays at 1 once it gets there. Where
+    recruitment varies from year to year its limits are too narrow, so use `Mortality`.
+
+    Case 1 has survival alone, case 2 adds selectivity, case 3 adds recruitment anomalies (strong
+    year classes), and case 4 has both. These are the parameters, with their default bounds:
+
+    - `Z` (0 to 5) is total mortality, per year.
+    - `beta_k` (0 to 1) is selectivity at the first age, and `alpha` (2 to 25) how fast it rises.
+    - `rho1`, `rho2` and so on (0 to 20) are the anomalies' heights.
+    - `tau` (0 to 5) is their spread in years, from ageing error. It is at least 0.1 if an anomaly
+      may lie between whole ages.
+    - `n` (10 to 1000) is the Dirichlet's effective sample size.
+    - `sigma` (1e-6 to 3) is the logistic-normal's standard deviation.
+
+    The likelihood often has several modes, so `fit` searches from 2 starts in case 1, 16 in case 2,
+    and 36 or more with anomalies.
 
     Args:
         first_age: the youngest age used. The default is the table's youngest.
         plus_age: fish of this age and older are pooled. The default is the table's oldest.
-        min_proportion: ages are pooled upwards until each group holds this share of its sample.
+        min_proportion: ages are pooled upwards until each group holds this share of its sample, and
+            what remains joins the last group. A fit needs more groups than parameters, and a finite
+            AICc needs three more.
         full_selectivity_age: the age of full selection. Giving it turns selectivity on.
         anomalies: the ages of strong year classes, or a dictionary of them by sample label.
-        likelihood: "dirichlet", "logistic-normal" or "multinomial".
-        case: fit this case, not the largest that the options allow.
-        last_age: the oldest age in the model. Any older fish are left out.
+        likelihood: "dirichlet", "logistic-normal" or "multinomial". The multinomial has no
+            dispersion, so its limits are too narrow for most real samples. It takes the number of
+            fish from the data's `sample_size`, or from the total of whole counts.
+        case: 1, 2, 3 or 4. The default is the largest that the other options allow.
+        last_age: the oldest age in the model, up to which the last group reaches. Any older fish
+            are left out.
         cuts: the last age in each group, to use in place of `min_proportion`.
         spread_per_anomaly: estimate `tau1`, `tau2` and so on, not one `tau`.
         estimate_anomaly_ages: estimate `anomaly_age1` and so on, by default within three years of
             the ages given and no further than halfway to the next anomaly.
         fixed: values at which to hold parameters, as in {"tau": 1.0}.
         bounds: bounds to use in place of the defaults, as in {"n": (10, 5000)}.
+
+    References:
+        Schnute, J. T. and Haigh, R. (2007). Compositional analysis of catch curve data, with an
+        application to *Sebastes maliger*. ICES Journal of Marine Science 64, 218-233.
+
+    Examples:
+        >>> ages = jaxcc.example_data().select(2024)
+        >>> model = jaxcc.CatchCurve(first_age=4, full_selectivity_age=12, anomalies=(11, 19))
+        >>> model.fit(ages).to_frame()[["sample", "Z", "Z_lower", "Z_upper"]].round(2)
+          sample     Z  Z_lower  Z_upper
+        0   2024  0.13     0.11     0.16
     """
 
     _fit_type = CatchCurveFit
@@ -90,11 +121,22 @@ class CatchCurve(CurveOptions, Model):
         return int(count * min(2 ** (layout.spreads - 1), 8) * (4 if layout.moving else 1))
 
     def nll(self, p: Mapping[str, Any], data: Counts) -> Array:
-        """Return the full negative log-likelihood of counts at age, grouped as in `estimate`."""
+        """Return the full negative log-likelihood of counts at age, grouped as in `estimate`.
+
+        Args:
+            p: the parameters' values, by name.
+            data: the fish at each age from `first_age` to `plus_age`, the last with all older fish.
+        """
         return self.bind(data).nll(p)
 
     def draw(self, key: PRNGKeyArray, p: Mapping[str, Any], data: Counts) -> Float[Array, " ages"]:
-        """Return new counts at each age, with the same total."""
+        """Return new counts at each age, with the same total.
+
+        Args:
+            key: a JAX random key.
+            p: the parameters' values, by name.
+            data: the fish at each age from `first_age` to `plus_age`, the last with all older fish.
+        """
         bound = self.bind(data)
         objective, member, values = as_working((bound.objective, bound.member, bound.vector(p)))
         leader = jnp.minimum(jnp.arange(len(member.leader)), np.shape(data)[0] - 1)
@@ -116,6 +158,8 @@ class CatchCurve(CurveOptions, Model):
         It groups the ages on the device by the rule of `fit`, and gives the same answers. A
         derivative holds the groups still. For float64, turn on JAX's `jax_enable_x64`.
 
+        For many samples at once, use `jax.jit(jax.vmap(model.estimate))(counts)`.
+
         Args:
             data: the fish at each age from `first_age` to `plus_age`, the last with all older fish.
                 The Dirichlet and logistic-normal also take proportions.
@@ -128,9 +172,6 @@ class CatchCurve(CurveOptions, Model):
         Returns:
             The `values` and `se` by name, the `nll` and the `status`. `Z_lower` and `Z_upper` are
             NaN where `Z_se` is.
-
-        Example:
-            Z = jax.jit(jax.vmap(model.estimate))(counts).values["Z"]
         """
         bound = self.bind(data, ages)
         task = bound.task(self._start_count(starts, start), start)
@@ -152,6 +193,9 @@ class CatchCurve(CurveOptions, Model):
             cases: the cases to fit. The default is all that the options allow.
             ages: as in `estimate`.
             level: as in `estimate`.
+
+        Returns:
+            A dictionary of `Estimates`, by the case's number.
         """
         models = [dataclasses.replace(self, case=case) for case in cases or self.cases]
         bound, most = [m.bind(data, ages) for m in models], max(m._default_starts() for m in models)
@@ -181,10 +225,19 @@ class CatchCurve(CurveOptions, Model):
         max_iterations: int = MAX_ITERATIONS,
         optimizer: Any = None,
     ) -> Comparison:
-        """Fit each case that the options allow, and rank them by "aicc" or "aic".
+        """Fit each case that the options allow, and rank the cases within each sample.
 
         A case with too many parameters for a sample's groups gets the status `invalid_data`.
-        Other arguments and errors are as in `fit`.
+
+        Args:
+            data: the samples of ages, as `Compositions` or a table that makes them.
+            criterion: "aicc" or "aic".
+            starts: how many starts to search from. The default grows with the case.
+            max_iterations: the most steps from each start.
+            optimizer: an optax optimiser to use in place of the damped Newton step.
+
+        Returns:
+            The ranking, with Akaike weights. Its `best()` is the winning fit.
         """
         refuse_traced(data, "compare", "model.estimate_cases")
         grouped = self._grouped(data)
@@ -237,7 +290,15 @@ class CatchCurve(CurveOptions, Model):
         return problem.build_objective(design, self.first_age, self.plus_age), values, ages[0]
 
     def components(self, parameters: Mapping[str, float]) -> pd.DataFrame:
-        """Return survival, selectivity, recruitment and the proportion at each age (Table 2)."""
+        """Return the parts of the curve at chosen parameter values, with a row for each `age`.
+
+        `survival`, `selectivity` and `recruitment` multiply to give the expected `proportion`.
+        `survival_only` is the proportion that the same Z would give by itself.
+
+        Args:
+            parameters: values by name, as in `{"Z": 0.2}`. The model needs `first_age` and
+                `plus_age`, since there are no data to take them from.
+        """
         objective, values, ages = self._at(parameters, dispersion=False)
         assert self.plus_age is not None
         return component_table(
@@ -245,7 +306,15 @@ class CatchCurve(CurveOptions, Model):
         )
 
     def plot_components(self, parameters: Mapping[str, float]) -> "Figure":
-        """Draw `components`, as in the paper's figure 1."""
+        """Draw survival, selectivity and recruitment by age, and the proportions that they give.
+
+        Args:
+            parameters: values by name, as in `{"Z": 0.2}`. The model needs `first_age` and
+                `plus_age`, since there are no data to take them from.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.catchcurve.plots import plot_components
 
         objective, values, ages = self._at(parameters, dispersion=False)
@@ -270,6 +339,9 @@ class CatchCurve(CurveOptions, Model):
             seed: the random seed. A replicate depends only on it and its index.
             sample_size: the number of fish, for the multinomial, which gives counts. The other
                 likelihoods give proportions.
+
+        Returns:
+            `Compositions`, with a sample for each replicate.
         """
         objective, values, ages = self._at(parameters, dispersion=True)
         assert self.first_age is not None

@@ -180,10 +180,10 @@ class CurveOptions:
         return self.layout(slots, max(bucket(math.ceil(reach) - first_age + 1), slots + 8))
 
     def table(self) -> tuple[Parameter, ...]:
-        """Return the parameters, with the paper's Table 7 bounds unless the options change them.
+        """Return the parameters, with their default bounds unless the options change them.
 
-        The last is the dispersion. The multinomial's is its sample size, which the data supply.
-        An anomaly's age is unbounded here, because each sample sets its default window.
+        The last is the dispersion. The multinomial's is its sample size, which the data supply. An
+        anomaly's age is unbounded here, because each sample sets its default window.
         """
         return self._table
 

@@ -1,4 +1,4 @@
-"""Plots of a catch curve's components and fits (Schnute and Haigh's figures 1 and 5)."""
+"""Plots of a catch curve's components and fits."""
 
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any

@@ -9,9 +9,10 @@ from jaxcc.inference.sampling.posterior import Posterior
 
 
 def mortality_ratio(fished: Posterior, unfished: Posterior | float) -> Posterior:
-    """Return the posterior of the `ratio` of two values of Z, and of `F_over_M`, one less.
+    """Return the posterior of one total mortality Z over another.
 
-    `F_over_M` is F/M if the second Z is natural mortality alone, and M has not changed.
+    Its variables are the `ratio` and `F_over_M`, which is the ratio less 1. That is F/M if the
+    second Z is natural mortality alone, and M has not changed.
 
     Args:
         fished: the posterior of one or more samples.

@@ -26,22 +26,28 @@ class Compositions:
     Args:
         data: a pandas, Polars or xarray table in any layout that `jaxcc.read` knows, a Series
             indexed by bin, or an array of one sample or of samples by bins.
-        bins: an array's bins, as numbers or labels such as "5-7" and "10+". The default counts
-            from 0.
+        bins: an array's bins, as numbers or labels such as "5-7" and "10+". The default counts from
+            0.
         samples: an array's sample labels. The default counts from 1.
         plus_group: whether the last bin also holds all larger values. The default is its label.
-        sample_size: the fish behind each sample, or an effective number. The default is the
-            table's own column, or else the total of whole counts.
+        sample_size: the fish behind each sample, or an effective number. The default is the table's
+            own column, or else the total of whole counts.
         covariates: a DataFrame or dictionary of columns, with a row for each sample.
         kind: "age" or "length". The default is the table's header, or else "age".
         missing: "zero" reads blank counts as no fish; "error" marks their sample as bad.
-        layout: a DataFrame's layout: "ages-in-rows", "ages-in-columns", "long" or "fish".
+        layout: a table's layout, if it is not recognised. "ages-in-rows" has an age column beside
+            columns of counts, "ages-in-columns" a header for each age, "long" a column of ages and
+            one of counts, and "fish" a row for each fish.
         bin_column: the column of ages or lengths.
         count_column: the column of counts in the long layout.
-        sample_columns: the column or columns that tell samples apart.
-        size_column: the column of sample sizes.
+        sample_columns: the column or columns that tell samples apart. With several, labels look
+            like "2004/F".
+        size_column: the column of sample sizes. One headed `n` or `sample_size` is found without
+            it.
         where: keep only the rows with these values, as in {"sex": "F", "year": [2003, 2004]}.
-        missing_codes: what a table writes for a missing value, as in [-9, 99].
+        missing_codes: what a table writes for a missing value, as in [-9, 99]. A negative number or
+            a word is missing in every column. A code such as 99 is missing among the ages. If no
+            age has it, it is missing among lengths or counts only where it exceeds all the others.
 
     Attributes:
         values: the counts or proportions, samples by bins.
@@ -54,6 +60,15 @@ class Compositions:
         problems: for each sample, what makes it unusable, or "".
         notes: how the input was understood, and anything left out or pooled.
         reading: the role of each of a table's columns and the rows left out; None for an array.
+
+    Examples:
+        >>> counts = [[10, 20, 9, 6, 4], [3, 8, 15, 4, 10]]
+        >>> ages = jaxcc.Compositions(counts, bins=[1, 2, 3, 4, "5+"], samples=[2003, 2004])
+        >>> ages.amalgamate(cuts=[2, 4]).to_frame()
+        age      1-2   3-4    5+
+        sample
+        2003    30.0  15.0   4.0
+        2004    11.0  19.0  10.0
     """
 
     values: Float[np.ndarray, "samples bins"]
@@ -226,9 +241,12 @@ class Compositions:
         )
 
     def select(self, *samples: Any, where: Mapping[str, Any] | None = None) -> "Compositions":
-        """Keep samples by label, in the order given, and by the values of their covariates.
+        """Return some of the samples, chosen by label or by their covariates.
 
-        For example `select("2004")`, `select(1986, 2004)` or `select(where={"gear": "trawl"})`.
+        Args:
+            *samples: the labels to keep, in the order wanted, as in `select(1986, 2004)`. The
+                default is all.
+            where: the values that covariates must have, as in `{"gear": "trawl"}`.
         """
         wanted = [
             label(name)
@@ -256,7 +274,10 @@ class Compositions:
         return self._rows(rows)
 
     def close(self) -> "Compositions":
-        """Scale each sample to sum to 1, keeping its sample size. An empty one gets a problem."""
+        """Return proportions that sum to 1 in each sample, with the sample sizes kept.
+
+        A sample with no fish is marked as unusable.
+        """
         totals = self.values.sum(1)
         problems = tuple(
             problem
@@ -273,9 +294,12 @@ class Compositions:
         )
 
     def subcomposition(self, bins: Iterable[Any]) -> "Compositions":
-        """Keep some bins, named by label or first value, and close them to proportions.
+        """Return some of the bins, as proportions that sum to 1.
 
         The sample sizes shrink by the share of fish left out.
+
+        Args:
+            bins: the bins to keep, by label or by first value.
         """
         keep = np.zeros(len(self.bins), bool)
         for name in bins:
@@ -304,8 +328,11 @@ class Compositions:
 
         Args:
             cuts: the last value in each group, so (12, 20) gives up to 12, 13 to 20, and the rest.
-            min_proportion: in place of cuts, walk up the bins and close a group when it holds
-                this share of every sample. What remains joins the last group.
+            min_proportion: in place of cuts, walk up the bins and close a group when it holds this
+                share of every sample. What remains joins the last group.
+
+        Returns:
+            Compositions with a bin for each group.
         """
         if cuts is not None and min_proportion is None:
             begins = grouping.by_cuts(self.bin_ends, cuts)
@@ -322,9 +349,13 @@ class Compositions:
         )
 
     def with_whole_bins(self, round_down: bool = False) -> "Compositions":
-        """Drop the bins that are not whole numbers. A sample with fish in them gets a problem.
+        """Return the compositions without the bins that are not whole numbers.
 
-        With `round_down`, ages that all share a fraction, as 1.5 and 2.5 do, lose it instead.
+        A sample with fish in such a bin is marked as unusable.
+
+        Args:
+            round_down: if all the ages share a fraction, as 1.5 and 2.5 do, round them down
+                instead.
         """
         part = np.r_[self.bins, self.bin_ends] % 1
         if round_down and len(self.bins) > 1 and part[0] and np.allclose(part, part[0]):
@@ -350,7 +381,11 @@ class Compositions:
         )
 
     def with_plus_group(self, start: float) -> "Compositions":
-        """Pool the bin that begins at `start` and all after it into a plus group."""
+        """Return the compositions with their last bins pooled into a plus group.
+
+        Args:
+            start: the first age or length in the plus group. A bin must begin there.
+        """
         if start not in self.bins:
             raise unknown(f"first {self.kind} of a plus group", label(start), self.bin_labels)
         pooled = self.amalgamate([*self.bin_ends[self.bins < start], self.bin_ends[-1]])

@@ -26,10 +26,13 @@ class CompositionSet:
     Build one with `from_arrays`, or read some with `jaxcc.read_composition_sets`.
 
     Attributes:
+        name: the data set's name.
         kind: what the bins measure, such as "age" or "length".
         years: each composition's label.
         bins: each bin's age or length. They rise within each sex.
         sexes: each bin's sex, or "" throughout.
+        observed: the observed proportions, as years by bins.
+        expected: the proportions that the assessment expects, likewise.
         mask: which bins each year has. Elsewhere `observed` and `expected` are zero.
         n: the assessment's sample sizes.
         notes: what was rescaled or left out.
@@ -71,6 +74,20 @@ class CompositionSet:
         """Build a set from arrays of years by bins, and scale each year to sum to 1.
 
         Values that cannot be used become the set's `problem`, so that a batch can go on.
+
+        Args:
+            observed: the observed counts or proportions, as years by bins.
+            expected: the assessment's expected values, in the same shape.
+            n: the sample size that the assessment used, as one number or one for each year.
+            bins: each column's age or length, rising within each sex. The default counts from 1.
+            years: each row's label. The default counts from 1.
+            sexes: each column's sex, with one sex after the other. The default is no sexes.
+            mask: True for the cells that exist, in the shape of `observed`. The default is all.
+            name: the data set's name in results.
+            kind: what the bins measure, such as "age" or "length".
+
+        Returns:
+            The data set, ready for `Weighting.fit`.
         """
         try:
             y, p = (np.atleast_2d(np.asarray(part, float)) for part in (observed, expected))
@@ -204,7 +221,7 @@ class CompositionSet:
         return dataclasses.replace(self, years=tuple(years[rows]), notes=notes, **arrays)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the long table: a row for each year and bin."""
+        """Return a row for each `year`, `sex` and `bin`, with `observed`, `expected` and `n`."""
         rows, columns = np.nonzero(self.mask)
         return pd.DataFrame({
             "dataset": self.name,
@@ -243,6 +260,11 @@ def check_size(name: str, years: int = 0, bins: int = 0, *more: int) -> None:
 class CompositionSets(Sequence[CompositionSet]):
     """Data sets with distinct names. Index them by position or by name.
 
+    Args:
+        sets: the `CompositionSet`s.
+        notes: remarks to keep with them.
+        reading: how their table was understood, if they came from one.
+
     Attributes:
         notes: what was assumed or left out in reading them. Each set has its own notes too.
         reading: the role of each column, if they were read from a long table or a CompReport.sso.
@@ -273,7 +295,11 @@ class CompositionSets(Sequence[CompositionSet]):
         return 0 if name is None else self._rows[label(name)]
 
     def select(self, *names: object) -> "CompositionSets":
-        """Return the sets with these names."""
+        """Return some of the data sets.
+
+        Args:
+            *names: their names, such as "fleet trawl".
+        """
         rows = dict.fromkeys(map(self.row, names))
         return self._with(self._sets[row] for row in rows)
 
@@ -281,7 +307,11 @@ class CompositionSets(Sequence[CompositionSet]):
         return CompositionSets(sets, self.notes, self.reading)
 
     def in_years(self, *years: object) -> "CompositionSets":
-        """Return the samples with these labels or in these years, and the sets that have any."""
+        """Return the data of some years, without the sets that have none of them.
+
+        Args:
+            *years: each is a year, which keeps all its seasons, or the label of one sample.
+        """
         wanted = dict.fromkeys(map(label, years))
         keys = [[(s.year, name) for s, name in zip(x.samples, x.years, strict=True)] for x in self]
         known = dict.fromkeys(key[i] for i in (0, 1) for pairs in keys for key in pairs)

@@ -35,7 +35,7 @@ def firsts(codes: Codes) -> Mask:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Reading:
-    """How a table was understood.
+    """How a table was understood. It is the `reading` of compositions, data sets and keys.
 
     Attributes:
         roles: what each column was taken for.
@@ -50,7 +50,7 @@ class Reading:
     notes: tuple[str, ...]
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the role of each column."""
+        """Return a row for each `column` of the table, with the `role` that it was given."""
         return pd.DataFrame(self.roles.items(), columns=["column", "role"])
 
     def __repr__(self) -> str:

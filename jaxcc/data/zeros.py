@@ -47,17 +47,31 @@ class Treated(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Zeros:
-    """How to treat zeros. Observed and expected values are treated alike, and each sex apart.
+    """How to treat the zeros that the Dirichlet, logistic-normal and lognormal cannot take.
 
-    Attributes:
-        method: a way to pool, a way to fill, both (with a comma between), or "none".
-            "tails-by-year" and "tails" compress the tails, for each year or alike for all. With a
-            way to fill they pool only the empty tails; alone, they go on until no zero is left.
-            "amalgamate" joins each zero to the next bin with fish. "constant" raises values to the
-            constant, "aitchison" takes it as the largest rounding error, and "shift" adds it to
-            every value.
-        constant: the default is half the data set's smallest observed proportion above zero.
-        remove_added: first take out the constant that Stock Synthesis added.
+    Give it to `Weighting` as `zeros`. Observed and expected values are treated alike, and each sex
+    apart. Observed values below 1e-8 and expected values below 1e-12 count as zeros.
+
+    There are three ways to pool:
+
+    - "tails-by-year" compresses each year's tails. With a way to fill, it pools only the empty
+      tails. Alone, it goes on until no zero is left.
+    - "tails" does the same, but alike in all years.
+    - "amalgamate" joins each zero to the next bin with fish.
+
+    There are three ways to fill:
+
+    - "constant" raises smaller values to the constant.
+    - "aitchison" is Aitchison's replacement, with the constant as the largest rounding error.
+    - "shift" adds the constant to every value.
+
+    Args:
+        method: a way to pool, a way to fill, one of each with a comma between, or "none". The
+            default leaves data without zeros as they are.
+        constant: the proportion to fill with, up to 0.1. The default is half the data set's
+            smallest observed proportion above zero.
+        remove_added: first take out the constant that Stock Synthesis added, so that another
+            treatment can act.
     """
 
     method: str = DEFAULT

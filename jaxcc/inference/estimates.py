@@ -21,10 +21,13 @@ class Estimates:
     that you do not use costs nothing. `found.Z` and `found.Z_se` are short for `found.values["Z"]`
     and `found.se["Z"]`.
 
+    Derivatives of `values`, `se` and `nll` with respect to the data are exact at the optimum. A
+    parameter at a bound stays there, and a fit that failed has derivatives of 0.
+
     Attributes:
         values: the estimates, by name. They are NaN where there was no fit.
-        se: their standard errors. One is NaN if its parameter is fixed, at a bound or
-            undetermined, or if the fit reached no optimum.
+        se: their standard errors. One is NaN if its parameter is fixed, at a bound or undetermined,
+            or if the fit reached no optimum.
         nll: the negative log-likelihood at the estimates, or NaN for a method that has none.
         status: a `jaxcc.Status` code.
         lower: the lower limits, where the method has limits of its own.

@@ -28,13 +28,28 @@ _FEW = 3  # so few rows are no sample
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Minimum(Solution):
-    """What `minimize` returns: a `Solution` that can also profile its likelihood."""
+    """What `minimize` returns: estimates, with a row for each data set. See `to_frame()`.
+
+    Attributes:
+        names: the parameters, in the order of the arrays' last axes.
+        values: the estimates, as data sets by parameters.
+        covariance: each fit's inverse Hessian. It is NaN for a parameter that is fixed, at a bound
+            or undetermined.
+        nll: each fit's negative log-likelihood.
+    """
 
     problem: Problem
     starts: Float[np.ndarray, "fits starts p"]
 
     def profile_interval(self, parameter: str, level: float = 0.95) -> pd.DataFrame:
-        """Return each fit's profile-likelihood interval for one parameter."""
+        """Return one parameter's profile-likelihood interval, with a row for each data set.
+
+        The columns are those of `ModelFit.profile_interval`.
+
+        Args:
+            parameter: its name.
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         found = profile_limits(self.problem, self, parameter, self.starts, level)
         return pd.DataFrame(interval_columns(self, parameter, found))
 

@@ -23,22 +23,28 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """The base of a model. Write `table` and `nll`, and `draw` if you want a bootstrap.
+    """The base of your own model. Write `table` and `nll`, and `draw` if you want a bootstrap.
 
-    In return you get `fit`, with standard errors, profiles, AIC and a file to save it in;
-    `sample`, for a posterior; and `estimate`, the same fit as a pure JAX function. A model can
-    also stand as an estimator in a `Study`.
+    In return you get `fit`, with standard errors, profiles, AIC and a file to save it in; `sample`,
+    for a posterior; and `estimate`, the same fit as a pure JAX function. A model can also stand as
+    an estimator in a `Study`.
 
-    Example:
-        class Growth(jaxcc.Model):
-            def table(self):
-                return [Parameter("Linf", 1, 500), Parameter("K", 0, 3), Parameter("sd", 0.1, 50)]
+    In your methods, use `jax.numpy` in place of NumPy, and `jnp.where` in place of `if`.
 
-            def nll(self, p, data):
-                mean = p["Linf"] * (1 - jnp.exp(-p["K"] * data["age"]))
-                return -jax.scipy.stats.norm.logpdf(data["length"], mean, p["sd"])
-
-        print(Growth().fit(frame))
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jax.scipy.stats import norm
+        >>> class Growth(jaxcc.Model):
+        ...     def table(self):
+        ...         return [jaxcc.Parameter("Linf", 1, 500), jaxcc.Parameter("K", 0.01, 3)]
+        ...
+        ...     def nll(self, p, data):
+        ...         mean = p["Linf"] * (1 - jnp.exp(-p["K"] * data["age"]))
+        ...         return -norm.logpdf(data["length"], mean, 2.0)
+        >>> fit = Growth().fit({"age": [1, 2, 3, 5, 8], "length": [16, 26, 36, 47, 54]})
+        >>> fit.to_frame()[["Linf", "K"]].round(2)
+            Linf    K
+        0  59.58  0.3
     """
 
     _fit_type: type[ModelFit] = ModelFit
@@ -57,20 +63,38 @@ class Model:
     def nll(self, p: Mapping[str, Any], data: Any) -> Array:
         """Return the negative log-likelihood: one term for each row of the data, or their sum.
 
-        `p` holds the parameters by name, and `data` one data set's columns. Use `jax.numpy`, and
-        keep every constant if AIC is to compare different distributions.
+        Keep every constant if AIC is to compare different distributions. If you return the sum,
+        AICc counts the rows as the observations.
+
+        Args:
+            p: the parameters' values, by name.
+            data: one sample's columns of numbers, by name.
         """
         raise DataError(f"{type(self).__name__} needs an nll method, which is its likelihood.")
 
     def draw(self, key: PRNGKeyArray, p: Mapping[str, Any], data: Any) -> Any:
-        """Return a new data set like this one. Columns that it leaves out stay as they are."""
+        """Return a new data set like this one, as a dictionary of the columns that change.
+
+        Only `simulate` and `bootstrap` need it. Columns that it leaves out stay as they are.
+
+        Args:
+            key: a JAX random key, to pass to functions such as `jax.random.normal`.
+            p: the parameters' values, by name.
+            data: one sample's columns of numbers, by name.
+        """
         raise DataError(
             f"{type(self).__name__} cannot be simulated or bootstrapped: give it a method "
             "draw(self, key, p, data), which returns a new data set."
         )
 
     def start(self, data: Any) -> Mapping[str, Any]:
-        """Return rough values of any parameters, from one data set, for the first search."""
+        """Return rough values of any parameters, by name, for the first search.
+
+        You need not write it. It helps most where a parameter has no bounds.
+
+        Args:
+            data: one sample's columns of numbers, by name.
+        """
         return {}
 
     def set_up(self, data: Any, samples: Sequence[Any] | None = None) -> Setup:
@@ -99,11 +123,12 @@ class Model:
     ) -> Estimates:
         """Fit one data set as a pure function, which works under `jit`, `vmap`, `scan` and `grad`.
 
-        It computes in JAX's current precision, which is float32 unless you have run
-        `jax.config.update("jax_enable_x64", True)`. Bad data give a status, never an error.
+        It computes in JAX's current precision. That is float32, which gives about four correct
+        digits, unless you have run `jax.config.update("jax_enable_x64", True)`. Bad data give a
+        status and NaN, never an error, so look at the result's `ok`.
 
         Args:
-            data: one data set's arrays. Use `jax.vmap` for a batch.
+            data: one data set, as a dictionary of arrays. Use `jax.vmap` for a batch.
             starts: how many starts to search from, as in `fit`.
             start: values by name for the first start, such as an earlier fit's `values`.
             max_iterations: the most steps from each start.
@@ -135,11 +160,12 @@ class Model:
 
         Args:
             data: one DataFrame or dictionary of arrays is one sample. A list of them, or a pandas
-                `groupby`, is a batch, and may be of unequal sizes. A `CatchCurve` takes
-                `Compositions`.
-            samples: labels for a list. The default counts from 0.
-            starts: how many deterministic starts to search from. The default is the model's own,
-                or 1 if `start` is given.
+                `groupby`, is a batch, and may be of unequal sizes. `CatchCurve` and `Mortality`
+                take `Compositions`, such as `jaxcc.read` returns.
+            samples: labels for a list of samples. The default counts from 0.
+            starts: how many starting points to search from. None of them is random. The default is
+                8 for your own model, 4 for a `LatentModel` and 1 for `Mortality`; a `CatchCurve`
+                sets it by its case. It is 1 if `start` is given.
             start: values by name for the first start, such as an earlier fit's `parameters()`.
             max_iterations: the most steps from each start.
             optimizer: an optax optimiser to use in place of the damped Newton step.
@@ -174,14 +200,17 @@ class Model:
 
         Args:
             data: as in `fit`.
-            priors: NumPyro distributions by parameter name, which are truncated to the bounds.
-                The other parameters are uniform within their bounds.
+            priors: NumPyro distributions by parameter name. Each is truncated to the parameter's
+                bounds, with a warning if they cut off over 5% of it. The other parameters are
+                uniform within their bounds.
             seed: the random seed. A chain depends only on it, its index and its sample's label.
             **options: `chains`, `draws`, `warmup`, `sampler` and the rest of `SamplerOptions`; and
-                `samples`, as in `fit`.
+                `samples`, as in `fit`. Here `target_accept` is 0.9 and `dense_mass` is on by
+                default. A `CatchCurve` also defaults to "blackjax-hmc", 4,000 draws and a `width`
+                of 4.
 
         Returns:
-            The draws, with their diagnostics.
+            A `Posterior`, which holds the draws and their diagnostics.
         """
         from jaxcc.inference.sampling.bounded import sample_setup
 

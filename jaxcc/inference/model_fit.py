@@ -37,6 +37,8 @@ class ModelFit(Fit):
             without it.
         options: the settings of the search.
         solution: the optimiser's arrays, with a row for each sample.
+        setup: the data, as they were prepared for the optimiser.
+        version: the version of jaxcc that made the fit.
     """
 
     model: Any
@@ -104,7 +106,16 @@ class ModelFit(Fit):
         }
 
     def to_frame(self) -> pd.DataFrame:
-        """Return one row per sample: estimates, standard errors, criteria, status and message."""
+        """Return the estimates, with a row for each sample.
+
+        - Each parameter has a column, and another ending in `_se` for its standard error.
+        - `nll` is the negative log-likelihood. `aic` and `aicc` come from it, the number of
+          `parameters` that were estimated and the number of `observations`.
+        - `status` says how the search ended (see `Status`), and `message` what is wrong, if
+          anything is. `iterations` counts the best start's steps.
+        - `at_bound` and `undetermined` name the parameters that have no standard error for those
+          reasons.
+        """
         extra = {"observations": self.setup.observations, "message": self._messages()}
         return pd.DataFrame(self._columns() | extra)
 
@@ -117,13 +128,21 @@ class ModelFit(Fit):
         return row
 
     def parameters(self, sample: object | None = None) -> dict[str, float]:
-        """Return one sample's estimates by name, in the form that `nll` and `draw` take."""
+        """Return one sample's estimates by name, in the form that `nll` and `draw` take.
+
+        Args:
+            sample: the sample's label, which is needed only if there are several.
+        """
         row = self._fitted_row(sample)
         values = zip(self.solution.names, self.solution.values[row].tolist(), strict=True)
         return dict(pair for pair, on in zip(values, self.setup.active[row], strict=True) if on)
 
     def covariance(self, sample: object | None = None) -> pd.DataFrame:
-        """Return one sample's covariance matrix, over the parameters that have standard errors."""
+        """Return one sample's covariance matrix, over the parameters that have standard errors.
+
+        Args:
+            sample: the sample's label, which is needed only if there are several.
+        """
         matrix = self._reported.covariance[self._fitted_row(sample)]
         known = np.isfinite(matrix.diagonal())
         names = np.array(self.solution.names)[known]
@@ -142,6 +161,10 @@ class ModelFit(Fit):
         self, parameters: str | Sequence[str] | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """Return profile-likelihood intervals, with a row for each sample and parameter.
+
+        Each row has the `estimate` and its `lower` and `upper` limits. `lower_at_bound` and
+        `upper_at_bound` mark a limit that is only the parameter's bound, and `message` explains a
+        limit that is missing or doubtful.
 
         Args:
             parameters: a name or several. The default is all that were estimated.
@@ -165,7 +188,17 @@ class ModelFit(Fit):
     def profile(
         self, parameter: str, values: Sequence[float], sample: object | None = None
     ) -> pd.DataFrame:
-        """Return how far one sample's best `nll` rises when a parameter is held at each value."""
+        """Hold one parameter at each of several values, and fit the others again.
+
+        Args:
+            parameter: its name.
+            values: the values to hold it at, which must lie within its bounds.
+            sample: the sample's label, which is needed only if there are several.
+
+        Returns:
+            A row for each value, with the rise in the negative log-likelihood (`delta_nll`) and the
+            refit's `status`.
+        """
         row, problem = self._fitted_row(sample), self._with_model().problem
         column, points = column_of(problem, parameter), np.asarray(values, float).ravel()
         low, high = problem.lower[row, column], problem.upper[row, column]
@@ -180,7 +213,13 @@ class ModelFit(Fit):
     def simulate(
         self, replicates: int = 1, *, seed: int | None = None, sample: object | None = None
     ) -> Any:
-        """Return a list of data sets drawn from one sample's fit: those that `bootstrap` refits."""
+        """Return a list of data sets drawn from one sample's fit: those that `bootstrap` refits.
+
+        Args:
+            replicates: how many data sets to simulate.
+            seed: the random seed. The default draws a new one.
+            sample: the sample's label, which is needed only if there are several.
+        """
         row, setup = self._fitted_row(sample), self._with_model()
         index = np.arange(check_replicates(replicates))
         ids = replicate_ids(resolve_seed(seed), setup.samples[row], index)
@@ -217,7 +256,15 @@ class ModelFit(Fit):
         return Bootstrap(self.model, setup.samples, estimates, refits, options, seed)
 
     def plot(self, sample: object | None = None) -> "Figure":
-        """Draw one sample's profile of each parameter, or the estimates of several samples."""
+        """Draw one sample's likelihood profile of each parameter, or several samples' estimates.
+
+        Args:
+            sample: the label of the sample to profile. Without it, a fit to several samples shows
+                their estimates side by side.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.plotting.estimates import plot_estimates, plot_profiles
 
         if (sample is None and len(self) > 1) or isinstance(self.setup, SavedSetup):

@@ -118,6 +118,9 @@ def damped_newton(
             default is 1e-10, or 1e-5 in float32.
         damping: what is first added to the Hessian's diagonal.
         radius: the first limit on the change in any one parameter.
+
+    Returns:
+        An optax optimiser, whose state is a `NewtonState`.
     """
 
     def init(params: Vector) -> NewtonState:

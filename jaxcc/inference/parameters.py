@@ -32,7 +32,11 @@ class Transform(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Linear(Transform):
-    """Work in units of `scale`."""
+    """Search for a parameter on its own scale. It is the default `transform` of a `Parameter`.
+
+    Args:
+        scale: the unit that the search works in. Choose it so that half a unit is a fair step.
+    """
 
     scale: float = 1.0
 
@@ -48,7 +52,14 @@ class Linear(Transform):
 
 @dataclasses.dataclass(frozen=True)
 class Log(Transform):
-    """Work in log(value + shift). A positive shift lets the value reach zero."""
+    """Search for a parameter on the log scale, which suits a positive one of unknown size.
+
+    Give it as the `transform` of a `Parameter`. Bounds and results stay on the natural scale.
+
+    Args:
+        shift: the search works in log(value + shift), so a positive shift lets the value reach
+            zero.
+    """
 
     shift: float = 0.0
 
@@ -95,7 +106,7 @@ class Correlation(Transform):
 class Parameter:
     """One row of a model's parameter table. Equal bounds fix the parameter.
 
-    Attributes:
+    Args:
         name: its name in results.
         lower: its smallest value, which a fit may reach.
         upper: its largest value, which a fit may reach.
@@ -125,7 +136,11 @@ class Parameter:
         return self.lower == self.upper
 
     def fix(self, value: float) -> "Parameter":
-        """Return a copy that is held at `value`."""
+        """Return a copy of this parameter that is not estimated.
+
+        Args:
+            value: the value to hold it at.
+        """
         return dataclasses.replace(self, lower=value, upper=value)
 
 

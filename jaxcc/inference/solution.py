@@ -94,7 +94,7 @@ class Solution:
         return words
 
     def messages(self) -> np.ndarray:
-        """Explain in words each fit that did not simply converge."""
+        """Return the reason why each fit did not simply converge, or "" where it did."""
         words = np.full(len(self), "", dtype=object)
         bound, flat = self.named(self.at_bound), self.named(self.undetermined)
         for i in np.flatnonzero(self.codes != Status.CONVERGED):
@@ -124,5 +124,5 @@ class Solution:
         }
 
     def to_frame(self) -> pd.DataFrame:
-        """Return one row per fit."""
+        """Return a row for each fit: the estimates with their `_se`, the `nll` and the `status`."""
         return pd.DataFrame({**self.columns(), "nll": self.nll, **self.flags()})

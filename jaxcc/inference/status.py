@@ -7,7 +7,21 @@ import numpy as np
 
 
 class Status(enum.IntEnum):
-    """The outcome of one fit. Results show its name in lower case."""
+    """The outcome of one fit. Results show its name in lower case.
+
+    The first three mean that the fit reached a maximum, so that its estimates can be used.
+
+    Attributes:
+        CONVERGED: the fit reached a maximum inside the bounds.
+        AT_BOUND: a parameter lies on a bound, and so has no standard error.
+        SINGULAR: the data do not determine some parameter, so its value is arbitrary.
+        MAX_ITERATIONS: the search ran out of steps before it converged.
+        STALLED: no step improved the fit, although its gradient is not zero.
+        NON_FINITE: the likelihood or its derivatives were not finite at any start.
+        INVALID_DATA: the data cannot be fitted, and the row's message says why.
+        NOT_CONVERGED: a sampler or an estimator did not converge.
+        NO_MODE: no mode of the latent states was found, so Laplace's approximation fails.
+    """
 
     CONVERGED = 0
     AT_BOUND = 1

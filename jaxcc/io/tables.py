@@ -162,8 +162,12 @@ def load_table(source: Any, record: str = "", **options: Any) -> Table:
 def read_table(source: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
     """Return a file's table as it stands, with columns of numbers as numbers.
 
-    It reads every format that `jaxcc.read` does, and takes the same options for files. Use it to
-    look at a table, or to mend one before handing it to a model.
+    Use it to look at a table, or to mend one before handing it to a model.
+
+    Args:
+        source: the path of any file that `jaxcc.read` takes.
+        **options: `sheet`, `table`, `header_line`, `encoding`, `delimiter` and `decimal`, as in
+            `jaxcc.read`.
     """
     frame = load_table(source, "any", **options).frame
     for j in range(frame.shape[1]):

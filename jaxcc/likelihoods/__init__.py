@@ -44,7 +44,11 @@ LIKELIHOODS: dict[str, Likelihood] = {
 
 
 def by_name(name: str) -> Likelihood:
-    """Return the module of the likelihood with this name."""
+    """Return the module of one of the catch curve's likelihoods.
+
+    Args:
+        name: "dirichlet", "logistic-normal" or "multinomial".
+    """
     if name not in LIKELIHOODS:
         raise unknown("likelihood", name, LIKELIHOODS)
     return LIKELIHOODS[name]

@@ -26,7 +26,11 @@ Scale = Float[ArrayLike, "*#batch bins"] | float
 
 
 def year_weights(n: Float[ArrayLike, "*batch years"]) -> Float[Array, "*batch years"]:
-    """Return the paper's W, the root of the mean sample size over each year's."""
+    """Return each year's factor on sigma: the root of the mean sample size over its own.
+
+    Args:
+        n: each year's sample size.
+    """
     size = jnp.asarray(n)
     return jnp.sqrt(size.mean(-1, keepdims=True) / size)
 
@@ -131,7 +135,17 @@ def log_density(
     process: Process = INDEPENDENT,
     scale: Scale = 1.0,
 ) -> Float[Array, "*batch"]:
-    """Return the log density (A8). An observed zero, or an unstable process, gives -inf."""
+    """Return the log density. An observed zero, or an unstable process, gives -inf.
+
+    Args:
+        observed: the observed proportions, with the bins on the last axis.
+        expected: the expected proportions, with the bins on the last axis.
+        sigma: the standard deviation of the errors on the log scale.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+        process: the correlation between bins, from `ar1`, `ar2` or `arma` in `correlations`. The
+            default is none.
+        scale: a factor on sigma for each bin.
+    """
     return log_ratios.log_density(observed, *sums(observed, expected, sigma, mask, process, scale))
 
 
@@ -155,7 +169,17 @@ def sample(
     process: Process = INDEPENDENT,
     scale: Scale = 1.0,
 ) -> Float[Array, "*batch bins"]:
-    """Draw proportions (A1)."""
+    """Return simulated proportions.
+
+    Args:
+        key: a JAX random key.
+        expected: the expected proportions, with the bins on the last axis.
+        sigma: the standard deviation of the errors on the log scale.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+        process: the correlation between bins, from `ar1`, `ar2` or `arma` in `correlations`. The
+            default is none.
+        scale: a factor on sigma for each bin.
+    """
     keep, (p,) = base.masked(mask, expected)
     keep, sd = _spread(sigma, scale, process, keep, p.dtype)
     normal = jnp.moveaxis(jax.random.normal(key, sd.shape, p.dtype), -1, 0)

@@ -35,7 +35,14 @@ class Curvature(NamedTuple):
 
 
 class Likelihood(Protocol):
-    """The functions that each likelihood module provides."""
+    """The functions that the Dirichlet, logistic-normal and multinomial modules all provide.
+
+    Attributes:
+        DISPERSION: the name of the parameter that sets the scatter.
+        CONTINUOUS: whether it is a density of proportions, and not a probability of counts.
+        PROPER: "yes" if its integral does not depend on its parameters, "partly" if it depends on
+            the sample size alone, or "no".
+    """
 
     DISPERSION: str
     CONTINUOUS: bool
@@ -43,27 +50,77 @@ class Likelihood(Protocol):
 
     def log_density(
         self, observed: Proportions, expected: Proportions, dispersion: Dispersion, mask: Mask, /
-    ) -> Float[Array, "*batch"]: ...
+    ) -> Float[Array, "*batch"]:
+        """Return each composition's log density, with every constant.
+
+        Args:
+            observed: the observed proportions, with the bins on the last axis.
+            expected: the expected proportions, with the bins on the last axis.
+            dispersion: the likelihood's own parameter, which `DISPERSION` names.
+            mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+        """
 
     def kernel_nll(
         self, observed: Proportions, expected: Proportions, dispersion: Dispersion, mask: Mask, /
-    ) -> Float[Array, "*batch"]: ...
+    ) -> Float[Array, "*batch"]:
+        """Return each composition's negative log-likelihood, without its constant.
 
-    def nll_constant(
-        self, observed: Any, dispersion: Any, mask: Any, /
-    ) -> Float[Any, "*batch"]: ...
+        Args:
+            observed: the observed proportions, with the bins on the last axis.
+            expected: the expected proportions, with the bins on the last axis.
+            dispersion: the likelihood's own parameter, which `DISPERSION` names.
+            mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+        """
+
+    def nll_constant(self, observed: Any, dispersion: Any, mask: Any, /) -> Float[Any, "*batch"]:
+        """Return what `kernel_nll` leaves out of the full negative log-likelihood.
+
+        Args:
+            observed: the observed proportions, with the bins on the last axis.
+            dispersion: the likelihood's own parameter, which `DISPERSION` names.
+            mask: True for the bins to use.
+        """
 
     def sample(
         self, key: PRNGKeyArray, expected: Proportions, dispersion: Dispersion, mask: Mask, /
-    ) -> Float[Array, "*batch bins"]: ...
+    ) -> Float[Array, "*batch bins"]:
+        """Return simulated proportions, in the shape of `expected`.
 
-    def moments(self, expected: Proportions, dispersion: Dispersion, mask: Mask, /) -> Moments: ...
+        Args:
+            key: a JAX random key.
+            expected: the expected proportions, with the bins on the last axis.
+            dispersion: the likelihood's own parameter, which `DISPERSION` names.
+            mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+        """
 
-    def statistic(self, observed: Any, mask: Any, /) -> Any: ...
+    def moments(self, expected: Proportions, dispersion: Dispersion, mask: Mask, /) -> Moments:
+        """Return the mean and the covariance matrix of the proportions.
+
+        Args:
+            expected: the expected proportions, with the bins on the last axis.
+            dispersion: the likelihood's own parameter, which `DISPERSION` names.
+            mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+        """
+
+    def statistic(self, observed: Any, mask: Any, /) -> Any:
+        """Return the form of the data that `curvature` reads.
+
+        Args:
+            observed: the observed proportions, with the bins on the last axis.
+            mask: True for the bins to use.
+        """
 
     def curvature(
         self, statistic: Array, expected: Array, dispersion: Array, mask: Array, /
-    ) -> Curvature: ...
+    ) -> Curvature:
+        """Return `kernel_nll` and its derivatives, for the optimiser.
+
+        Args:
+            statistic: the data, from `statistic`, as bins by fits.
+            expected: the expected proportions, as bins by fits.
+            dispersion: the likelihood's own parameter, which `DISPERSION` names.
+            mask: True for the bins to use, as bins by fits.
+        """
 
 
 def masked(

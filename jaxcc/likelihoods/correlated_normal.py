@@ -66,7 +66,14 @@ def sums(
 def log_density(
     observed: Proportions, expected: Proportions, covariance: Covariance, mask: Mask = None
 ) -> Float[Array, "*batch"]:
-    """Return the log density. An observed zero, or a C not positive definite, gives -inf."""
+    """Return the log density. A zero, or a covariance that is not positive definite, gives -inf.
+
+    Args:
+        observed: the observed proportions, with the bins on the last axis.
+        expected: the expected proportions, with the bins on the last axis.
+        covariance: that of the errors on the log scale, with a row and a column for each bin.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+    """
     return log_ratios.log_density(observed, *sums(observed, expected, covariance, mask))
 
 
@@ -83,7 +90,14 @@ def estimate_dispersion(
 def sample(
     key: PRNGKeyArray, expected: Proportions, covariance: Covariance, mask: Mask = None
 ) -> Float[Array, "*batch bins"]:
-    """Draw proportions (A1)."""
+    """Return simulated proportions.
+
+    Args:
+        key: a JAX random key.
+        expected: the expected proportions, with the bins on the last axis.
+        covariance: that of the errors on the log scale, with a row and a column for each bin.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+    """
     keep, (p,) = base.masked(mask, expected)
     factor = _factor(covariance, mask, p.dtype)
     keep, logs, _ = jnp.broadcast_arrays(keep, base.safe_log(p), factor[..., 0])

@@ -31,20 +31,33 @@ INDEPENDENT = Process()
 
 
 def ar1(phi: Coefficient) -> Process:
-    """Return LN2's process, whose correlation at lag k is phi**k."""
+    """Return the AR(1) process of LN2, whose correlation at lag k is `phi**k`.
+
+    Args:
+        phi: the correlation between neighbouring bins, between -1 and 1.
+    """
     return Process(phi)
 
 
 def ar2(phi1: Coefficient, phi2: Coefficient) -> Process:
-    """Return LN3's process, which needs -1 < phi2 < 1 - |phi1|.
+    """Return the AR(2) process of LN3.
 
-    Its lag-1 correlation is phi1 / (1 - phi2), where the paper's A.5 prints phi1 / phi2.
+    Its correlation at lag 1 is phi1 / (1 - phi2), where Francis (2014) prints phi1 / phi2.
+
+    Args:
+        phi1: the coefficient on the bin before.
+        phi2: the coefficient on the bin before that. It must lie between -1 and `1 - abs(phi1)`.
     """
     return Process(jnp.asarray(phi1) / (1 - jnp.asarray(phi2)), phi2)
 
 
 def arma(phi: Coefficient, psi: Coefficient) -> Process:
-    """Return LN3m's process (A.6). psi and 1 / psi give the same correlations."""
+    """Return the ARMA(1, 1) process of LN3m.
+
+    Args:
+        phi: the autoregressive coefficient, between -1 and 1.
+        psi: the moving-average coefficient. psi and 1 / psi give the same correlations.
+    """
     return Process(phi, 0.0, psi)
 
 

@@ -31,7 +31,14 @@ def kernel_nll(
 def log_density(
     observed: Proportions, expected: Proportions, n: Dispersion, mask: Mask = None
 ) -> Float[Array, "*batch"]:
-    """Return the log density (T4.3). An observed zero is outside the support, and gives -inf."""
+    """Return the log density. An observed zero is outside the support, and gives -inf.
+
+    Args:
+        observed: the observed proportions, with the bins on the last axis.
+        expected: the expected proportions, with the bins on the last axis.
+        n: the effective sample size, which is the Dirichlet's concentration.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+    """
     keep, (y, _) = base.masked(mask, observed, expected)
     value = -kernel_nll(observed, expected, n, mask) - base.total(base.safe_log(y), keep)
     return jnp.where((y <= 0).any(-1), -jnp.inf, value)
@@ -45,7 +52,14 @@ def nll_constant(observed: Any, n: Any, mask: Any) -> Float[Any, "*batch"]:
 def sample(
     key: PRNGKeyArray, expected: Proportions, n: Dispersion, mask: Mask = None
 ) -> Float[Array, "*batch bins"]:
-    """Draw proportions (T4.1, T4.2). They are positive even where a shape is far below 1."""
+    """Return simulated proportions. They are positive even where very few fish are expected.
+
+    Args:
+        key: a JAX random key.
+        expected: the expected proportions, with the bins on the last axis.
+        n: the effective sample size, which is the Dirichlet's concentration.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+    """
     keep, (p,) = base.masked(mask, expected)
     # The sampler rejects least often at a large shape, so masked bins get one.
     shapes = jnp.where(keep, base.floored(base.per_bin(n, p) * p), 1e4)
@@ -53,7 +67,13 @@ def sample(
 
 
 def moments(expected: Proportions, n: Dispersion, mask: Mask = None) -> base.Moments:
-    """Return the mean and covariance matrix of the proportions (T4.6 to T4.8)."""
+    """Return the mean and covariance matrix of the proportions.
+
+    Args:
+        expected: the expected proportions, with the bins on the last axis.
+        n: the effective sample size, which is the Dirichlet's concentration.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+    """
     return base.multinomial_moments(expected, jnp.asarray(n) + 1, mask)
 
 

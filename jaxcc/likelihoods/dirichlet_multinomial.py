@@ -36,7 +36,15 @@ def log_density(
     *,
     n: Dispersion,
 ) -> Float[Array, "*batch"]:
-    """Return the log probability. The counts `n * observed` need not be whole."""
+    """Return the log probability. The counts `n * observed` need not be whole.
+
+    Args:
+        observed: the observed proportions, with the bins on the last axis.
+        expected: the expected proportions, with the bins on the last axis.
+        concentration: that of the Dirichlet. The larger it is, the nearer to a multinomial.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+        n: the number of fish in the sample.
+    """
     keep, (y, p) = base.masked(mask, observed, expected)
     keep, y, p, alpha, size = jnp.broadcast_arrays(keep, y, p, *_per_bin(concentration, n, p))
     counts, shapes = size * y, base.floored(alpha * p)
@@ -55,7 +63,15 @@ def sample(
     *,
     n: Dispersion,
 ) -> Float[Array, "*batch bins"]:
-    """Draw the proportions in a sample of `n` fish, with `n` rounded to a whole number."""
+    """Return the proportions in a simulated sample of `n` fish, rounded to a whole number.
+
+    Args:
+        key: a JAX random key.
+        expected: the expected proportions, with the bins on the last axis.
+        concentration: that of the Dirichlet. The larger it is, the nearer to a multinomial.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+        n: the number of fish in the sample.
+    """
     keep, (p,) = base.masked(mask, expected)
     keep, p, alpha, size = jnp.broadcast_arrays(keep, p, *_per_bin(concentration, n, p))
     first, second = jax.random.split(key)
@@ -66,5 +82,12 @@ def sample(
 def moments(
     expected: Proportions, concentration: Dispersion, mask: Mask = None, *, n: Dispersion
 ) -> base.Moments:
-    """Return the mean and covariance matrix of the proportions."""
+    """Return the mean and covariance matrix of the proportions.
+
+    Args:
+        expected: the expected proportions, with the bins on the last axis.
+        concentration: that of the Dirichlet. The larger it is, the nearer to a multinomial.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+        n: the number of fish in the sample.
+    """
     return base.multinomial_moments(expected, effective_size(concentration, n), mask)

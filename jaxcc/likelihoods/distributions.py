@@ -13,12 +13,14 @@ from jaxcc.likelihoods.correlations import INDEPENDENT, Process
 
 
 class LogisticNormal(Distribution):
-    """LN1, or LN2, LN3 or LN3m with a `process` from `jaxcc.likelihoods.correlations`.
+    """The logistic-normal as a NumPyro distribution, with independent or autocorrelated errors.
 
     Args:
         expected: the proportions at the centre. They are not the mean, which has no closed form.
         sigma: the standard deviation of the errors on the log scale.
-        process: the correlation between bins.
+        process: the correlation between bins, from `ar1`, `ar2` or `arma` in
+            `jaxcc.likelihoods.correlations`. The default is none.
+        validate_args: whether NumPyro checks the arguments and values.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {
@@ -42,11 +44,22 @@ class LogisticNormal(Distribution):
         super().__init__(batch, self.expected.shape[-1:], validate_args=validate_args)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Return simulated proportions, with the bins on the last axis.
+
+        Args:
+            key: a JAX random key.
+            sample_shape: the leading axes of the result, such as (1000,) for that many draws.
+        """
         centre = jnp.broadcast_to(self.expected, self.shape(sample_shape))
         return autoregressive.sample(key, centre, self.sigma, None, self.process)
 
     @validate_sample
     def log_prob(self, value: Proportions) -> Float[Array, "*batch"]:
+        """Return each composition's log density.
+
+        Args:
+            value: the observed proportions, with the bins on the last axis.
+        """
         return autoregressive.log_density(value, self.expected, self.sigma, None, self.process)
 
 
@@ -56,6 +69,7 @@ class CorrelatedLogisticNormal(Distribution):
     Args:
         expected: the proportions at the centre.
         covariance: of the errors on the log scale, with a row for every bin.
+        validate_args: whether NumPyro checks the arguments and values.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {
@@ -77,9 +91,20 @@ class CorrelatedLogisticNormal(Distribution):
         super().__init__(batch, self.expected.shape[-1:], validate_args=validate_args)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Return simulated proportions, with the bins on the last axis.
+
+        Args:
+            key: a JAX random key.
+            sample_shape: the leading axes of the result, such as (1000,) for that many draws.
+        """
         centre = jnp.broadcast_to(self.expected, self.shape(sample_shape))
         return correlated_normal.sample(key, centre, self.covariance)
 
     @validate_sample
     def log_prob(self, value: Proportions) -> Float[Array, "*batch"]:
+        """Return each composition's log density.
+
+        Args:
+            value: the observed proportions, with the bins on the last axis.
+        """
         return correlated_normal.log_density(value, self.expected, self.covariance)

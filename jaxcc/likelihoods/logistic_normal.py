@@ -42,7 +42,14 @@ def kernel_nll(
 def log_density(
     observed: Proportions, expected: Proportions, sigma: Dispersion, mask: Mask = None
 ) -> Float[Array, "*batch"]:
-    """Return the log density (T5.3). An observed zero is outside the support, and gives -inf."""
+    """Return the log density. An observed zero is outside the support, and gives -inf.
+
+    Args:
+        observed: the observed proportions, with the bins on the last axis.
+        expected: the expected proportions, with the bins on the last axis.
+        sigma: the standard deviation of the errors on the log scale.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+    """
     keep, (y, _) = base.masked(mask, observed, expected)
     bins = keep.sum(-1, dtype=y.dtype)
     constant = 0.5 * ((bins - 1) * math.log(2 * math.pi) + jnp.log(bins))
@@ -61,16 +68,28 @@ def nll_constant(observed: Any, sigma: Any, mask: Any) -> Float[Any, "*batch"]:
 def sample(
     key: PRNGKeyArray, expected: Proportions, sigma: Dispersion, mask: Mask = None
 ) -> Float[Array, "*batch bins"]:
-    """Draw proportions (T5.1, T5.2)."""
+    """Return simulated proportions.
+
+    Args:
+        key: a JAX random key.
+        expected: the expected proportions, with the bins on the last axis.
+        sigma: the standard deviation of the errors on the log scale.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+    """
     keep, (p,) = base.masked(mask, expected)
     sd = base.per_bin(sigma, p)
     return base.close_logs(base.safe_log(p) + sd * jax.random.normal(key, sd.shape, p.dtype), keep)
 
 
 def moments(expected: Proportions, sigma: Dispersion, mask: Mask = None) -> base.Moments:
-    """Return the mean and covariance of the proportions, to first order in sigma (T5.9 to T5.11).
+    """Return the mean and covariance of the proportions, to first order in sigma.
 
     No closed form exists; `log_ratio_moments` is exact.
+
+    Args:
+        expected: the expected proportions, with the bins on the last axis.
+        sigma: the standard deviation of the errors on the log scale.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
     """
     mean, jacobian = base.multinomial_moments(expected, 1 / jnp.asarray(sigma), mask)
     return mean, jacobian @ jacobian

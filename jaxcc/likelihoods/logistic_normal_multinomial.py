@@ -61,7 +61,15 @@ def log_density(
     *,
     n: Dispersion,
 ) -> Float[Array, "*batch"]:
-    """Return the approximate log probability. The counts `n * observed` need not be whole."""
+    """Return the approximate log probability. The counts `n * observed` need not be whole.
+
+    Args:
+        observed: the observed proportions, with the bins on the last axis.
+        expected: the expected proportions, with the bins on the last axis.
+        sigma: the standard deviation of the errors on the log scale.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+        n: the number of fish in the sample.
+    """
     keep, (y, p) = base.masked(mask, observed, expected)
     parts = (keep, y, base.safe_log(p), base.per_bin(sigma, p) ** 2, base.per_bin(n, p))
     data = keep, y, _, variance, size = tuple(jnp.broadcast_arrays(*parts))
@@ -74,7 +82,15 @@ def log_density(
 def sample(
     key: PRNGKeyArray, expected: Proportions, sigma: Dispersion, mask: Mask = None, *, n: Dispersion
 ) -> Float[Array, "*batch bins"]:
-    """Draw the proportions in a sample of `n` fish, with `n` rounded to a whole number."""
+    """Return the proportions in a simulated sample of `n` fish, rounded to a whole number.
+
+    Args:
+        key: a JAX random key.
+        expected: the expected proportions, with the bins on the last axis.
+        sigma: the standard deviation of the errors on the log scale.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+        n: the number of fish in the sample.
+    """
     keep, (p,) = base.masked(mask, expected)
     keep, p, sd, size = jnp.broadcast_arrays(keep, p, base.per_bin(sigma, p), base.per_bin(n, p))
     first, second = jax.random.split(key)

@@ -20,7 +20,14 @@ PROPER = "no"
 def log_density(
     observed: Proportions, expected: Proportions, sigma: Dispersion, mask: Mask = None
 ) -> Float[Array, "*batch"]:
-    """Return the log-likelihood. An observed zero is outside the support, and gives -inf."""
+    """Return the log-likelihood. An observed zero is outside the support, and gives -inf.
+
+    Args:
+        observed: the observed proportions, with the bins on the last axis.
+        expected: the expected proportions, with the bins on the last axis.
+        sigma: the standard deviation of the errors on the log scale.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+    """
     keep, (y, p) = base.masked(mask, observed, expected)
     keep, y, p, sd = jnp.broadcast_arrays(keep, y, p, base.per_bin(sigma, p))
     logs = base.safe_log(y)
@@ -31,7 +38,14 @@ def log_density(
 def sample(
     key: PRNGKeyArray, expected: Proportions, sigma: Dispersion, mask: Mask = None
 ) -> Float[Array, "*batch bins"]:
-    """Draw what the density describes: positive values that do not sum to 1."""
+    """Return a draw of what the density describes: positive values that do not sum to 1.
+
+    Args:
+        key: a JAX random key.
+        expected: the expected proportions, with the bins on the last axis.
+        sigma: the standard deviation of the errors on the log scale.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+    """
     keep, (p,) = base.masked(mask, expected)
     keep, p, sd = jnp.broadcast_arrays(keep, p, base.per_bin(sigma, p))
     return jnp.where(keep, p * jnp.exp(sd * jax.random.normal(key, p.shape, p.dtype)), 0)

@@ -27,7 +27,14 @@ def kernel_nll(
 def log_density(
     observed: Proportions, expected: Proportions, n: Dispersion, mask: Mask = None
 ) -> Float[Array, "*batch"]:
-    """Return the log probability (T3.3). The counts `n * observed` need not be whole."""
+    """Return the log probability. The counts `n * observed` need not be whole.
+
+    Args:
+        observed: the observed proportions, with the bins on the last axis.
+        expected: the expected proportions, with the bins on the last axis.
+        n: the number of fish in the sample.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+    """
     keep, (y, _) = base.masked(mask, observed, expected)
     size = base.per_bin(n, y)
     ways = gammaln(size[..., 0] + 1) - base.total(gammaln(size * y + 1), keep)
@@ -44,14 +51,27 @@ def nll_constant(observed: Any, n: Any, mask: Any) -> Float[Any, "*batch"]:
 def sample(
     key: PRNGKeyArray, expected: Proportions, n: Dispersion, mask: Mask = None
 ) -> Float[Array, "*batch bins"]:
-    """Draw the proportions in a sample of `n` fish, with `n` rounded to a whole number."""
+    """Return the proportions in a simulated sample of `n` fish, rounded to a whole number.
+
+    Args:
+        key: a JAX random key.
+        expected: the expected proportions, with the bins on the last axis.
+        n: the number of fish in the sample.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+    """
     keep, (p,) = base.masked(mask, expected)
     p, size = jnp.broadcast_arrays(jnp.where(keep, p, 0), jnp.round(base.per_bin(n, p)))
     return jax.random.multinomial(key, size[..., 0], p, dtype=p.dtype) / size
 
 
 def moments(expected: Proportions, n: Dispersion, mask: Mask = None) -> base.Moments:
-    """Return the mean and covariance matrix of the proportions (T3.5 to T3.7)."""
+    """Return the mean and covariance matrix of the proportions.
+
+    Args:
+        expected: the expected proportions, with the bins on the last axis.
+        n: the number of fish in the sample.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+    """
     return base.multinomial_moments(expected, n, mask)
 
 

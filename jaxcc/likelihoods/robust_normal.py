@@ -27,7 +27,14 @@ def _variance(p: Array, n: Dispersion, keep: Array) -> list[Array]:
 def log_density(
     observed: Proportions, expected: Proportions, n: Dispersion, mask: Mask = None
 ) -> Float[Array, "*batch"]:
-    """Return the log-likelihood. Sample sizes above 1000 count as 1000, and zeros are allowed."""
+    """Return the log-likelihood. Sample sizes above 1000 count as 1000, and zeros are allowed.
+
+    Args:
+        observed: the observed proportions, with the bins on the last axis.
+        expected: the expected proportions, with the bins on the last axis.
+        n: the number of fish in the sample.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
+    """
     keep, (y, p) = base.masked(mask, observed, expected)
     y, keep, p, variance = jnp.broadcast_arrays(y, *_variance(p, n, keep))
     fit = jnp.log(jnp.exp(-((y - p) ** 2) / (2 * variance)) + 0.01)
@@ -37,9 +44,15 @@ def log_density(
 def sample(
     key: PRNGKeyArray, expected: Proportions, n: Dispersion, mask: Mask = None
 ) -> Float[Array, "*batch bins"]:
-    """Draw from the normal core, since the robust term has no distribution.
+    """Return a draw from the normal core, since the robust term has no distribution.
 
     The values can be negative, and do not sum to 1.
+
+    Args:
+        key: a JAX random key.
+        expected: the expected proportions, with the bins on the last axis.
+        n: the number of fish in the sample.
+        mask: True for the bins to use, over which the proportions sum to 1. None uses all.
     """
     keep, (p,) = base.masked(mask, expected)
     keep, p, variance = _variance(p, n, keep)

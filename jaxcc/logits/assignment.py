@@ -152,21 +152,42 @@ def assign_ages(
 ) -> pd.DataFrame:
     """Give an age to each fish that has a length but no age, as FSA's `alkIndivAge` does.
 
+    Assigned ages are not a sample of read ages, and an analysis that takes them as one is
+    overconfident. For proportions at age, use `age_composition`.
+
+    A fish with no length, or whose year has no key, keeps its row and gets no age. Each fish is put
+    in the key's class that holds its length, so measure it at least as finely as those classes.
+
     Args:
         fish: a file or table with a row for each fish. A row with a count becomes that many rows.
         key: a fitted `AgeLengthKey` or `ClassicKey`.
         method: "semi-random" gives each age its expected number of fish in every length class,
             rounded up or down at random. "random" draws each fish's age independently.
-        seed: the random seed. The default is drawn.
-        at: values for covariates that only the key has.
+        seed: the random seed. The default draws a new one. The same seed does not give FSA's draws.
+        at: values for covariates that the key has and the table lacks, as in `{"area": "north"}`.
+        where: keep only the rows with these values, as in `{"area": "north"}`.
+        layout: "fish" or "long", if it is not clear whether a row is one fish or a count.
+        length_column: the column of lengths, if it is not recognised.
         age_column: the column of ages, which is added if there is none. Ages in it are kept.
-        where, layout, length_column, count_column, missing, missing_codes, **text: as in
-            `LengthModel.fit`.
+        count_column: the column of counts, if it is not recognised.
+        missing: "zero" reads blank counts as no fish, and "error" refuses them.
+        missing_codes: what the table writes for a missing value, as in [-9, 99].
+        **text: the options of `jaxcc.read` for files, such as `sheet` and `decimal`.
 
     Returns:
         The table's own rows and columns, with the ages filled in and `age_assigned` to mark them.
         `plus_group` marks those that mean "or older", if the key has one. `attrs` holds the `seed`
         and the `notes`.
+
+    Examples:
+        >>> import pandas as pd
+        >>> key = jaxcc.ClassicKey(width=2).fit(jaxcc.example_hauls().ages)
+        >>> fish = pd.DataFrame({"length": [14.2, 21.5, 33.0], "age": [1, None, None]})
+        >>> jaxcc.assign_ages(fish, key, seed=1)
+           length  age  age_assigned
+        0    14.2    1         False
+        1    21.5    2          True
+        2    33.0    5          True
     """
     fitted: Any = key
     if not isinstance(key, SingleKey | SeparateKeys):

@@ -40,8 +40,19 @@ class ClassicKey:
     """The unsmoothed age-length key, as R's `prop.table(xtabs(~ lcat + age), 1)` gives it.
 
     Args:
-        plus_age, by: as in `AgeLengthKey`.
-        width, classes: as in `LengthModel`.
+        plus_age: pool this age and older. The default is the oldest age.
+        width: round lengths down to classes of this width. The default takes them as they are.
+        classes: in place of `width`, the lower bound of every class.
+        by: columns, such as "year", whose every value gets a key of its own.
+
+    Examples:
+        >>> key = jaxcc.ClassicKey(width=2, plus_age=4).fit(jaxcc.example_hauls().ages)
+        >>> key.predict([20])[["length", "age", "proportion"]].round(2)
+           length  age  proportion
+        0      20    1        0.26
+        1      20    2        0.55
+        2      20    3        0.17
+        3      20    4        0.02
     """
 
     plus_age: int | None = None
@@ -57,9 +68,16 @@ class ClassicKey:
             raise DataError("A key already has a row for each length: take it out of by.")
 
     def fit(self, data: Source, **reading: Any) -> Any:
-        """Count aged fish, which are read as by `AgeLengthKey.fit`.
+        """Count the aged fish of each age in each length class.
 
-        The result is a `ClassicKeyFit`, or with `by` a `SeparateKeys`.
+        Args:
+            data: a file or table of aged fish, with a row for each fish or each count, or of
+                lengths by ages.
+            **reading: `age_column`, if the ages' column is not recognised; and `unit`, `where` and
+                the other keywords of `LengthModel.fit`.
+
+        Returns:
+            A `ClassicKeyFit`, or with `by` a `SeparateKeys`.
         """
         samples = read_samples(
             data, "age", as_names(self.by), width=self.width, classes=self.classes,
@@ -70,11 +88,15 @@ class ClassicKey:
 
 
 class ClassicKeyFit(SingleKey, Fit):
-    """A classic key. A class with no aged fish borrows from the nearest ones that have some.
+    """A classic key: the proportions at age in each length class, as they were counted.
+
+    A class with no aged fish borrows its key, linearly from the nearest aged classes on either
+    side, or from the last one beyond the ends.
 
     Attributes:
         model: the options of the key.
         samples: the counts, by haul.
+        reading: how the table was understood.
     """
 
     kind, ok = "age", True
@@ -140,7 +162,14 @@ class ClassicKeyFit(SingleKey, Fit):
         variance: str = "auto",
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Return `to_frame` at any lengths, each of which takes the key of its class."""
+        """Return `to_frame` at any lengths, each of which takes the key of its class.
+
+        Args:
+            lengths: the lengths to predict at. The default is the key's own classes.
+            at: leave it out, since a classic key has no covariates.
+            variance: "auto", "sandwich" or "delta", as in `to_frame`.
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         if variance == "independent":
             raise DataError("A classic key has no logits: use variance='delta' or 'sandwich'.")
         cells = self._cells_at(lengths, at)
@@ -165,17 +194,26 @@ class ClassicKeyFit(SingleKey, Fit):
         )
 
     def to_frame(self, variance: str = "auto", level: float = 0.95) -> pd.DataFrame:
-        """Return each proportion with its standard error and limits. A `borrowed` one has none.
+        """Return the key, with a row for each `length` class and `age`.
+
+        `proportion` has a standard error (`se`) and `lower` and `upper` limits, beside the
+        `observed` proportion and the number of `fish` aged in the class. A class marked `borrowed`
+        has no aged fish, and no limits. Where every fish of a class has one age, the standard error
+        is 0 and the limits are the exact binomial ones.
 
         Args:
-            variance: "delta" takes the fish of a class as a random sample, and "sandwich"
-                compares hauls. "auto" is the sandwich where hauls are named.
+            variance: "delta" takes the fish of a class as a random sample, and "sandwich" compares
+                hauls. "auto" is the sandwich where hauls are named.
             level: the level of the intervals.
         """
         return self.predict(None, None, variance, level)
 
     def raw(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the counts and proportions with nothing borrowed, as `KeyFit.raw` does."""
+        """Return the counts and proportions with nothing borrowed, as `KeyFit.raw` does.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         found = variances.multinomial(self._counts_at(self.samples.lengths), level)
         return long_table(self._cells_at(None), "age", self.samples.classes, found)
 
@@ -186,7 +224,15 @@ class ClassicKeyFit(SingleKey, Fit):
         return pd.DataFrame([{"fish": self.samples.counts.sum(), **counts}])
 
     def plot(self, variance: str = "auto", level: float = 0.95) -> "Figure":
-        """Draw each length class as a bar that is divided among the ages."""
+        """Draw each length class as a bar that is divided among the ages.
+
+        Args:
+            variance: as in `to_frame`. The bars do not depend on it.
+            level: as in `to_frame`. The bars do not depend on it.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.logits.plots import plot_key
 
         return plot_key(self, self.to_frame(variance, level))

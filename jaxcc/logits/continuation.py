@@ -25,16 +25,29 @@ def _edge(xp: Any, values: Any, before: int, fill: float) -> Any:
 
 
 def conditional_binomials(counts: Classes) -> tuple[Any, Any]:
-    """Return the fish in each class, and those in it or above (the paper's Table 1).
+    """Turn counts in ordered classes into the successes and trials of continuation ratios.
 
     The last class is left out, since all the fish that reach it are in it.
+
+    Args:
+        counts: the fish in each class, with the classes on the last axis.
+
+    Returns:
+        Two arrays, of the fish in each class and of those in it or above.
     """
     xp, n = _library(counts)
     return n[..., :-1], xp.cumsum(n[..., ::-1], axis=-1)[..., :0:-1]
 
 
 def unconditional_proportions(conditional: Steps) -> Any:
-    """Turn the probabilities of a class, given that class or above, into proportions."""
+    """Turn the probabilities of a class, given that class or above, into proportions.
+
+    Args:
+        conditional: those probabilities for every class but the last, on the last axis.
+
+    Returns:
+        The proportion in every class, including the last.
+    """
     xp, pi = _library(conditional)
     return _edge(xp, pi, 0, 1) * _edge(xp, xp.cumprod(1 - pi, axis=-1), 1, 1)
 

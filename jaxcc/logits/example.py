@@ -15,7 +15,13 @@ CONCENTRATION, AGED_PER_CLASS = 200, 2
 
 
 class Hauls(NamedTuple):
-    """Simulated hauls: counts at length, aged fish, and the true proportions by age and length."""
+    """Simulated hauls, as three tables.
+
+    Attributes:
+        lengths: the `count` of fish in each `haul`, `area` and `length`.
+        ages: a row for each aged fish, with its `haul`, `area`, `length` and `age`.
+        truth: each area's true `proportion` at each length and age.
+    """
 
     lengths: pd.DataFrame
     ages: pd.DataFrame
@@ -31,10 +37,17 @@ def _population(final_length: float) -> np.ndarray:
 
 
 def example_hauls(hauls: int = 20, seed: int = 1) -> Hauls:
-    """Simulate a survey of two areas, with `hauls` hauls in each. It is not a real stock.
+    """Simulate a survey of two areas, "north" and "south". It is not a real stock.
 
     Z is 0.5 from age 1, and fish grow larger in the north. A haul has about 200 fish in 1 cm
     classes, with about twice the multinomial variance. Up to two fish of each class are aged.
+
+    Args:
+        hauls: the number of hauls in each area.
+        seed: the random seed.
+
+    Returns:
+        The tables `lengths`, `ages` and `truth`.
     """
     hauls = whole_number("hauls", hauls, 1, 10_000)
     rng = np.random.default_rng(whole_number("seed", seed))

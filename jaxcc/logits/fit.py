@@ -121,7 +121,14 @@ class LogitFit(Fit):
         return self._engine.profile_interval(parameters, level).drop(columns="sample")
 
     def profile(self, parameter: str, values: Sequence[float]) -> pd.DataFrame:
-        """Return the rise in `nll`, over the dispersion, with a coefficient held at each value."""
+        """Return the rise in `nll`, over the dispersion, with a coefficient held at each value.
+
+        The table is that of `ModelFit.profile`.
+
+        Args:
+            parameter: the coefficient, named as in `profile_interval`.
+            values: the values to hold it at.
+        """
         return self._engine.profile(parameter, values)
 
     def sample(
@@ -134,6 +141,9 @@ class LogitFit(Fit):
                 `penalty="firth"` Jeffreys's.
             seed: the random seed.
             **options: `chains`, `draws` and the rest of `SamplerOptions`.
+
+        Returns:
+            A `Posterior`, which holds the draws and their diagnostics.
         """
         from jaxcc.inference.sampling.bounded import sample_setup
 

@@ -72,7 +72,14 @@ class _GLMSetup(LogitSetup):
 
 
 class BinomialFit(Regression, LogitFit):
-    """A fitted `BinomialGLM`, with the attributes of `Regression`."""
+    """A fitted `BinomialGLM`.
+
+    Attributes:
+        deviance: the residual deviance, on `residual_df` degrees of freedom.
+        dispersion: Pearson's statistic over `residual_df`.
+        aliased: the columns that were dropped, being combinations of earlier ones.
+        separated: whether some fitted logits have no finite limit.
+    """
 
     read_notes: tuple[str, ...] = ()
     _setup_type = _GLMSetup
@@ -129,11 +136,19 @@ class BinomialFit(Regression, LogitFit):
         return "\n".join(filter(None, [title, table, self.message, *self.notes]))
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the coefficients."""
+        """Return the table of `coefficients`."""
         return self.coefficients()
 
     def predict(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """Return probabilities with their limits, by default at the data's distinct covariates."""
+        """Return each `probability`, with its `lower` and `upper` limits.
+
+        `estimable` is False where aliasing or separation leaves a prediction open.
+
+        Args:
+            at: a DataFrame or dictionary of the formula's columns. The default is the data's own
+                distinct rows.
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         frame = self.data.frame if at is None else rows_to_predict(at)
         columns = self.design.at(frame)
         matrix, known = columns @ self.basis.to_columns, self.estimable(columns)
@@ -148,11 +163,18 @@ class BinomialFit(Regression, LogitFit):
         )
 
     def anova(self) -> pd.DataFrame:
-        """Return the sequential analysis of deviance."""
+        """Return the sequential analysis of deviance, laid out as in `LengthFit.anova`."""
         return deviance.anova(self)
 
     def compare(self, formula: str) -> pd.DataFrame:
-        """Test this model against a nested formula."""
+        """Test this model against a nested one.
+
+        Args:
+            formula: the other model's formula, which may be the smaller or the larger.
+
+        Returns:
+            One row, with the difference in `df` and `deviance`, and its `F` and `p_value`.
+        """
         return deviance.compare(self, parse(formula))
 
     def fit_many(
@@ -160,7 +182,15 @@ class BinomialFit(Regression, LogitFit):
         successes: Float[ArrayLike, "batch observations"],
         trials: Float[ArrayLike, "#batch observations"] | None = None,
     ) -> pd.DataFrame:
-        """Fit other responses to the same rows in one batch. Returns a row for each."""
+        """Fit other responses to the same rows, in one batch.
+
+        Args:
+            successes: a row for each response, and a column for each row of the data fitted.
+            trials: the same for the trials. The default is this fit's own.
+
+        Returns:
+            A row for each response, with its coefficients and `status`.
+        """
         y = np.atleast_2d(np.asarray(successes, float))
         n = np.atleast_2d(np.asarray(self.data.trials if trials is None else trials, float))
         if y.shape[1:] != (self.rows,) or n.shape not in (y.shape, (1, self.rows)) or not len(y):
@@ -175,7 +205,11 @@ class BinomialFit(Regression, LogitFit):
         return frame.assign(status=labels(result.codes))
 
     def plot(self) -> "Figure":
-        """Draw the observed shares against the fitted probabilities."""
+        """Draw the observed shares against the fitted probabilities.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.logits.plots import plot_calibration
 
         live = self.trials > 0
@@ -185,7 +219,15 @@ class BinomialFit(Regression, LogitFit):
 
 @dataclasses.dataclass(frozen=True)
 class BinomialGLM(Model):
-    """A logistic regression with Pearson's dispersion. The options are those of `LengthModel`."""
+    """A logistic regression that allows for overdispersion, for any successes and trials.
+
+    Args:
+        formula: the logit of a success in terms of the table's columns, written as for
+            `LengthModel`.
+        penalty: "firth" keeps the estimates finite under separation.
+        dispersion: "auto" is Pearson's estimate, guarded against stray counts and at least 1. It
+            may also be "pearson", "fletcher" or a known number, as in `LengthModel`.
+    """
 
     formula: str
     penalty: str | None = None
@@ -210,7 +252,11 @@ class BinomialGLM(Model):
         return columns_of(parse(self.formula), table, len(y)), y, jnp.broadcast_to(n, y.shape)
 
     def table(self, data: Any = None) -> list[Parameter]:
-        """Return the coefficients that the formula has for a dictionary of arrays."""
+        """Return the coefficients that the formula has for a dictionary of arrays.
+
+        Args:
+            data: a dictionary of `successes`, `trials` and the formula's columns.
+        """
         return [Parameter(name) for name in self._arrays(data)[0].names]
 
     def _logits(self, p: Mapping[str, Any], columns: Columns) -> Array:
@@ -219,18 +265,32 @@ class BinomialGLM(Model):
         return jnp.asarray(columns.matrix) @ jnp.stack([p[name] * 1.0 for name in columns.names])
 
     def nll(self, p: Mapping[str, Any], data: Any) -> Array:
-        """Return the binomial negative log-likelihood, with no penalty or dispersion."""
+        """Return the binomial negative log-likelihood, with no penalty or dispersion.
+
+        Args:
+            p: the parameters' values, by name.
+            data: a dictionary of `successes`, `trials` and the formula's columns.
+        """
         columns, y, n = self._arrays(data)
         eta = self._logits(p, columns)
         return (y * jax.nn.softplus(-eta) + (n - y) * jax.nn.softplus(eta)).sum() - log_ways(y, n)
 
     def draw(self, key: PRNGKeyArray, p: Mapping[str, Any], data: Any) -> dict[str, Any]:
-        """Return the data with new binomial successes."""
+        """Return the data with new binomial successes.
+
+        Args:
+            key: a JAX random key.
+            p: the parameters' values, by name.
+            data: a dictionary of `successes`, `trials` and the formula's columns.
+        """
         columns, _, n = self._arrays(data)
         return {**data, "successes": draw_successes(key, n, self._logits(p, columns), 1.0)[0]}
 
     def estimate(self, data: Any, *, max_iterations: int = 200) -> Estimates:  # type: ignore[override]
         """Fit one table as a pure function, which works under `jit`, `vmap`, `scan` and `grad`.
+
+        For many responses at once, put the call inside a function of the successes, and give that
+        to `jax.vmap`.
 
         Args:
             data: a dictionary of `successes`, `trials` and the formula's columns. A factor,
@@ -240,9 +300,6 @@ class BinomialGLM(Model):
         Returns:
             The coefficients' `values` and `se`, the `nll` and the `status`. The `dispersion` that
             the errors use is among the `details`.
-
-        Example:
-            jax.vmap(lambda y: model.estimate({"length": length, "successes": y, "trials": n}))
         """
         columns, y, n = self._arrays(data)
         options = Options(self.penalty, self.dispersion, max_iterations)
@@ -255,7 +312,12 @@ class BinomialGLM(Model):
         )
 
     def sample(self, data: Source, **options: Any) -> "Posterior":  # type: ignore[override]
-        """Return `fit(data).sample(**options)`, for a table with the default columns."""
+        """Return the `Posterior` of the coefficients. It is short for `fit(data).sample()`.
+
+        Args:
+            data: a file or table with columns headed `successes` and `trials`.
+            **options: `priors`, `seed` and the keywords of `SamplerOptions`.
+        """
         return self.fit(data).sample(**options)
 
     def fit(  # type: ignore[override]
@@ -269,9 +331,19 @@ class BinomialGLM(Model):
         missing_codes: Any = None,
         **text: Any,
     ) -> BinomialFit:
-        """Fit a file or table, given two columns' names. With no `trials`, each row is one.
+        """Fit the regression to a file or table.
 
-        The options for files, such as `sheet` and `decimal`, are as in `jaxcc.read`.
+        Args:
+            data: a file, or a pandas, Polars or xarray table, with the formula's columns.
+            successes: the column of successes.
+            trials: the column of trials, or None if each row is one trial.
+            where: keep only the rows with these values, as in `{"area": "north"}`.
+            max_iterations: the most Newton steps.
+            missing_codes: what the table writes for a missing value, as in [-9, 99].
+            **text: the options of `jaxcc.read` for files, such as `sheet` and `decimal`.
+
+        Returns:
+            The fit, with `to_frame()`, `predict()`, `anova()` and `bootstrap()`.
         """
         refuse_traced(data, "fit", "model.estimate")
         table, formula = open_table(data, **text), parse(self.formula)

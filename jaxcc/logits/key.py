@@ -29,18 +29,39 @@ MAX_AGES = 250
 
 @dataclasses.dataclass(frozen=True)
 class AgeLengthKey:
-    """A smooth age-length key by continuation-ratio logits (Rindorf and Lewy 2001).
+    """A smooth age-length key by continuation-ratio logits.
+
+    It fills the lengths at which no fish was aged, and can test whether strata may share a key. It
+    assumes that fish are aged at random within a length class, and that ages are read correctly.
+    Formulas are written as for `LengthModel`.
 
     Args:
-        formula: the logit of an age, given that age or older, in terms of `length` and the
-            table's columns. Each age has its own coefficients. A dictionary gives each age but
-            the last its own formula.
+        formula: the logit of an age, given that age or older, in terms of `length` and the table's
+            columns. Each age has its own coefficients. A dictionary gives each age but the last its
+            own formula.
         plus_age: pool this age and older. The default is the oldest age.
-        dispersion: as in `LengthModel`, except that "auto" is Fletcher's estimate but at least 1.
-            A haul has few aged fish of a length, so one misread age can decide Pearson's.
+        width: round lengths down to classes of this width. The default takes them as they are.
+        classes: in place of `width`, the lower bound of every class.
+        strata: further columns to give results by, though the formula does not use them.
+        penalty: "firth" keeps the estimates finite under separation, as when two ages do not
+            overlap in length.
+        dispersion: as in `LengthModel`, except that "auto" is Fletcher's estimate but at least 1. A
+            haul has few aged fish of a length, so one misread age can decide Pearson's.
         by: columns, such as "year", whose every value gets a key of its own. The fit is then a
             `SeparateKeys`.
-        width, classes, strata, penalty: as in `LengthModel`.
+
+    References:
+        Rindorf, A. and Lewy, P. (2001). Analyses of length and age distributions using
+        continuation-ratio logits.
+
+    Examples:
+        >>> key = jaxcc.AgeLengthKey("length + area", plus_age=4).fit(jaxcc.example_hauls().ages)
+        >>> key.predict([20], {"area": "north"})[["length", "age", "proportion"]].round(2)
+           length  age  proportion
+        0      20    1        0.39
+        1      20    2        0.57
+        2      20    3        0.04
+        3      20    4        0.00
     """
 
     formula: str | Mapping[int, str] = "length"
@@ -69,10 +90,17 @@ class AgeLengthKey:
         return variables_of([parse(text) for text in texts], self.strata)
 
     def fit(self, data: Source, *, max_iterations: int = 200, **reading: Any) -> Any:
-        """Fit aged fish: a row for each fish or each count, or a table of lengths by ages.
+        """Fit a regression for each age but the last.
 
-        The keywords are those of `LengthModel.fit`, and `age_column`. The result is a `KeyFit`, or
-        with `by` a `SeparateKeys`.
+        Args:
+            data: a file or table of aged fish, with a row for each fish or each count, or of
+                lengths by ages.
+            max_iterations: the most Newton steps.
+            **reading: `age_column`, if the ages' column is not recognised; and `unit`, `where` and
+                the other keywords of `LengthModel.fit`.
+
+        Returns:
+            A `KeyFit`, or with `by` a `SeparateKeys`.
         """
         samples = read_samples(
             data, "age", [*as_names(self.by), *self._variables()], width=self.width,
@@ -87,6 +115,9 @@ class KeyFit(OrdinalFit, SingleKey):
 
     Attributes:
         ages: the ages that have a regression: those with fish, but for the last.
+        model: the `AgeLengthKey` that was fitted.
+        reading: how the table was understood.
+        eliminated: the steps that `eliminate` took to reach this fit, if it did.
     """
 
     kind = "age"
@@ -185,35 +216,61 @@ class KeyFit(OrdinalFit, SingleKey):
         variance: str = "auto",
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Return `to_frame` at any lengths. `at` sets covariates, as in {"area": "north"}."""
+        """Return the table of `to_frame` at any lengths.
+
+        Args:
+            lengths: the lengths to predict at. The default is the key's own classes.
+            at: values of the covariates, as in `{"area": "north"}`. The default is every stratum
+                that was sampled.
+            variance: how standard errors are found: "auto", "sandwich", "delta" or "independent",
+                as in `to_frame`.
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         return self._predict(self._cells_at(lengths, at), variance, level)
 
     def _stack(self, table: Callable[[Regression], pd.DataFrame]) -> pd.DataFrame:
         return _by_age(self.ages, [table(part) for part in self.regressions])
 
     def summary(self) -> pd.DataFrame:
-        """Return each age's deviance, dispersion and status."""
+        """Return a row for each age's regression, with the columns of `LengthFit.summary`."""
         return self._stack(lambda part: pd.DataFrame([part.summary()]))
 
     def coefficients(self, variance: str = "delta") -> pd.DataFrame:
-        """Return each age's estimates and standard errors, by "delta" or "sandwich"."""
+        """Return the `estimate` and standard error (`se`) of each `age` and `column` of the design.
+
+        Args:
+            variance: "delta" gives the standard errors of R's `glm`, scaled by the dispersion.
+                "sandwich" measures them between hauls.
+        """
         return self._stack(lambda part: part.coefficients(variance))
 
     def anova(self) -> pd.DataFrame:
-        """Return each age's sequential F tests and r-squared (the paper's Table 3)."""
+        """Return each age's sequential F tests, laid out as in `LengthFit.anova`."""
         return self._stack(deviance.anova)
 
     def compare(self, other: "str | KeyFit") -> pd.DataFrame:
-        """Test each age against a nested model, given as a formula or a fit to the same fish."""
+        """Test each age's regression against a nested model.
+
+        Args:
+            other: a formula, or another key that was fitted to the same fish.
+
+        Returns:
+            A row for each age, with the difference in `df` and `deviance`, and its `F` and
+            `p_value`. The last row has no age, and is a chi-squared test of all ages together.
+        """
         formula = self._other_formula(other)
         if isinstance(other, KeyFit) and set(formula.variables) - {*self.samples.cells}:
             return other.compare(self._other_formula(self).text)
         return _with_total(self._stack(lambda part: deviance.compare(part, formula)))
 
     def pooling(self, *columns: str) -> pd.DataFrame:
-        """Test whether one key serves the strata that differ only in these columns.
+        """Test whether one key would serve several strata.
 
-        There is a row for each age, and a last one, with no age, for all ages together.
+        Args:
+            *columns: the columns of the formula to pool over, such as "area".
+
+        Returns:
+            The table of `compare`. A small `p_value` means that the strata differ.
         """
         modelled = dict.fromkeys(
             name for part in self.regressions for name in part.design.formula.variables
@@ -230,7 +287,15 @@ class KeyFit(OrdinalFit, SingleKey):
         return _with_total(self._stack(test))
 
     def eliminate(self, significance: float = 0.05) -> "KeyFit":
-        """Drop each age's insignificant terms, highest first. `eliminated` lists the steps."""
+        """Simplify each age's formula by backward elimination, as `LengthFit.eliminate` does.
+
+        Args:
+            significance: a step is taken if its p-value is above this.
+
+        Returns:
+            The simpler fit, in which each age has its own formula. Its `eliminated` lists the
+            steps.
+        """
         formulas, steps = zip(
             *(deviance.eliminate(part, significance) for part in self.regressions), strict=True
         )
@@ -242,7 +307,16 @@ class KeyFit(OrdinalFit, SingleKey):
         return fit
 
     def plot(self, variance: str = "auto", level: float = 0.95) -> "Figure":
-        """Draw the proportion of each age against length, over the raw key."""
+        """Draw the proportion of each age against length, over the raw key.
+
+        Args:
+            variance: how standard errors are found: "auto", "sandwich", "delta" or "independent",
+                as in `to_frame`.
+            level: the level of the limits, such as 0.95 for 95%.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.logits.plots import plot_key
 
         return plot_key(self, self.to_frame(variance, level))
@@ -250,7 +324,17 @@ class KeyFit(OrdinalFit, SingleKey):
     def plot_conditional(
         self, age: int | None = None, variance: str = "auto", level: float = 0.95
     ) -> "Figure":
-        """Draw an age's probability given that age or older, and its logit (figure 6)."""
+        """Draw the probability of one age given that age or older, and its logit, against length.
+
+        Args:
+            age: the age to draw. The default is the youngest.
+            variance: how standard errors are found: "auto", "sandwich", "delta" or "independent",
+                as in `to_frame`.
+            level: the level of the limits, such as 0.95 for 95%.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.logits.plots import plot_age
 
         age = self.ages[0] if age is None else age

@@ -26,18 +26,41 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class LengthModel:
-    """Smooth length distributions by continuation-ratio logits (Rindorf and Lewy 2001).
+    """Smooth length distributions by continuation-ratio logits.
+
+    The probability of each length class, given that class or longer, is fitted as a binomial GLM.
+    Formulas are written as in R, with nothing to the left of the tilde:
+
+    - `a + b`, `a:b`, `a * b`, `a / b`, `(a + b + c)^2` and `- a` give terms and interactions.
+    - A column of text is a factor. A column of numbers is a slope, unless it is written as
+      `C(year)`.
+    - `poly(length, 5)` is an orthogonal polynomial, of degree 20 at most.
+    - `bs(length, df=6)`, `cr(length, df=6)` and `cc(month, df=4)` are B, natural and cyclic
+      splines. They also take `knots=[...]`, and `bs` does not extrapolate.
+    - `I(length^2)`, `log`, `exp`, `sqrt`, `center` and `scale` do arithmetic on columns.
 
     Args:
-        formula: the logit of a length class, given that class or longer, in terms of `length`
-            and the table's columns.
+        formula: the logit of a length class, given that class or longer, in terms of `length` and
+            the table's columns.
         width: round lengths down to classes of this width. The default takes them as they are.
-        classes: in place of `width`, the lower bound of every class.
+        classes: in place of `width`, the lower bound of every class. If they are uneven, add
+            `log(class_width)` to the formula.
         strata: further columns to give results by, though the formula does not use them.
         penalty: "firth" keeps the estimates finite under separation.
         dispersion: what variances and tests use. "auto" is Pearson's estimate, guarded against
             stray fish and at least 1. "pearson" is the estimate itself, "fletcher" is its form for
             sparse counts, and a number is taken as known.
+
+    References:
+        Rindorf, A. and Lewy, P. (2001). Analyses of length and age distributions using
+        continuation-ratio logits.
+
+    Examples:
+        >>> model = jaxcc.LengthModel("poly(length, 7) * area")
+        >>> fit = model.fit(jaxcc.example_hauls().lengths, unit="haul")
+        >>> fit.pooling("area")[["df", "F", "p_value"]].round(1)
+           df     F  p_value
+        0   8  14.8      0.0
     """
 
     formula: str = "poly(length, 5)"
@@ -59,11 +82,14 @@ class LengthModel:
         Args:
             data: the lengths, with a row for each count or each fish, or as a wide table.
             max_iterations: the most Newton steps.
-            **reading: `unit` names the column or columns that tell hauls apart; the default is
-                one headed haul, tow, trip or sample, and () pools them. `where` keeps rows by
-                value, and `sample` by haul. `length_column` and `count_column` name columns that
-                are not recognised. `layout`, `missing`, `missing_codes` and the options for files,
-                such as `sheet` and `decimal`, are as in `jaxcc.read`.
+            **reading: `unit` names the column or columns that tell hauls apart; the default is one
+                headed haul, tow, trip or sample, and () pools them. `where` keeps rows by value,
+                and `sample` by haul. `length_column` and `count_column` name columns that are not
+                recognised. `layout`, `missing`, `missing_codes` and the options for files, such as
+                `sheet` and `decimal`, are as in `jaxcc.read`.
+
+        Returns:
+            The fit, with `to_frame()`, `anova()`, `pooling()`, `bootstrap()` and `plot()`.
         """
         names = variables_of([parse(self.formula)], self.strata)
         samples = read_samples(
@@ -79,6 +105,9 @@ class LengthFit(OrdinalFit):
         deviance: the residual deviance over hauls, on `residual_df` degrees of freedom.
         dispersion: Pearson's dispersion over hauls.
         aliased: the columns of the design that were dropped.
+        model: the `LengthModel` that was fitted.
+        reading: how the table was understood.
+        eliminated: the steps that `eliminate` took to reach this fit, if it did.
     """
 
     kind = "length"
@@ -180,38 +209,87 @@ class LengthFit(OrdinalFit):
         return "\n  ".join(filter(None, [title, self.message, *self.notes]))
 
     def summary(self) -> pd.DataFrame:
-        """Return one row with the deviance, dispersion and status."""
+        """Return one row that describes the regression.
+
+        It has the `formula`, the numbers of `rows` and `parameters`, and the `deviance` on
+        `residual_df` degrees of freedom. `dispersion` is Pearson's statistic over those, and
+        `scale` is the dispersion that tests and the delta method use. `separated`, `status` and
+        `message` say how the fit ended.
+        """
         return pd.DataFrame([self.regression.summary()])
 
     def coefficients(self, variance: str = "delta") -> pd.DataFrame:
-        """Return each column's estimate and standard error, by "delta" or "sandwich"."""
+        """Return the `estimate` and standard error (`se`) of each `column` of the design.
+
+        Args:
+            variance: "delta" gives the standard errors of R's `glm`, scaled by the dispersion.
+                "sandwich" measures them between hauls.
+        """
         return self.regression.coefficients(variance)
 
     def predict(self, at: Any, variance: str = "auto", level: float = 0.95) -> pd.DataFrame:
-        """Return `to_frame` for other strata: a DataFrame, or a dictionary of one stratum."""
+        """Return the table of `to_frame` for other strata, each at every length class.
+
+        Args:
+            at: a DataFrame with a row for each stratum, or a dictionary such as `{"area":
+                "north"}`.
+            variance: how standard errors are found: "auto", "sandwich", "delta" or "independent",
+                as in `to_frame`.
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         cells = rows_to_predict(at)
         if not len(cells) or "length" in cells:
             raise DataError("Give at least one stratum, without lengths: each gets every class.")
         return self._predict(cells, variance, level)
 
     def anova(self) -> pd.DataFrame:
-        """Return sequential F tests and r-squared, between rows for the total and the residual."""
+        """Return the analysis of deviance, adding the formula's terms one at a time.
+
+        Each `term` has its `df`, `deviance`, `F` and `p_value`. `r_squared` is its share of the
+        total deviance, and `cumulative_r_squared` the share so far. The first row is the total, and
+        the last is the residual.
+        """
         return deviance.anova(self.regression)
 
     def compare(self, other: "str | LengthFit") -> pd.DataFrame:
-        """Test this model against a nested one, given as a formula or as a fit to the same fish."""
+        """Test this model against a nested one.
+
+        Args:
+            other: a formula, or another fit to the same fish.
+
+        Returns:
+            One row, with the `smaller` and `larger` formulas, their difference in `df` and
+            `deviance`, and its `F` and `p_value`.
+        """
         formula = self._other_formula(other)
         if isinstance(other, LengthFit) and set(formula.variables) - {*self._rows(self.cells())}:
             return deviance.compare(other.regression, self.regression.design.formula)
         return deviance.compare(self.regression, formula)
 
     def pooling(self, *columns: str) -> pd.DataFrame:
-        """Test whether the strata that differ only in these columns may be pooled."""
+        """Test whether several strata may be pooled.
+
+        Args:
+            *columns: the columns of the formula to pool over, such as "area".
+
+        Returns:
+            The row of `compare`. A small `p_value` means that the strata differ.
+        """
         pooled = deviance.without(self.regression.design.formula, columns)
         return deviance.compare(self.regression, pooled)
 
     def eliminate(self, significance: float = 0.05) -> "LengthFit":
-        """Drop insignificant terms and degrees, highest first. `eliminated` lists the steps."""
+        """Simplify the formula by backward elimination.
+
+        It never drops a term that a remaining one contains, and it lowers a polynomial one degree
+        at a time. The limits do not allow for this selection.
+
+        Args:
+            significance: a step is taken if its p-value is above this.
+
+        Returns:
+            The simpler fit. Its `eliminated` lists the steps.
+        """
         formula, steps = deviance.eliminate(self.regression, significance)
         model = dataclasses.replace(self.model, formula=formula.text, strata=tuple(self.cells()))
         fit = LengthFit(model, self.samples, self.options["max_iterations"])
@@ -219,19 +297,44 @@ class LengthFit(OrdinalFit):
         return fit
 
     def plot(self, variance: str = "auto", level: float = 0.95) -> "Figure":
-        """Draw the smooth distributions over the hauls' own (the paper's figure 4)."""
+        """Draw each stratum's smooth distribution and its limits, over the hauls' own proportions.
+
+        Args:
+            variance: how standard errors are found: "auto", "sandwich", "delta" or "independent",
+                as in `to_frame`.
+            level: the level of the limits, such as 0.95 for 95%.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.logits.plots import plot_lengths
 
         return plot_lengths(self, self.to_frame(variance, level))
 
     def plot_raw(self, level: float = 0.95) -> "Figure":
-        """Draw the raw multinomial proportions and their limits (figure 2)."""
+        """Draw each stratum's unsmoothed proportions at length, with their multinomial limits.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.logits.plots import plot_lengths
 
         return plot_lengths(self, self.raw(level))
 
     def plot_conditional(self, variance: str = "auto", level: float = 0.95) -> "Figure":
-        """Draw the probability of each length, given that length or longer (figure 3)."""
+        """Draw the probability of each length given that length or longer, over the hauls' own.
+
+        Args:
+            variance: how standard errors are found: "auto", "sandwich", "delta" or "independent",
+                as in `to_frame`.
+            level: the level of the limits, such as 0.95 for 95%.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.logits.plots import plot_lengths
 
         return plot_lengths(self, self.conditional(variance, level), conditional=True)

@@ -171,7 +171,11 @@ class OrdinalFit(LogitFit):
         return [part.estimate for part in self.regressions]
 
     def with_dispersion(self, dispersion: str | float) -> Self:
-        """Return this fit with another dispersion for its variances and tests."""
+        """Return this fit with another dispersion for its variances and tests.
+
+        Args:
+            dispersion: "auto", "pearson", "fletcher" or a number, as in `LengthModel`.
+        """
         other = copy.copy(self)
         for cached in ("notes", "_engine"):
             vars(other).pop(cached, None)
@@ -268,27 +272,46 @@ class OrdinalFit(LogitFit):
         return self.table(cells, {**found, **extra, "status": self.status})
 
     def to_frame(self, variance: str = "auto", level: float = 0.95) -> pd.DataFrame:
-        """Return each proportion with its standard error and limits, beside the `observed` one.
+        """Return the proportions, with a row for each stratum and length, and in a key each age.
+
+        `proportion` has a standard error (`se`) and `lower` and `upper` limits. `observed` is the
+        raw proportion, out of a sample of `fish`. `estimable` is False, and there are no limits,
+        where aliasing or separation leaves a proportion open.
 
         Args:
-            variance: "delta" uses the coefficients' full covariance, times the dispersion.
-                "sandwich" measures it from the differences between hauls. "auto" is the sandwich
-                where hauls are named and no dispersion was chosen, and otherwise "delta".
-                "independent" is the paper's equation 1, which ignores the logits' covariances.
+            variance: "sandwich" measures the errors from the differences between hauls, so it holds
+                where fish school by size. "delta" uses the model's own covariance, times the
+                dispersion. "auto" is the sandwich where hauls are named and no dispersion was
+                chosen, and otherwise "delta". "independent" is Rindorf and Lewy's formula, which
+                ignores the logits' covariances.
             level: the level of the intervals.
         """
         return self._predict(self.cells(), variance, level)
 
     def raw(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the unsmoothed proportions, with the paper's equation 2 for their variance.
+        """Return the unsmoothed `proportion` of each class, as its `count` out of the `fish`.
 
-        They are NaN where `fish` is zero.
+        `se`, `lower` and `upper` take the fish as one random sample, so they are too narrow if fish
+        school. All are NaN where there are no fish.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
         """
         cells = self.cells()
         return self.table(cells, variances.multinomial(self._counts_at(cells), level))
 
     def conditional(self, variance: str = "auto", level: float = 0.95) -> pd.DataFrame:
-        """Return the probability of each class given that class or above, with its limits."""
+        """Return the probability of each class given that class or above, which is what is fitted.
+
+        The probability is the `proportion`, with `lower` and `upper` limits. Its `logit` has
+        `logit_lower` and `logit_upper`. `observed` is the raw share, out of the `fish` in that
+        class or above.
+
+        Args:
+            variance: how standard errors are found: "auto", "sandwich", "delta" or "independent",
+                as in `to_frame`.
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         cells = self.cells()
         surface = self._surface(cells)
         logits = np.where(surface.estimable, surface.logits(self.estimates), np.nan)
@@ -313,8 +336,12 @@ class OrdinalFit(LogitFit):
         Args:
             replicates: how many data sets to simulate.
             seed: the random seed. The default is drawn, and kept in the result.
-            overdispersion: give the counts the fitted dispersion. False is the paper's
-                multinomial bootstrap.
+            overdispersion: give the counts the fitted dispersion. False draws plain multinomial
+                samples.
+
+        Returns:
+            The refits. Their `summary()` has each proportion's bias and percentile limits, and
+            their `to_frame()` has a row for each replicate.
         """
         from jaxcc.logits.bootstrap import run
 

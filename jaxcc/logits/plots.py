@@ -1,4 +1,4 @@
-"""Plots of length distributions and keys (Rindorf and Lewy's figures 2 to 7)."""
+"""Plots of length distributions and keys."""
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any

@@ -299,7 +299,14 @@ class Regression:
         return pd.DataFrame(root @ root.T, names, names)
 
     def coefficients(self, variance: str = "delta") -> pd.DataFrame:
-        """Return each column's estimate and standard error. `note` says why one is missing."""
+        """Return the `estimate` and standard error (`se`) of each `column` of the design.
+
+        `note` says why one is missing, such as "aliased" or "separated".
+
+        Args:
+            variance: "delta" gives the standard errors of R's `glm`, scaled by the dispersion.
+                "sandwich" measures them between hauls, and so is only for lengths and keys.
+        """
         if variance not in ("delta", "sandwich"):
             raise unknown("variance of coefficients", variance, ("delta", "sandwich"))
         root = np.hstack(self._haul_roots[:2]) if variance == "sandwich" else self.root
@@ -315,7 +322,7 @@ class Regression:
         })  # fmt: skip
 
     def summary(self) -> dict[str, Any]:
-        """Return the figures that describe the whole fit."""
+        """Return the formula, deviance, degrees of freedom, dispersion and status, by name."""
         names = ("formula", "rows", "parameters", "deviance", "residual_df", "dispersion")
         return {
             name: getattr(self, name)

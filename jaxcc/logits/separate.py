@@ -45,7 +45,8 @@ def concerning(name: str) -> Iterator[None]:
 class SeparateKeys(Fit):
     """Keys that share their classes of age and length, and nothing else.
 
-    `keys[2021]` is one year's own fit. The methods of a key stack those of every year.
+    A key with `by` returns this from `fit`. `keys[2021]` is one year's own fit. The tables are
+    those of `KeyFit` or `ClassicKeyFit`, stacked, with the `by` columns first.
 
     Attributes:
         by: the columns that tell the keys apart.
@@ -156,7 +157,12 @@ class SeparateKeys(Fit):
         return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
 
     def to_frame(self, variance: str = "auto", level: float = 0.95) -> pd.DataFrame:
-        """Return each key's proportions, over the lengths that its own aged fish span."""
+        """Return each key's proportions, over the lengths that its own aged fish span.
+
+        Args:
+            variance: how standard errors are found, as in `KeyFit.to_frame`.
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         return self._stack(lambda key: key.to_frame(variance, level))
 
     def predict(
@@ -166,12 +172,24 @@ class SeparateKeys(Fit):
         variance: str = "auto",
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Return `to_frame` at any lengths. `at` chooses keys, and sets their covariates."""
+        """Return the table of `to_frame` at any lengths.
+
+        Args:
+            lengths: the lengths to predict at. The default is the key's own classes.
+            at: which keys to use, and the values of their covariates, as in `{"year": 2021}`. The
+                default is every key and stratum.
+            variance: how standard errors are found, as in `KeyFit.to_frame`.
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         rest = {name: value for name, value in (at or {}).items() if name not in self.by}
         return self._stack(lambda key: key.predict(lengths, rest, variance, level), at)
 
     def raw(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each key's unsmoothed proportions."""
+        """Return each key's unsmoothed proportions.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         return self._stack(lambda key: key.raw(level))
 
     def summary(self) -> pd.DataFrame:
@@ -184,11 +202,20 @@ class SeparateKeys(Fit):
         return self
 
     def conditional(self, variance: str = "auto", level: float = 0.95) -> pd.DataFrame:
-        """Return each smooth key's probabilities of an age, given that age or older."""
+        """Return each smooth key's probabilities of an age, given that age or older.
+
+        Args:
+            variance: how standard errors are found, as in `KeyFit.to_frame`.
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         return self._smooth()._stack(lambda key: key.conditional(variance, level))
 
     def coefficients(self, variance: str = "delta") -> pd.DataFrame:
-        """Return each smooth key's coefficients."""
+        """Return each smooth key's coefficients.
+
+        Args:
+            variance: "delta" or "sandwich", as in `KeyFit.coefficients`.
+        """
         return self._smooth()._stack(lambda key: key.coefficients(variance))
 
     def anova(self) -> pd.DataFrame:
@@ -196,11 +223,23 @@ class SeparateKeys(Fit):
         return self._smooth()._stack(lambda key: key.anova())
 
     def compare(self, formula: str) -> pd.DataFrame:
-        """Test each smooth key against a nested formula."""
+        """Return each smooth key's tests against a nested model, as in `KeyFit.compare`.
+
+        Args:
+            formula: the other model's formula.
+        """
         return self._smooth()._stack(lambda key: key.compare(formula))
 
     def pooling(self, *columns: str) -> pd.DataFrame:
-        """Test whether one key would serve several. For other columns, each key is tested."""
+        """Test whether one smooth key would serve several.
+
+        Args:
+            *columns: the columns to pool over. One of `by` tests the keys against each other. Any
+                other is tested within each key.
+
+        Returns:
+            The table of `KeyFit.pooling`.
+        """
         if not set(columns) & set(self._smooth().by):
             return self._stack(lambda key: key.pooling(*columns))
         if not isinstance(self.model.formula, str):
@@ -218,7 +257,14 @@ class SeparateKeys(Fit):
         return pd.DataFrame(joint.pooling(*(names.get(name, name) for name in columns)))
 
     def eliminate(self, significance: float = 0.05) -> Self:
-        """Drop each smooth key's insignificant terms. `eliminated` lists the steps."""
+        """Simplify each smooth key by backward elimination, as `KeyFit.eliminate` does.
+
+        Args:
+            significance: a step is taken if its p-value is above this.
+
+        Returns:
+            The simpler keys. Their `eliminated` lists the steps.
+        """
         keys = self._smooth()._each(lambda key: key.eliminate(significance))
         return type(self)(self.model, self.samples, keys, self.problems)
 
@@ -232,12 +278,27 @@ class SeparateKeys(Fit):
     def bootstrap(
         self, replicates: int = 1000, *, seed: int | None = None, overdispersion: bool = True
     ) -> dict[str, Any]:
-        """Return each smooth key's bootstrap, by label."""
+        """Return each smooth key's bootstrap, by label.
+
+        Args:
+            replicates: how many data sets to simulate.
+            seed: the random seed. The default draws a new one.
+            overdispersion: give the counts the fitted dispersion. False draws plain multinomial
+                samples.
+        """
         options = {"seed": resolve_seed(seed), "overdispersion": overdispersion}
         return dict(self._smooth()._each(lambda key: key.bootstrap(replicates, **options)))
 
     def plot(self, variance: str = "auto", level: float = 0.95) -> "Figure":
-        """Draw each key in a panel of its own."""
+        """Draw each key in a panel of its own.
+
+        Args:
+            variance: how standard errors are found, as in `KeyFit.to_frame`.
+            level: the level of the limits, such as 0.95 for 95%.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.logits.plots import plot_key
 
         return plot_key(self, self.to_frame(variance, level))

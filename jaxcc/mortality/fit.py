@@ -49,6 +49,11 @@ class MortalityFit(ModelFit):
 
     The limits of `to_frame` allow for the uncertain variance of recruitment, and for hauls. Those
     of `profile_interval` and `bootstrap` do not, so they are too narrow.
+
+    Attributes:
+        model: the `Mortality` that was fitted.
+        options: the settings of the search.
+        solution: the optimiser's arrays.
     """
 
     setup: MortalitySetup
@@ -127,12 +132,19 @@ class MortalityFit(ModelFit):
         return self._rates(pd.DataFrame(estimates | rest))
 
     def to_frame(self) -> pd.DataFrame:
-        """Return Z, survival S and annual mortality A, with F and F/Z if M was given.
+        """Return the estimates, with a row for each sample, or for each period of a joint fit.
 
-        `sigma` is the sd of log year-class strength, which runs low where there are few ages, and
-        `rho` its autocorrelation. Selectivity is 0.5 at `age50`, and 0.95 a `rise` later. `noise`
-        is the CV that no cohort explains in a joint fit, whose `n` counts the fish of all its
-        years. `nll` includes the priors.
+        - `Z` is total mortality per year, with `Z_se`. `S` is annual survival, and `A` = 1 - S is
+          annual mortality. If M was given, `F` and `F/Z` follow. Each has `_lower` and `_upper`
+          limits.
+        - `sigma` is the sd of log year-class strength, which runs low where there are few ages, and
+          `rho` is its autocorrelation.
+        - Half the fish are selected at `age50`, and 95% are `rise` years later.
+        - `noise`, in a joint fit, is the CV that no cohort explains.
+        - `n` is the number of fish. In a joint fit it counts those of all the years.
+        - `nll`, from which `aic` and `aicc` come, includes the priors.
+        - `status` says how the search ended. `message` says what is doubtful, such as a last age
+          that looks like an unmarked plus group.
         """
         return self._frame.copy()
 
@@ -156,26 +168,40 @@ class MortalityFit(ModelFit):
         return printed(f"Fit of {self.model!r}", table, self.notes, remarks)
 
     def strengths(self) -> pd.DataFrame:
-        """Return each year class's strength as a multiple of the median one's, with limits."""
+        """Return each year class's `strength`, as a multiple of the median one's, with limits.
+
+        A row is one age or length in one sample, or in a joint fit one `year_class`.
+        """
         return tables.strengths(self.setup, self.solution, self.model.level)
 
     def fitted(self) -> pd.DataFrame:
-        """Return each class's `observed` fish, the `curve`, and that times its year class.
+        """Return the fish caught and expected, with a row for each sample and age or length.
 
-        A `plus_group` has no strength of its own, so it is `expected` at the mean of year classes.
+        `observed` is the catch, `curve` what steady recruitment would give, and `expected` that
+        times the year class's strength. A row marked `plus_group` has no strength of its own, so it
+        is expected at the mean of the year classes.
         """
         return tables.fitted(self.setup, self.solution)
 
     def regression(self) -> pd.DataFrame:
-        """Return Pauly's length-converted regression, with Student limits, for a fit to lengths."""
+        """Return Z by Pauly's length-converted regression, for each sample of a fit to lengths.
+
+        The line runs from the model's `first_length`, or else from one class past the peak. The
+        rates are named as in `to_frame`, and `first_length` and `last_length` give the classes
+        used. Its Student limits are too narrow, so report those of `to_frame`.
+        """
         if self.model.growth is None:
             raise DataError("That regression is for lengths. For ages, use estimate_survival.")
         return self._rates(length_converted(self.model, self.setup.found))
 
     def ratio(self, numerator: object, denominator: object) -> pd.DataFrame:
-        """Return one sample's or period's Z over another's, with limits.
+        """Return one row with the `ratio` of two values of Z, and its `lower` and `upper` limits.
 
         Separate samples are taken as independent. If they share year classes, fit them jointly.
+
+        Args:
+            numerator: a sample's label, or a period's, such as "2021-2023".
+            denominator: the label of the sample or period to divide by.
         """
         names, (logs, freedom, Z) = self._labels, self._by_row()
         for name in (numerator, denominator):
@@ -210,7 +236,12 @@ class MortalityFit(ModelFit):
         )
 
     def test(self) -> pd.DataFrame:
-        """Test a joint fit's periods against one common Z, by the ratio of their likelihoods."""
+        """Test a joint fit's periods against one common Z, by the ratio of their likelihoods.
+
+        Returns:
+            A row for each of the two models. The second has the `statistic`, its `df` and the
+            `p_value`, which is small if the periods differ.
+        """
         if not self.model.periods:
             raise DataError("The test is between periods: give joint=True and periods=[YEAR].")
         common = self._refitted(periods=(), settled=False)
@@ -231,7 +262,13 @@ class MortalityFit(ModelFit):
     def simulate(
         self, replicates: int = 1, *, seed: int | None = None, sample: object | None = None
     ) -> Compositions:
-        """Return samples drawn from one sample's fit, each with new year classes."""
+        """Return samples drawn from one sample's fit, each with new year classes.
+
+        Args:
+            replicates: how many data sets to simulate.
+            seed: the random seed. The default draws a new one.
+            sample: the sample's label, which is needed only if there are several.
+        """
         self.setup.check_simulable()
         row, setup, axis = self._fitted_row(sample), self.setup, self.setup.found.axis
         index = np.arange(check_replicates(replicates))
@@ -245,7 +282,17 @@ class MortalityFit(ModelFit):
         )  # fmt: skip
 
     def plot(self, sample: object | None = None) -> "Figure":
-        """Draw each sample's catches and curve, and for several samples their Z with limits."""
+        """Draw each sample's catches on a log scale, with its fitted curve.
+
+        Several samples also get a panel of Z with its limits, and a joint fit gets one of
+        year-class strengths. The curves are left out if there are more than 24.
+
+        Args:
+            sample: the label of one sample to draw. The default draws them all.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.mortality.plots import plot_mortality
 
         fitted, frame = self.fitted(), self.to_frame()

@@ -26,34 +26,43 @@ class Mortality(MortalityOptions, Model):
     """Total mortality Z from ages or lengths, with limits that allow for varying recruitment.
 
     The catch at each age is survival, times a logistic selectivity, times a lognormal year-class
-    strength. No option is needed. `fit` takes `Compositions`, or a table in any layout.
+    strength. No option is needed. `fit` takes `Compositions`, or a table in any layout, and returns
+    a `MortalityFit`. A trend in recruitment looks exactly like mortality, and no option mends it.
 
     Args:
         first_age: leave out younger fish, and take the rest as fully selected. The default uses
-            every age, and estimates selectivity.
+            every age, and estimates selectivity. Give it if your table is already cut to the fully
+            selected ages, since estimating selectivity then costs precision and can raise Z.
         last_age: leave out older fish.
         plus_age: pool this age and older. The default is the table's own plus group, if any.
-        autocorrelated: let strong and weak year classes come in runs. It is the default for
-            lengths, where neighbouring classes share a year class.
-        M: natural mortality, which gives F and F/Z.
+        autocorrelated: let strong and weak year classes come in runs. Use it also where ages are
+            often misread. It is the default for lengths, where neighbouring classes share a year
+            class.
+        M: natural mortality per year, which gives F and F/Z. Their limits take it as known.
         level: the level of the limits.
-        unit: the column of hauls, or of other clusters in which fish were caught. It is "sample"
-            if every sample is a haul.
-        joint: fit the samples together as years, in which each cohort keeps its strength.
-        periods: the years in which a new Z begins, in a joint fit. Each cohort dies at the rate
-            of the years that it lives through.
-        settled: take each period's fish to have lived at its Z all their lives. That suits
-            periods that lie a lifespan apart.
-        growth: von Bertalanffy's Linf and K, for a table of lengths.
+        unit: the column of hauls, or of other clusters in which fish were caught. It is "sample" if
+            every sample is a haul. The limits then widen by the variance between hauls, of which
+            each sample needs at least two.
+        joint: fit the samples together as years, in which each cohort keeps its strength. The years
+            share one selectivity, and may have gaps between them.
+        periods: the years in which a new Z begins, in a joint fit. Each cohort dies at the rate of
+            the years that it lives through.
+        settled: take each period's fish to have lived at its Z all their lives. That suits periods
+            that lie a lifespan apart.
+        growth: von Bertalanffy's Linf and K, for a table of lengths. Both are taken as known, and
+            an error in K passes straight to Z.
         first_length: a length in the first class to use, as `first_age` is for ages.
         last_length: a length in the last class to use. The default stops at 95% of Linf.
         width: pool lengths into classes this wide. The default pools only very fine ones.
         midpoints: whether lengths are the classes' midpoints, or else their lower limits. The
             default takes such labels as 10.5 and 11.5, or a header with "mid", for midpoints.
 
-    Example:
-        fit = jaxcc.Mortality(M=0.1).fit(jaxcc.example_data())
-        print(fit, fit.ratio(2024, 2019))
+    Examples:
+        >>> fit = jaxcc.Mortality(M=0.1).fit(jaxcc.example_data())
+        >>> fit.to_frame()[["sample", "Z", "Z_lower", "Z_upper", "F"]].tail(2).round(2)
+          sample     Z  Z_lower  Z_upper     F
+        4   2023  0.17     0.14      0.2  0.07
+        5   2024  0.17     0.14      0.2  0.07
     """
 
     _fit_type = MortalityFit
@@ -74,11 +83,22 @@ class Mortality(MortalityOptions, Model):
         return 1
 
     def nll(self, p: Mapping[str, Any], data: Counts) -> Array:
-        """Return what a fit minimises, for counts from age 1: the likelihood with its priors."""
+        """Return what a fit minimises, for counts from age 1: the likelihood with its priors.
+
+        Args:
+            p: the parameters' values, by name.
+            data: the fish at each age, from age 1.
+        """
         return self.bind(data).nll(p)
 
     def draw(self, key: PRNGKeyArray, p: Mapping[str, Any], data: Counts) -> Float[Array, " ages"]:
-        """Return new counts from age 1, with new year classes."""
+        """Return new counts at each age, with new year classes. A joint model has no simulator.
+
+        Args:
+            key: a JAX random key.
+            p: the parameters' values, by name.
+            data: the fish at each age, from age 1.
+        """
         if self.joint:
             raise DataError("A joint model cannot be simulated.")
         bound, axis = problem.bind(self, data, None, None)

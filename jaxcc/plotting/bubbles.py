@@ -1,4 +1,4 @@
-"""The bubble plot of proportions by year (Schnute and Haigh's figure 3)."""
+"""The bubble plot of proportions by year."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
@@ -35,6 +35,9 @@ def plot_bubbles(
         data: the compositions. They are placed by their `year` covariate, or else in order.
         cohorts: birth years to follow with diagonal lines.
         shade: labels of samples to set on a grey band, such as the surveys.
+
+    Returns:
+        A Matplotlib figure.
     """
     shares, years, born = data.close().values, _years(data), list(cohorts)
     if born and (years is None or data.kind != "age"):

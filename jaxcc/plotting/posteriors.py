@@ -1,4 +1,4 @@
-"""Pairs, traces and box plots of draws (Schnute and Haigh's figures 6 and 7)."""
+"""Pairs, traces and box plots of draws."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING

@@ -1,4 +1,4 @@
-"""The ternary diagram of three groups (Schnute and Haigh's figure 4 and Appendix A)."""
+"""The ternary diagram of three groups, after Schnute and Haigh (2007)."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -30,6 +30,9 @@ def plot_ternary(data: Compositions, cuts: Sequence[float] | None = None) -> "Fi
     Args:
         data: the compositions.
         cuts: the last bins of the first two groups, such as (12, 20), unless there are three bins.
+
+    Returns:
+        A Matplotlib figure.
     """
     groups = (data if cuts is None else data.amalgamate(cuts)).close()
     if len(groups.bins) != 3:

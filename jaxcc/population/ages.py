@@ -42,7 +42,11 @@ def at_age(fit: "StockFit", level: float = 0.95) -> pd.DataFrame:
 
 
 def selectivity(fit: "StockFit", level: float = 0.95) -> pd.DataFrame:
-    """Return the selectivity columns of `at_age`: each age's F over the year's mean F."""
+    """Return the selectivity columns of `at_age`: each age's F over the year's mean F.
+
+    Args:
+        level: the level of the limits, such as 0.95 for 95%.
+    """
     return at_age(fit, level).filter(regex="^(year|age|selectivity.*|status)$")
 
 

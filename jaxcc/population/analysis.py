@@ -61,4 +61,8 @@ class Analysis(abc.ABC):
 
     @abc.abstractmethod
     def plot(self) -> "Figure":
-        """Draw the table."""
+        """Draw the table.
+
+        Returns:
+            A Matplotlib figure.
+        """

@@ -44,6 +44,13 @@ class Assessment:
         settings: every setting, with defaults for those that were not given.
         model: a `PopulationModel`, or a `LognormalModel`.
         given: the settings that were stated.
+
+    Examples:
+        >>> folder = jaxcc.example_stock("stock")
+        >>> model = jaxcc.Assessment.read(folder, fbar=(3, 5), model="lognormal").model
+        >>> list(model.data)
+        ['catch', 'Spring', 'Autumn']
+        >>> fit = model.fit()  # doctest: +SKIP
     """
 
     stock: Stock
@@ -70,10 +77,15 @@ class Assessment:
 
         Args:
             source: the folder or the file.
-            fbar: the first and last age in mean F.
+            fbar: the first and last age in mean F. The default is the ages that give the middle 70%
+                of the yield.
             missing_codes: what the files write for a missing value, such as [9999].
             model: "dirichlet" (the default: that of Mäntyniemi et al.) or "lognormal" (SAM's).
             sam_config: SAM's model.cfg, which implies the lognormal model.
+
+        Returns:
+            The assessment. Nothing is fitted yet, so go on with its `model.fit()` or
+            `model.sample()`.
         """
         source = Path(source)
         if model is not None and model not in list(KEYS):
@@ -110,7 +122,11 @@ class Assessment:
             return Assessment(stock, settings, _build(stock, settings), given)
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Save the settings as a commented TOML file, to edit and read again."""
+        """Save the settings as a commented TOML file, to edit and read again.
+
+        Args:
+            path: the file to write, which must end in .toml.
+        """
         path = Path(path)
         check_destination(path, (".toml",), self.stock.paths.values())
         folder = self.stock.folder.resolve()
@@ -121,9 +137,15 @@ class Assessment:
             partial.write_text(text, encoding="utf-8")
 
     def load_fit(self, path: str | os.PathLike[str]) -> "PopulationFit":
-        """Read a saved posterior, with its model.
+        """Read a saved fit of this assessment, and give it its model.
 
-        One that was fitted under the defaults of format 1 gets that model, and a warning.
+        A posterior that was fitted under the defaults of format 1 gets that model, and a warning.
+
+        Args:
+            path: the file that the fit's `save` wrote.
+
+        Returns:
+            A `PopulationFit` if it was sampled, and otherwise a `PopulationEstimate`.
         """
         from jaxcc.population.fit import PopulationFit
 

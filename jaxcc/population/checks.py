@@ -50,14 +50,22 @@ class PredictiveCheck:
         return "\n".join(filter(None, (self.message, text, *table.get("message", ()))))
 
     def pair(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return an observation's times, its values by [time, column], and their replicates."""
+        """Return an observation's times, its values by [time, column], and their replicates.
+
+        Args:
+            name: the observation's name.
+        """
         source = self.model._sources[name]
         values, replicates = map(source.closed, (self.data[name], self.drawn[name]["values"]))
         times, values = source.times, values.reshape(len(source.times), -1)
         return times, values, replicates.reshape(-1, *values.shape)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a row for each datum, with its replicates' median and limits."""
+        """Return a row for each datum, `observed`, with its replicates' `median` and limits.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         frames = []
         for name in self.data:
             times, values, replicates = self.pair(name)
@@ -73,9 +81,13 @@ class PredictiveCheck:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return each observation's share of data `inside` their limits, and a `p_value`.
 
-        That is how often a replicate fits worse than the data: near 0, the model misfits them. A
-        fitted sd absorbs most misfit, so after a fit each lognormal series also has p-values for
-        year effects, a shift, serial correlation and an outlier, and a `message` that names them.
+        That is how often a replicate fits worse than the data, so near 0 the model misfits them. A
+        fitted sd absorbs most misfit, so a middling value shows little. After a fit, each lognormal
+        series therefore also has the four tests of `Residuals`, and a `message` that names any
+        pattern.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
         """
         frame = self.to_frame(level)
         slack = 1e-9 * frame["observed"]  # a count can equal its limit, but for rounding
@@ -99,7 +111,14 @@ class PredictiveCheck:
         return found | {"message": patterns.verdict(name, found)}
 
     def plot(self, level: float = 0.95) -> "Figure":
-        """Draw each observation over its replicates: totals, or for proportions the mean bin."""
+        """Draw each observation over its replicates: totals, or for proportions the mean bin.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+
+        Returns:
+            A Matplotlib figure.
+        """
         series = {}
         for name, source in self.model._sources.items():
             times, *both = self.pair(name)

@@ -54,7 +54,14 @@ def normal_shares(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class VonBertalanffy(Part):
-    """Growth towards `L_inf` at rate `k`. Size classes need `sd`, that of old fish's length."""
+    """Von Bertalanffy growth, which gives `Ages` their lengths and moves fish between `Sizes`.
+
+    Args:
+        L_inf: the mean length of very old fish.
+        k: the rate of growth towards it, per year.
+        t0: the age at which length would be 0.
+        sd: the standard deviation of old fish's length, which only `Sizes` needs.
+    """
 
     L_inf: Value
     k: Value
@@ -69,11 +76,20 @@ class VonBertalanffy(Part):
     }
 
     def length(self, age: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        """Return the mean length at each age, which is a millionth of `L_inf` before `t0`."""
+        """Return the mean length at each age, which is a millionth of `L_inf` before `t0`.
+
+        Args:
+            age: the ages, in years.
+        """
         return self.L_inf * jnp.maximum(-jnp.expm1(-self.k * (age - self.t0)), 1e-6)
 
     def matrix(self, edges: np.ndarray, duration: float = 1.0) -> Float[Array, "classes classes"]:
-        """Return the chance of growing from each class (row) to each other (Appendix 2)."""
+        """Return the chance of growing from each length class (row) to each other (column).
+
+        Args:
+            edges: each class's lower bound, and then the last one's upper bound.
+            duration: the time of growth, in years.
+        """
         middles, kept = (edges[:-1] + edges[1:]) / 2, jnp.exp(-self.k * duration)
         mean = self.L_inf + (middles - self.L_inf) * kept
         return normal_shares(edges, mean, jnp.full_like(mean, self.sd * jnp.sqrt(1 - kept**2)))
@@ -81,16 +97,29 @@ class VonBertalanffy(Part):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Curve(Part):
-    """A parameter that is a function of length, or of age where the model has no lengths."""
+    """A parameter that is a function of length, or of age where the model has no lengths.
+
+    To add your own, subclass it and write `at`.
+    """
 
     def at(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """Return the parameter at each length or age."""
+        """Return the parameter at each length or age.
+
+        Args:
+            x: the lengths or ages.
+        """
         raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Logistic(Curve):
-    """Selectivity, maturity or discarding: a half at `midpoint`. A negative `slope` falls."""
+    """A logistic curve of length or age, for selectivity, maturity or discarding.
+
+    Args:
+        midpoint: the length or age at which it is a half.
+        slope: the change in its logit for each unit of length or age. A negative slope makes it
+            fall.
+    """
 
     midpoint: Value
     slope: Value
@@ -103,7 +132,12 @@ class Logistic(Curve):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Allometric(Curve):
-    """Weight at length: exp(`log_a`) times length to the power `b`."""
+    """Weight at length: exp(`log_a`) times length to the power `b`.
+
+    Args:
+        log_a: the natural logarithm of the weight at a length of 1.
+        b: the exponent, which is usually near 3.
+    """
 
     log_a: Value
     b: Value
@@ -123,23 +157,42 @@ class Classes(Part):
         raise NotImplementedError
 
     def positions(self, seasons: np.ndarray) -> Float[Array, "seasons classes"]:
-        """Return what a `Curve` is a function of, in each season."""
+        """Return what a `Curve` is a function of, in each season.
+
+        Args:
+            seasons: the length of each step in the year, as a share of the year.
+        """
         return jnp.tile(jnp.arange(1.0, len(self.labels) + 1), (len(seasons), 1))
 
     def transitions(self, seasons: np.ndarray) -> Float[Array, "seasons classes classes"] | None:
-        """Return the growth matrix that opens each season, if there is one."""
+        """Return the growth matrix that opens each season, if there is one.
+
+        Args:
+            seasons: the length of each step in the year, as a share of the year.
+        """
         return None
 
     def close_step(
         self, fish: Float[Array, "areas classes"], year_ends: Bool[Array, ""] | None
     ) -> Float[Array, "areas classes"]:
-        """Relabel a step's survivors. `year_ends` is None where every step is a year."""
+        """Return a step's survivors in the classes that they have in the next step.
+
+        Args:
+            fish: the survivors, as areas by classes.
+            year_ends: whether this step ends a year, or None where every step is a year.
+        """
         return fish
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Ages(Classes):
-    """Ages from `first` to `plus`, which holds all older fish. `growth` gives them lengths."""
+    """Classes of age, which advance at the end of each year.
+
+    Args:
+        first: the age of recruits.
+        plus: the last age, which holds all older fish too.
+        growth: a `VonBertalanffy`, which makes every `Curve` a function of length and not of age.
+    """
 
     first: int
     plus: int
@@ -168,7 +221,12 @@ class Ages(Classes):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sizes(Classes):
-    """Length classes between `edges`, with a von Bertalanffy growth matrix."""
+    """Classes of length, between which fish grow.
+
+    Args:
+        edges: each class's lower bound, and then the last one's upper bound.
+        growth: a `VonBertalanffy` that has an `sd`.
+    """
 
     edges: np.ndarray
     growth: VonBertalanffy
@@ -191,7 +249,13 @@ class Sizes(Classes):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stages(Classes):
-    """Named stages. `transition` is the chance of going from each (row) to each in one step."""
+    """Named stages, such as juveniles and adults.
+
+    Args:
+        names: the stages' names, in order.
+        transition: the chance of going from each stage (row) to each (column) in one step. Each row
+            sums to 1.
+    """
 
     names: Sequence[str]
     transition: Value

@@ -173,6 +173,14 @@ class CatchShares(Proportions):
     Args:
         measure: "biomass" or "numbers".
         area: where the catch was taken. Default: everywhere.
+        values: amounts or shares, with a row for each year or step and a column for each of those
+            parts.
+        likelihood: any that `Composition` takes, such as "dirichlet".
+        dispersion: the Dirichlet's concentration, or sigma.
+        sample_size: the fish behind each row, for likelihoods of counts.
+        phi1: the first correlation parameter of LN2, LN3 or LN3m.
+        phi2: the second correlation parameter of LN3 or LN3m.
+        covariance: that between columns, for "correlated-normal".
     """
 
     measure: str = "biomass"
@@ -206,6 +214,17 @@ class Composition(Proportions):
         key: the share of each class (row) recorded in each bin, for pooling or ageing error.
         length_edges: with `Ages` that have growth, the bounds of the length bins.
         length_cv: the coefficient of variation of length at age.
+        values: counts or proportions, with a row for each step and a column for each bin. A catch
+            may have a row for each year. NaN marks what was not observed.
+        likelihood: "multinomial", "robust-normal", "dirichlet", "dirichlet-multinomial",
+            "logistic-normal" (or "LN1"), "LN2", "LN3", "LN3m", "logistic-normal-multinomial",
+            "lognormal" or "correlated-normal". Only those with a `sample_size` take zeros.
+        dispersion: the Dirichlet's concentration, or sigma. It may differ by row.
+        sample_size: the fish behind each row, for the robust normal and the three likelihoods of
+            counts.
+        phi1: the first correlation parameter of LN2, LN3 or LN3m.
+        phi2: the second correlation parameter of LN3 or LN3m.
+        covariance: that between bins, for "correlated-normal".
     """
 
     fleets: str | Sequence[str] | None = None

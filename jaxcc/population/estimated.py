@@ -38,6 +38,7 @@ class PopulationEstimate(StockFit):
     """A population model's fit by Laplace's approximation. `fit["ssb"]` gives an estimate.
 
     Attributes:
+        years: the model's years.
         values: the parameters and the yearly quantities, by name.
         se: their standard errors, which allow for the states and the parameters alike.
         nll: the negative log-likelihood, with the states integrated out. For a model with priors,
@@ -87,7 +88,16 @@ class PopulationEstimate(StockFit):
         return "" if self.ok else "The fit reached no optimum: do not rely on these"
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each year's estimates, with limits that are symmetric on the log scale."""
+        """Return the stock's history, with a row for each `year`.
+
+        `ssb` is the spawning biomass, `fbar` mean F, `recruits` and `abundance` numbers of fish,
+        and `catch` a weight, all in the units of the data. Each has a standard error (`_se`), and
+        `_lower` and `_upper` limits that are symmetric on the log scale. Every row repeats the
+        fit's `nll`, `status` and `message`.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         columns: dict[str, Any] = {"year": self.years}
         for name in YEARLY:
             lower, upper = self.links[name].limits(self[name], self.se[name], level)
@@ -96,14 +106,24 @@ class PopulationEstimate(StockFit):
         return pd.DataFrame(columns).assign(nll=self.nll, status=self.status, message=self.message)
 
     def labels(self, name: str) -> list[str]:
-        """Return a name for each element of a quantity, as in "ssb[1990]"."""
+        """Return a name for each element of a quantity, as in "ssb[1990]".
+
+        Args:
+            name: a parameter or a yearly quantity, such as "ssb".
+        """
         if name in YEARLY:
             return [f"{name}[{year}]" for year in self.years]
         cells = (",".join(map(str, index)) for index in np.ndindex(self[name].shape))
         return [f"{name}[{cell}]" if cell else name for cell in cells]
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each parameter's estimate, standard error and limits. One at a bound has none."""
+        """Return a row for each `parameter`, with its `estimate`, `se`, `lower` and `upper`.
+
+        A parameter at a bound has no standard error or limits.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         frames = []
         for name in (name for name in self.values if name not in YEARLY):
             value, se = self[name].ravel(), self.se[name].ravel()
@@ -236,6 +256,10 @@ class PopulationEstimate(StockFit):
     ) -> "StockBootstrap":
         """Simulate from the fit and refit, as a study.
 
+        Fitted states are smoother than true ones, so without `process=True` the refits
+        underestimate the process sds. With it, random-walk recruits make the stocks differ vastly
+        in size, so read the summary's `log_bias` and `log_rmse`.
+
         Args:
             replicates: how many data sets to simulate.
             process: draw new states too, and judge each refit against its own. Otherwise only the
@@ -308,7 +332,11 @@ class PopulationEstimate(StockFit):
         return bool(np.allclose(found, self.options["signature"], 1e-8, 1e-8, equal_nan=True))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file, which `jaxcc.load_fit` reads. R can read its yearly table too."""
+        """Write a netCDF file, which `jaxcc.load_fit` reads. R can read its yearly table too.
+
+        Args:
+            path: the file to write.
+        """
         import xarray
 
         from jaxcc.inference.sampling.storage import FORMAT_VERSION, save_tree

@@ -1,4 +1,4 @@
-"""Models whose truth is known: the paper's Appendix 4, and size-structured and two-area stocks.
+"""Models whose truth is known: a hake-like stock, and size-structured and two-area ones.
 
 Each holds placeholder data, which fix the sample sizes and gaps. Simulate to get real ones.
 """
@@ -48,9 +48,14 @@ def _stable_ages(Z: float, ages: int) -> np.ndarray:
 
 
 def appendix4(*, compositions: bool = True, years: int = 20) -> PopulationModel:
-    """Return the hake-like model of Appendix 4, with or without the first fleet's landed ages.
+    """Return the hake-like model of Mäntyniemi et al. (2015), with 12 ages and two fleets.
 
-    Table A1 gives the priors that it lists. The manual says what was chosen for the rest.
+    Its priors are those of their Appendix 4, where it prints them. The manual says what was chosen
+    for the rest.
+
+    Args:
+        compositions: include the ages of the first fleet's landings.
+        years: the number of years.
     """
     share = np.linspace(0.66, 0.20, years)
     observations = {
@@ -89,7 +94,11 @@ def appendix4(*, compositions: bool = True, years: int = 20) -> PopulationModel:
 
 
 def size_structured(years: int = 15) -> PopulationModel:
-    """Return a stock in eight length classes, with catches, their lengths and a biomass survey."""
+    """Return a stock in eight length classes, with catches, their lengths and a biomass survey.
+
+    Args:
+        years: the number of years.
+    """
     survey = np.where(np.arange(years) % 5 == 3, np.nan, 1.0)
     return PopulationModel(
         years=range(1, years + 1),
@@ -117,7 +126,11 @@ def size_structured(years: int = 15) -> PopulationModel:
 
 
 def two_areas(years: int = 15) -> PopulationModel:
-    """Return a stock of five ages that moves between two areas, each with a fleet and a survey."""
+    """Return a stock of five ages that moves between two areas, each with a fleet and a survey.
+
+    Args:
+        years: the number of years.
+    """
     areas = ("north", "south")
     observations: dict[str, Observation] = {}
     for area in areas:

@@ -90,12 +90,24 @@ class PopulationFit(StockFit):
         return self.posterior.diagnostics()
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each year's medians and equal-tailed limits, with the sampler's status."""
+        """Return the stock's history, with a row for each `year`.
+
+        `ssb` is the spawning biomass, `fbar` mean F, `recruits` and `abundance` numbers of fish,
+        and `catch` a weight, all in the units of the data. Each is a posterior median, with
+        equal-tailed limits in `_lower` and `_upper`. `status` and `message` are the sampler's.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         frame = yearly_frame(self.years, {name: self[name] for name in YEARLY}, level)
         return frame.assign(status=self.status, message=self.message)
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """Summarise the parameters that have priors, with their diagnostics."""
+        """Return a row for each parameter that has a prior, as in `Posterior.to_frame`.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         frame = self.posterior.to_frame(level=level).drop(columns="sample")
         names = frame["parameter"].str.replace(r"\[[^\[]*\]$", "", regex=True)
         kept = names.isin(self.parameter_names) | frame["parameter"].isin(self.parameter_names)
@@ -111,7 +123,11 @@ class PopulationFit(StockFit):
         return pd.DataFrame({"form": form, "probability": table["mean"], "probability_se": error})
 
     def unknowns(self, draws: int | None = None) -> dict[str, np.ndarray]:
-        """Return all that was sampled, pooled over chains and evenly thinned to at most `draws`."""
+        """Return all that was sampled, by name, with the chains pooled on the first axis.
+
+        Args:
+            draws: thin evenly to at most this many. The default keeps them all.
+        """
         found = {name: self[name] for name in self.parameter_names}
         found |= {name: x.reshape(-1, *x.shape[2:]) for name, x in self.latents.items()}
         count = len(self["ssb"])
@@ -142,7 +158,14 @@ class PopulationFit(StockFit):
         return all(np.allclose(x[0], self[name][0], 1e-6, 0) for name, x in yearly.items())
 
     def plot_priors(self, parameters: Sequence[str] | None = None) -> "Figure":
-        """Draw prior against posterior, by default for the parameters with at most three values."""
+        """Draw histograms of each parameter's prior and posterior.
+
+        Args:
+            parameters: the names to draw. The default is those with at most three values.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.population.prior_checks import prior_draws
 
         if not self._required_model()._has_priors:
@@ -167,14 +190,27 @@ class PopulationFit(StockFit):
         return tree
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file, which `jaxcc.load_fit` and ArviZ read."""
+        """Write a netCDF file, which `jaxcc.load_fit` and ArviZ read.
+
+        Args:
+            path: the file to write.
+        """
         from jaxcc.inference.sampling.storage import save_tree
 
         save_tree(self.to_datatree(), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], model: Any = None) -> "PopulationFit":
-        """Read a saved fit. Checks and projections also need its `model`, which no file holds."""
+        """Read a saved fit, as `jaxcc.load_fit` does.
+
+        Args:
+            path: the netCDF file.
+            model: the model that was fitted, which no file holds. Checks, projections and plots of
+                priors need it.
+
+        Returns:
+            The fit. It is a `PopulationEstimate` if that is what was saved.
+        """
         from jaxcc.inference.sampling.storage import from_datatree, load_tree
 
         tree = load_tree(path)

@@ -43,13 +43,18 @@ RARE_SHARE = 0.1
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PopulationModel(Part):
-    """The state-space population model of Mäntyniemi et al. (2015).
+    """A Bayesian state-space model of a stock, by age, size or stage.
 
-    A parameter is a number, an array or a NumPyro prior. One "by class" may have the axes [class],
-    [time, class] or [time, area, class], or be a `Logistic` or `Allometric` curve. Time is in
-    years or in steps.
+    Build one from the pieces in `jaxcc.population.parts`, or get one from `Assessment.read`. It
+    assumes a closed stock, mortality that is constant within a step, and that discards die. In each
+    step, recruits arrive; fish move, spawn and grow; and then they survive, are caught or die. Ages
+    advance at the year's end.
 
-    Attributes:
+    A parameter is a number, an array or a NumPyro prior, and its posterior is named by its path, as
+    in "recruitment.slope". One "by class" may have the axes [class], [time, class] or [time, area,
+    class], or be a `Logistic` or `Allometric` curve. Time is in years or in steps.
+
+    Args:
         years: consecutive years.
         classes: `Ages`, `Sizes` or `Stages`.
         initial: the first numbers by [class] or [area, class], in units of `scale`.
@@ -57,21 +62,48 @@ class PopulationModel(Part):
         recruitment: how eggs become recruits.
         fleets: each `Fleet` by name.
         observations: each `Catch`, `CatchShares`, `Composition` or `Index` by name.
-        process: a case of Table 1, or None for no process error in survival.
-        scale: the paper's N*, which multiplies `initial` and the recruitment's capacity.
+        process: how survival varies by chance: `Independent`, `TemporalVariation`, `EqualSchools`,
+            `Correlated` or `RandomSchools`. None leaves no process error in survival.
+        scale: a number of fish, which multiplies `initial` and the recruitment's capacity.
         effort: multiplies every fleet's F, by [time] or [time, area].
-        weight: by class, as are `maturity`, `female_share` and `fecundity` (eggs per weight).
-        M_before_spawning: the share of a step's M that precedes spawning; likewise F.
+        weight: the weight of a fish, by class.
+        maturity: the share that is mature, by class.
+        female_share: the share that is female, by class.
+        fecundity: eggs per unit of a mature female's weight, by class.
+        M_before_spawning: the share of a step's M that precedes spawning.
+        F_before_spawning: the share of a step's F that precedes spawning.
         seasons: the lengths of the steps in each year, which sum to 1.
-        natural_time: each season's effective length for M, if not its own; likewise `fishing_time`.
+        natural_time: each season's effective length for M, if not its own.
+        fishing_time: each season's effective length for F, if not its own.
         spawning: the share of mature fish that spawns in each season. Default: all in the first.
         areas: the names of subpopulations.
         movement: shares by [from, to], [class, from, to] or [step, class, from, to].
         fbar: the first and last class (age, lower length or name) in mean F. Default: all.
         unit: how many fish the number 1 stands for, such as 1000.
-        shape_floor: the least Dirichlet shape used in inference; see the manual.
+        shape_floor: the least Dirichlet shape used in inference, which limits the variance of the
+            rarest classes.
         notes: what was assumed in building the model.
         units: the names of the units of numbers and of biomass, for plots.
+
+    References:
+        Mäntyniemi, S. H. P. et al. (2015). General state-space population dynamics model for
+        Bayesian stock assessment. ICES Journal of Marine Science 72, 2209-2222.
+
+    Examples:
+        >>> from jaxcc.population import parts
+        >>> model = jaxcc.PopulationModel(
+        ...     years=range(2020, 2023),
+        ...     classes=parts.Ages(1, 3),
+        ...     initial=[500, 300, 200],
+        ...     M=0.2,
+        ...     recruitment=parts.Recruitment(slope=3.0, capacity=600),
+        ...     fleets={"trawl": parts.Fleet(F=0.3)},
+        ... )
+        >>> model.simulate(method="expected").to_frame()[["year", "abundance", "catch"]].round()
+           year  abundance  catch
+        0  2020     1000.0  236.0
+        1  2021     1107.0  261.0
+        2  2022     1179.0  278.0
     """
 
     years: Sequence[int]
@@ -229,11 +261,19 @@ class PopulationModel(Part):
         return {name: part.values for name, part in self.observations.items()}
 
     def replace(self, **changes: Any) -> "PopulationModel":
-        """Return a model with some parts changed."""
+        """Return a model with some parts changed.
+
+        Args:
+            **changes: new values for any of the model's arguments, as in `M=0.25`.
+        """
         return dataclasses.replace(self, **changes)
 
     def with_data(self, data: Mapping[str, np.ndarray]) -> "PopulationModel":
-        """Return this model with other values, such as a simulation's, for its observations."""
+        """Return this model with other values, such as a simulation's, for its observations.
+
+        Args:
+            data: an array for each observation, by name, with NaN for what is missing.
+        """
         if missing := [name for name in self.observations if name not in data]:
             raise DataError(f"There are no values for the observations {listing(missing)}.")
         parts = self.observations.items()
@@ -251,23 +291,51 @@ class PopulationModel(Part):
         method: str = "dirichlet",
         seed: int | None = None,
     ) -> "Simulation":
-        """Simulate populations and their data. Priors are drawn from, except for `parameters`.
+        """Simulate populations and their data.
 
-        `method` is "dirichlet" (the reparameterised form, with no floor), "floored" (as inference
-        has it), "counts" (whole fish) or "expected" (no chance in survival or recruitment).
+        Args:
+            replicates: how many populations to simulate.
+            parameters: values by name for parameters that have priors. The rest are drawn from
+                their priors.
+            method: how survival varies. "dirichlet" is the form that inference uses, but with no
+                `shape_floor`, and "floored" has the floor. "counts" follows whole fish. "expected"
+                leaves no chance in survival or recruitment.
+            seed: the random seed. The default draws a new one.
+
+        Returns:
+            The simulations. Their `data()` gives one replicate's observations, for `with_data`.
         """
         from jaxcc.population.simulation import simulate
 
         return simulate(self, replicates, parameters or {}, method, seed)
 
     def check(self, draws: int = 500, *, seed: int | None = None) -> "PredictiveCheck":
-        """Compare the data with replicates from the priors."""
+        """Compare the data with replicates from the priors, before any fitting.
+
+        Args:
+            draws: how many replicates to simulate.
+            seed: the random seed. The default draws a new one.
+
+        Returns:
+            The check, with `summary()`, `to_frame()` and `plot()`.
+        """
         from jaxcc.population.prior_checks import prior_check
 
         return prior_check(self, draws, seed)
 
     def sample(self, *, seed: int | None = None, **options: Any) -> "PopulationFit":
-        """Sample the posterior. `options` are those of `SamplerOptions`."""
+        """Sample the posterior by MCMC, for a model of at most 5,000 unknowns.
+
+        The chains start near one mode, so R-hat will not reveal a distant one.
+
+        Args:
+            seed: the random seed. The default draws a new one.
+            **options: `chains`, `draws`, `warmup` and the rest of `SamplerOptions`. Here the
+                default is 300 steps of warm-up and 1,500 draws.
+
+        Returns:
+            The fit, with `to_frame()`, `parameters()`, `check()`, `project()` and `plot()`.
+        """
         from jaxcc.population.sampling import sample_posterior
 
         fit = sample_posterior(self, self.data, seed=seed, **options)

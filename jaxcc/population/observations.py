@@ -97,7 +97,13 @@ class World(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Observation(Part):
-    """Data with a row for each step. A new kind defines the last four methods below."""
+    """The base of a model's data.
+
+    To add your own kind, subclass it and write `expected`, `log_density`, `draw` and `discrepancy`.
+
+    Args:
+        values: the data, with a row for each step and NaN for what was not observed.
+    """
 
     values: np.ndarray
 
@@ -125,19 +131,40 @@ class Observation(Part):
         return Source(np.asarray(model.years, float) if by_year else model._times, columns, "other")
 
     def expected(self, world: World) -> Table:
-        """Return what the population leads one to expect, in the shape of the values."""
+        """Return what the population leads one to expect, in the shape of the values.
+
+        Args:
+            world: the `model` with values for its parameters, its `rates`, and its population's
+                `history`.
+        """
         raise NotImplementedError
 
     def log_density(self, values: Table, expected: Table) -> Float[Array, " time"]:
-        """Return each row's log density, which is 0 for a missing one."""
+        """Return each row's log density, which is 0 for a missing one.
+
+        Args:
+            values: the data, with NaN for what was not observed.
+            expected: what `expected` returned.
+        """
         raise NotImplementedError
 
     def draw(self, key: PRNGKeyArray, values: Table, expected: Table) -> Table:
-        """Simulate data with the sample sizes and gaps of `values`."""
+        """Return simulated data, with the sample sizes and gaps of `values`.
+
+        Args:
+            key: a JAX random key.
+            values: the data, with NaN for what was not observed.
+            expected: what `expected` returned.
+        """
         raise NotImplementedError
 
     def discrepancy(self, values: Table, expected: Table) -> Float[Array, ""]:
-        """Return a measure of misfit, for predictive checks."""
+        """Return a measure of misfit, for predictive checks.
+
+        Args:
+            values: the data, with NaN for what was not observed.
+            expected: what `expected` returned.
+        """
         raise NotImplementedError
 
 
@@ -183,13 +210,16 @@ class Lognormal(Observation):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Catch(Lognormal):
-    """The catch by [time], or by [time, class].
+    """The catch, observed with lognormal errors.
 
     Args:
         measure: "biomass" or "numbers".
         part: "total", "landings" or "discards".
         fleets: whose catch it is. Default: all.
         area: where it was taken. Default: everywhere.
+        values: the catch by [time], or by [time, class]. Use NaN for what is missing, and for
+            zeros.
+        sd: the standard deviation of its logarithm, which may differ by time and class.
     """
 
     measure: str = "biomass"
@@ -208,18 +238,21 @@ class Catch(Lognormal):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Index(Lognormal):
-    """A survey index by [step], or by [step, class] with NaN for classes it does not cover.
+    """A survey index, observed with lognormal errors.
 
     Args:
         catchability: the index per fish, or per unit of weight. It may differ by class.
         selectivity: by class, or a `Logistic`.
         timing: how far through the step the survey is, from 0 to 1.
         measure: "numbers", "biomass" or "mature-biomass", each at `timing`; "catch-biomass", the
-            step's catch in weight; or "fishable-biomass", the catch weight of the fish at
-            mid-step, weighted by each class's F over the sum of F.
+            step's catch in weight; or "fishable-biomass", the catch weight of the fish at mid-step,
+            weighted by each class's F over the sum of F.
         area: where it is. Default: everywhere.
-        plus_group: the class (an age, lower length or name) that also counts all later ones.
-            Its catchability applies to their sum.
+        plus_group: the class (an age, lower length or name) that also counts all later ones. Its
+            catchability applies to their sum.
+        values: the index by [step], or by [step, class]. Use NaN for what the survey does not
+            cover, and for zeros.
+        sd: the standard deviation of its logarithm, which may differ by time and class.
     """
 
     catchability: Value = 1.0

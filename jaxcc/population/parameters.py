@@ -55,7 +55,11 @@ class Prior(Part):
     """A hierarchical prior. Subclass it, and call `numpyro.sample` in `draw`."""
 
     def draw(self, name: str) -> Array:
-        """Return the parameter's value. This prior's own parameters are numbers by now."""
+        """Return the parameter's value. This prior's own parameters are numbers by now.
+
+        Args:
+            name: the parameter's path, with which to name any `numpyro.sample`.
+        """
         raise NotImplementedError
 
 

@@ -57,7 +57,12 @@ class RandomWalk(Prior):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grouped(Prior):
-    """A parameter that classes share: class k takes `value[..., groups[k]]`, or 1 if that is -1."""
+    """A parameter that groups of classes share, such as one catchability for the oldest ages.
+
+    Args:
+        value: each group's value or prior, on the last axis.
+        groups: each class's group, counting from 0. A class with -1 takes the value 1.
+    """
 
     value: Value
     groups: Sequence[int]
@@ -80,7 +85,12 @@ class Grouped(Prior):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scaled(Prior):
-    """A `pattern`, such as M by year and age, times one `multiplier`."""
+    """A known pattern times an estimated level.
+
+    Args:
+        multiplier: the level, which usually has a prior.
+        pattern: the values to multiply, such as M by year and age.
+    """
 
     multiplier: Value
     pattern: Value

@@ -1,4 +1,4 @@
-"""Process error: the five survival cases of Table 1, and the distributions they lead to.
+"""Process error: the five ways for survival to vary, and the distributions they lead to.
 
 Each case says how much it inflates the binomial variance of the survivors. The effective size, the
 Dirichlet-multinomial and its Dirichlet approximation all follow from that one number.
@@ -21,34 +21,63 @@ _INDEPENDENT = 1e15
 
 
 class ProcessError(Part):
-    """How the fates of fish are correlated. A new case need only define `inflation`."""
+    """How the fates of fish are correlated. To add your own, subclass it and write `inflation`.
+
+    Of N fish with mean survival p, the survivors have the variance N p (1 - p) times the inflation.
+    Parameters may differ by area, but not by year.
+    """
 
     def inflation(self, fish: Numbers, survival: Numbers) -> Float[Array, "*batch"]:
-        """Return the variance of the number of survivors, over that of independent fish."""
+        """Return the variance of the number of survivors, over that of independent fish.
+
+        Args:
+            fish: the number of fish at the start of the step.
+            survival: their mean chance of surviving it.
+        """
         raise NotImplementedError
 
     def variance(self, fish: Numbers, survival: Numbers) -> Float[Array, "*batch"]:
-        """Return the variance of the number of survivors."""
+        """Return the variance of the number of survivors.
+
+        Args:
+            fish: the number of fish at the start of the step.
+            survival: their mean chance of surviving it.
+        """
         return self.inflation(fish, survival) * fish * survival * (1 - survival)
 
     def effective_size(self, fish: Numbers, survival: Numbers) -> Float[Array, "*batch"]:
-        """Return how many independent fish would give the surviving share the same variance."""
+        """Return how many independent fish would give the surviving share the same variance.
+
+        Args:
+            fish: the number of fish at the start of the step.
+            survival: their mean chance of surviving it.
+        """
         return jnp.asarray(fish) / self.inflation(fish, survival)
 
     def concentration(self, fish: Numbers, survival: Numbers) -> Float[Array, "*batch"]:
-        """Return the concentration of the beta-binomial or Dirichlet-multinomial (Table 1)."""
+        """Return the concentration of the beta-binomial or Dirichlet-multinomial.
+
+        Args:
+            fish: the number of fish at the start of the step.
+            survival: their mean chance of surviving it.
+        """
         inflation = self.inflation(fish, survival)
         excess = jnp.maximum(inflation - 1, fish / _INDEPENDENT)
         return jnp.maximum((fish - inflation) / excess, 1e-6)
 
     def dirichlet_concentration(self, fish: Numbers, survival: Numbers) -> Float[Array, "*batch"]:
-        """Return the concentration of the Dirichlet with the same covariance (Appendix 3)."""
+        """Return the concentration of the Dirichlet with the same covariance.
+
+        Args:
+            fish: the number of fish at the start of the step.
+            survival: their mean chance of surviving it.
+        """
         return jnp.maximum(self.effective_size(fish, survival) - 1, 1e-6)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Independent(ProcessError):
-    """Case 1: each fish survives independently."""
+    """Each fish survives independently, so the inflation of the variance is 1."""
 
     def inflation(self, fish: Numbers, survival: Numbers) -> Float[Array, "*batch"]:
         return jnp.ones_like(jnp.asarray(fish) * survival)
@@ -56,7 +85,12 @@ class Independent(ProcessError):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TemporalVariation(ProcessError):
-    """Case 2: mean survival varies between steps, as a beta with concentration `eta`."""
+    """Mean survival varies between steps. For N fish, the inflation is (N + eta) / (1 + eta).
+
+    Args:
+        eta: the concentration of the beta distribution of survival. A smaller one means more
+            variation.
+    """
 
     eta: Value
 
@@ -69,7 +103,14 @@ class TemporalVariation(ProcessError):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class EqualSchools(ProcessError):
-    """Case 3: schools of `size` fish live or die together, and mean survival varies too."""
+    """Schools of equal size live or die together, and mean survival varies between steps too.
+
+    For N fish, the inflation of the variance is (N + size times eta) / (1 + eta).
+
+    Args:
+        size: the number of fish in a school.
+        eta: the concentration of the beta distribution of survival.
+    """
 
     size: Value
     eta: Value
@@ -83,7 +124,13 @@ class EqualSchools(ProcessError):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Correlated(ProcessError):
-    """Case 4: the fates of any two fish have this `correlation` (the paper's rho, or kappa)."""
+    """The fates of any two fish are correlated.
+
+    For N fish, the inflation of the variance is 1 + (N - 1) times the correlation.
+
+    Args:
+        correlation: at least 0, and below 1.
+    """
 
     correlation: Value
 
@@ -96,7 +143,13 @@ class Correlated(ProcessError):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RandomSchools(ProcessError):
-    """Case 5: fish join `schools` at random, with `correlation` (psi) in their choice."""
+    """Fish join schools at random, and each school lives or dies together.
+
+    Args:
+        schools: the number of schools.
+        correlation: that between two fish's choices of school. A larger one makes the schools more
+            unequal.
+    """
 
     schools: Value
     correlation: Value = 0.0

@@ -25,7 +25,14 @@ MAX_YEARS = 200
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Projection:
-    """The years after a fit's last. `yearly` holds each quantity by draw and year."""
+    """The stock in the years after a fit's last, from the fit's `project`.
+
+    Attributes:
+        fit: the fit that was projected.
+        years: the future years.
+        yearly: `ssb`, `fbar`, `recruits`, `abundance` and `catch`, each as draws by years.
+        seed: the random seed.
+    """
 
     fit: "StockFit"
     years: np.ndarray
@@ -40,12 +47,23 @@ class Projection:
         return "\n".join(filter(None, (self.fit.message, table)))
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each year's medians and equal-tailed limits, with the fit's status."""
+        """Return each year's medians and equal-tailed limits, with the fit's status.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+        """
         frame = yearly_frame(self.years, self.yearly, level)
         return frame.assign(status=self.fit.status, message=self.fit.message)
 
     def plot(self, level: float = 0.95) -> "Figure":
-        """Draw the fitted history and then the projection."""
+        """Draw the fitted history and then the projection.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+
+        Returns:
+            A Matplotlib figure.
+        """
         return self.fit._plot_history(level, future=self.to_frame(level))
 
 

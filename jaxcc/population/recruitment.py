@@ -30,13 +30,20 @@ from jaxcc.population.parameters import (
 class Recruitment(Part):
     """Median recruits as a function of eggs, with lognormal deviations.
 
+    With x as the slope times the eggs, and K as the capacity, the forms are:
+
+    - "beverton-holt", which is `x / (1 + x / K)`;
+    - "ricker", which is `x * exp(-x / (e * K))`;
+    - "hockey-stick", which is `min(x, K)`;
+    - "shepherd", which is `x / (1 + (x / K)**power)`.
+
     Args:
         slope: recruits per egg in a small stock. This and the next four may differ by area.
         capacity: the highest median recruitment, in units of the model's `scale`.
         sd: the standard deviation of log recruitment about the curve.
         autocorrelation: between successive deviations.
         power: Shepherd's exponent; 1 is Beverton-Holt.
-        forms: one or more of `FORMS`. With several, the posterior averages over them.
+        forms: one or more of the names above. With several, the posterior averages over them.
         form_weights: their prior probabilities. The default is equal.
         covariates: an array [step, covariate], by the step at which the fish recruit.
         effects: each covariate's coefficient on log recruitment.

@@ -131,18 +131,47 @@ class StockFit(Fit):
         return figure
 
     def plot(self, level: float = 0.95, truth: Mapping[str, Any] | None = None) -> "Figure":
-        """Draw abundance, spawning biomass, recruits, catch and F, with any `truth` over them."""
+        """Draw abundance, spawning biomass, recruits, catch and mean F by year, with their limits.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+            truth: true values to draw over them, by name, such as a simulation's `yearly`.
+
+        Returns:
+            A Matplotlib figure.
+        """
         return self._plot_history(level, truth=truth)
 
     def plot_at_age(self, level: float = 0.95) -> "Figure":
-        """Draw the numbers and F of `at_age`, with a panel of each for every age."""
+        """Draw the numbers and F of `at_age`, with a panel of each for every age.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+
+        Returns:
+            A Matplotlib figure.
+        """
         return self._marked(age_plots.plot_at_age(self.at_age(level), level, self._labels))
 
     def plot_selectivity(self, level: float = 0.95) -> "Figure":
-        """Draw each year's selectivity at age, and the last year's limits."""
+        """Draw each year's selectivity at age, and the last year's limits.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+
+        Returns:
+            A Matplotlib figure.
+        """
         return self._marked(age_plots.plot_selectivity(self.at_age(level), level, self._labels))
 
     def plot_fitted(self, fleet: str | None = None) -> "Figure":
-        """Draw the data over their `fitted` values, by fleet and age. `fleet` picks one."""
+        """Draw the data over their `fitted` values, by fleet and age.
+
+        Args:
+            fleet: the catch or the survey to draw. The default is all.
+
+        Returns:
+            A Matplotlib figure.
+        """
         frame = self.fitted(fleet)
         return self._marked(age_plots.plot_fitted(frame, self.model._sources, self._labels))

@@ -130,7 +130,11 @@ class Simulation:
         return f"{len(self):,} simulations ({self.method}, seed {self.seed}) of {self.model}"
 
     def data(self, replicate: int = 0) -> dict[str, np.ndarray]:
-        """Return one replicate's observations, for `PopulationModel.with_data`."""
+        """Return one replicate's observations, for `PopulationModel.with_data`.
+
+        Args:
+            replicate: its index, from 0.
+        """
         i = whole_number("replicate", replicate, 0, len(self) - 1)
         return {name: item["values"][i] for name, item in self.drawn.items()}
 
@@ -141,7 +145,14 @@ class Simulation:
         return pd.DataFrame({k: v.ravel() for k, v in self.yearly.items()}, index).reset_index()
 
     def plot(self, level: float = 0.95) -> "Figure":
-        """Draw the median and interval of each yearly quantity."""
+        """Draw the median and interval of each yearly quantity.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
+
+        Returns:
+            A Matplotlib figure.
+        """
         return plot_history(
             yearly_frame(self.model.years, self.yearly, level), level, self.model._labels
         )

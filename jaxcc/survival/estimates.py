@@ -37,6 +37,8 @@ class SurvivalEstimates(Fit):
 
     Attributes:
         options: the methods and settings used.
+        limbs: the ages of each sample that were used.
+        version: the version of jaxcc that made the estimates.
     """
 
     options: dict[str, Any]
@@ -77,11 +79,29 @@ class SurvivalEstimates(Fit):
         return cls(state["options"], saved_limbs(state), state["table"])
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each sample and method: S, Z, their errors and limits, and the ages."""
+        """Return the estimates, with a row for each `sample` and `method`.
+
+        - `S` is annual survival and `Z` total mortality, each with `_se`, `_lower` and `_upper`.
+        - `n` is the number of fish used, from `first_age` to `last_age`. `censored` is the number
+          in the plus group.
+        - `intercept` is the log of the fitted catch at the first age.
+        - `dispersion` multiplies the variances if it exceeds 1, in the methods that have one.
+          `sigma` is the sd of the random intercepts.
+        - `status` is `unreliable` for a flat or rising curve, or for fish of one age, and
+          `at_bound` if `sigma` is 0.
+        - `message` says what was left out, and warns of a rising limb or of overdispersion.
+        """
         return self._frame.copy()
 
     def plot(self, sample: object | None = None) -> "Figure":
-        """Draw catch at age on a log scale with each method's line, for one sample or all."""
+        """Draw the catch at age on a log scale, with each method's line.
+
+        Args:
+            sample: the label of one sample to draw. The default draws them all.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.survival.plots import plot_log_catch
 
         chosen = self.data.samples if sample is None else self.data.select(sample).samples
@@ -157,23 +177,61 @@ def estimate_survival(
 ) -> SurvivalEstimates:
     """Estimate annual survival S and total mortality Z = -log S from each sample's ages.
 
+    Every method assumes a random sample, steady recruitment, and one survival rate and catchability
+    from the first age on. Where selectivity or strong cohorts matter, use `Mortality`.
+
+    Below, ages are recoded so that the first is 0. N is the number of fish of known age, and T is
+    the sum of all their recoded ages.
+
+    - "mle" is S = T / (N + T).
+    - "chapman-robson" is the unbiased S = T / (N + T - 1).
+    - "chapman-robson-corrected" also corrects the bias of Z, and widens the limits for
+      overdispersion.
+    - "regression" is least squares on log catch, without the zero catches.
+    - "weighted-regression" weights each age by that line's log catch.
+    - "heincke" is the share of fish that are older than the first age.
+    - "poisson" is a Poisson regression, with limits widened for overdispersion.
+    - "poisson-random-intercept" is Millar's model, with a normal effect at each age.
+    - "bayes" is the exact Beta posterior of S.
+
+    The two regressions have Student limits, "heincke" Jeffreys's binomial ones and "bayes"
+    equal-tailed ones. The rest are normal on Z. The two regressions and "poisson-random-intercept"
+    leave a plus group out, and the rest take it as censored.
+
     Args:
-        data: `Compositions`, or a table or array that makes them.
-        method: "mle", "chapman-robson", "chapman-robson-corrected", "regression",
-            "weighted-regression", "heincke", "poisson", "poisson-random-intercept" or "bayes";
-            a list of these; or "all".
-        first_age: the first fully selected age, or a rule for each sample: "peak", the age of
-            its largest catch, or "peak-plus-one".
-        last_age: leave out older fish.
-        plus_age: in place of `last_age`, pool this age and older into a censored class.
+        data: `Compositions`, or a table or array that makes them. Only the two regressions take
+            catch rates or proportions. The others need whole counts, or a `sample_size`.
+        method: one of the names above, a list of them, or "all".
+        first_age: the first fully selected age, or a rule for each sample: "peak", the youngest age
+            with its largest catch, or "peak-plus-one".
+        last_age: leave out older fish. The regressions and Poisson models allow for this. It biases
+            the other methods' Z upwards, so they warn.
+        plus_age: in place of `last_age`, pool this age and older into a censored class. The default
+            is the table's own plus group, if any.
         level: the level of the limits.
         prior: the Beta prior on S of "bayes". The default is Jeffreys's; (0, 0) gives the
             maximum-likelihood S, and (0, -1) Chapman and Robson's.
-        min_count: the regressions stop before the first age with fewer fish than this.
-        overdispersion: the factor of "chapman-robson-corrected": "fishmethods", "fsa" or "none".
+        min_count: the regressions stop before the first age with fewer fish than this. Chapman and
+            Robson advise 5.
+        overdispersion: how "chapman-robson-corrected" measures it. "fishmethods" follows that
+            package, "fsa" is FSA's `Smithetal`, and "none" corrects only the bias, as FSA's
+            `Hoenigetal` does.
+
+    Returns:
+        The estimates, whose `to_frame()` has a row for each sample and method.
 
     Raises:
         DataError: if the options are bad, or there is one sample and no method can use it.
+
+    Examples:
+        The example data have strong year classes, so this also warns that they are overdispersed.
+
+        >>> ages = jaxcc.example_data().select(2024)
+        >>> found = jaxcc.estimate_survival(ages, ["chapman-robson", "regression"], first_age=12)
+        >>> found.to_frame()[["method", "S", "Z"]].round(2)
+                   method     S     Z
+        0  chapman-robson  0.87  0.14
+        1      regression  0.85  0.16
     """
     refuse_traced(data, "estimate_survival", "jaxcc.survival.kernels.KERNELS")
     methods = _check_methods(method)

@@ -189,5 +189,17 @@ def random_effects(N: Given, T: Given, priors: Priors = PAPER) -> YearsFit:
 
 
 def fit_years(N: Given, T: Given, priors: Priors = PAPER) -> YearsFits:
-    """Fit the separate, pooled and random-effects models to one data set."""
+    """Fit the three models of `multiyear` to one data set, as a pure JAX function.
+
+    It computes in the type that it is given. In float32, the DICs err by up to about 0.01 at 100
+    fish a year, 0.1 at 1,000 and 1 at 10,000.
+
+    Args:
+        N: each year's fish of known age.
+        T: the sum of their ages, recoded so that the first age is 0.
+        priors: the priors, which by default are those of `multiyear`.
+
+    Returns:
+        The posterior summaries of the `separate`, `pooled` and `random_effects` models.
+    """
     return YearsFits(separate(N, T, priors), pooled(N, T, priors), random_effects(N, T, priors))

@@ -43,9 +43,11 @@ class MultiyearFit(Fit):
 
     Attributes:
         options: the ages, priors and level used.
+        limbs: the ages of each sample that were used.
         years: the labels of the samples that were used.
         N: their fish of known age.
         T: the sums of their recoded ages.
+        version: the version of jaxcc that made the fit.
     """
 
     options: dict[str, Any]
@@ -83,19 +85,38 @@ class MultiyearFit(Fit):
         return cls(state["options"], saved_limbs(state, common=True), *own)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return each model's overall row, whose `sample` is missing, and then its years."""
+        """Return each `model`'s overall row, whose `sample` is missing, and then its years.
+
+        `S` and `Z` are posterior means, with the posterior sd in `_se` and limits in `_lower` and
+        `_upper`. `n` is the number of fish. The pooled model has no yearly rows, and `models`
+        describes the overall ones.
+        """
         return self._frame.copy()
 
     def models(self) -> pd.DataFrame:
-        """Return the three overall rows, which hold the criteria."""
+        """Return the overall row of each of the three models.
+
+        - `S` and `Z` are the averages of the years for "separate", the one rate for "pooled", and
+          the mean of the yearly rates' distribution for "random-effects".
+        - `process_sd` is the sd of the yearly survival rates, and `tau` their precision.
+        - `dic` is the deviance information criterion, for which lower is better, and `pD` is its
+          effective number of parameters.
+        - `focused_dic` and `focused_pD` integrate the yearly rates out, and so ask whether the
+          years differ at all. With very few years `focused_pD` can be negative, and the `message`
+          then says not to rely on it.
+        """
         overall = self._frame[self._frame["sample"].isna()]
         return overall.drop(columns="sample").reset_index(drop=True)
 
     def sample(self, *, seed: int | None = None, **options: Any) -> "Posterior":
         """Sample the random-effects model by NUTS, to get draws or to check the quadrature.
 
-        The variables are `S` and `Z` by year, `S_star`, `Z_star`, `tau` and `process_sd`.
-        `options` are those of `jaxcc.SamplerOptions`, such as `chains` and `sampler`.
+        Args:
+            seed: the random seed. The default draws a new one.
+            **options: `chains`, `draws`, `warmup`, `sampler` and the rest of `SamplerOptions`.
+
+        Returns:
+            A `Posterior` of `S` and `Z` by year, `S_star`, `Z_star`, `tau` and `process_sd`.
         """
         from jaxcc.survival.hierarchy import sample_years
 
@@ -104,7 +125,11 @@ class MultiyearFit(Fit):
         return dataclasses.replace(posterior, model="random-effects survival", notes=self.notes)
 
     def plot(self) -> "Figure":
-        """Draw each year's S and Z under the three models."""
+        """Draw each year's S and Z under the three models.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.survival.plots import plot_years
 
         return plot_years(self._frame, self.years, self.options["level"])
@@ -199,7 +224,10 @@ def multiyear(
 ) -> MultiyearFit:
     """Estimate survival from several years' ages: separately, pooled, and as random effects.
 
-    The posteriors are found by quadrature, in float64, so no seed is needed.
+    In the random-effects model, each year's survival comes from a Beta distribution with mean
+    `S_star` and precision `tau`. The posteriors are found by quadrature, so there is no seed or
+    convergence to check. A year that cannot be used is left out of all three models, with a
+    warning.
 
     Args:
         data: `Compositions` with a sample for each year, or a table or array that makes them.
@@ -209,8 +237,26 @@ def multiyear(
         plus_age: in place of `last_age`, pool this age and older into a censored class.
         level: the level of the equal-tailed limits.
         prior: the Beta prior on S in the separate and pooled models. The default is Jeffreys's.
-        mean_prior: the Beta prior on S*, the mean of the yearly rates.
-        tau_prior: the shape and rate of the Gamma prior on their precision, tau.
+        mean_prior: the Beta prior on `S_star`.
+        tau_prior: the shape and rate of the Gamma prior on `tau`. The default holds `tau` to some
+            thousands, so lower the rate to allow less variation between years.
+
+    Returns:
+        The three models' posteriors. `models()` compares them, and `to_frame()` adds the years.
+
+    References:
+        Griffith, E. H., Ghosh, S. K., Pollock, K. H. and Seider, M. J. Bayesian catch curve
+        analysis. Institute of Statistics Mimeo Series 2615.
+
+    Examples:
+        The example data have strong year classes, so this also warns that they are overdispersed.
+
+        >>> fit = jaxcc.multiyear(jaxcc.example_data(), first_age=12)
+        >>> fit.models()[["model", "S", "Z"]].round(2)
+                    model     S     Z
+        0        separate  0.85  0.17
+        1          pooled  0.85  0.17
+        2  random-effects  0.85  0.17
     """
     level, priors = confidence_level(level), check_priors(prior, mean_prior, tau_prior)
     limbs = cut_limbs(data, first_age, last_age, plus_age, common=True)

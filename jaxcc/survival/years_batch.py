@@ -71,15 +71,16 @@ def multiyear_batch(
 ) -> pd.DataFrame:
     """Fit the three models of `multiyear` to many data sets, from their yearly sums.
 
-    Returns a row for each data set and model, with posterior means and sds but no limits. The
-    yearly rates are in the columns `S1`, `S1_se`, `S2` and so on.
-
     Args:
         N: the fish of known age, data sets by years. A year with N = T = 0 is skipped.
         T: the sum of their ages, recoded so that the first age is 0.
         prior: as in `multiyear`.
         mean_prior: as in `multiyear`.
         tau_prior: as in `multiyear`.
+
+    Returns:
+        A row for each `dataset` and `model`, as in `MultiyearFit.models` but with no limits. The
+        yearly rates are in the columns `S1`, `S1_se`, `S2` and so on.
     """
     priors = check_priors(prior, mean_prior, tau_prior)
     try:

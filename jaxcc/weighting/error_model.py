@@ -233,7 +233,15 @@ class ErrorModel:
     def simulate(
         self, replicates: int = 1, *, seed: int | None = None
     ) -> Float[np.ndarray, "replicates years bins"]:
-        """Draw observed proportions with the set's expected values, bins and sample sizes."""
+        """Draw observed proportions with the set's expected values, bins and sample sizes.
+
+        Args:
+            replicates: how many data sets to simulate.
+            seed: the random seed. The default draws a new one.
+
+        Returns:
+            An array of replicates by years by bins.
+        """
         count = whole_number(
             "replicates", replicates, 1, MAX_SIMULATED_CELLS // self.data.mask.size
         )
@@ -242,8 +250,13 @@ class ErrorModel:
     def residuals(self, *, seed: int | None = None, omit_bin: str | float = "last") -> pd.DataFrame:
         """Return a row for each year and bin, with the residuals that the likelihood has.
 
-        They are `pearson`, `osa` (one step ahead), and for a logistic-normal `centred` and
-        `last_bin`. `note` explains any that is missing.
+        - `osa` is the one-step-ahead residual, which is independent and standard normal under the
+          model. One bin of each year has none. Those of counts are randomised.
+        - `pearson` is the observed proportion less its mean, over its standard deviation.
+        - `centred` and `last_bin`, for a logistic-normal, are standardised log ratios to the
+          geometric mean of the bins and to the omitted bin. Francis recommends the first.
+        - `bin_from` and `bin_to` give the range of a bin that was pooled, and `note` explains a
+          residual that is missing or doubtful.
 
         Args:
             seed: serves the residuals of counts, which are randomised, and simulated moments.
@@ -282,13 +295,31 @@ class ErrorModel:
         seed: int | None = None,
         omit_bin: str | float = "last",
     ) -> "Figure":
-        """Draw bubbles and a QQ plot of one kind of residual, and the correlations by lag."""
+        """Draw bubbles and a QQ plot of one kind of residual, and the correlations by lag.
+
+        Args:
+            residual: "osa", "pearson", "centred" or "last_bin". The default is the first of those
+                that the likelihood has.
+            seed: the random seed. The default draws a new one.
+            omit_bin: the bin that has no one-step residual: "last", "first", "largest" (in expected
+                value), or an age or length.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.weighting.plots import overview
 
         return overview([self], resolve_seed(seed), residual, omit_bin)
 
     def plot_correlations(self, *, seed: int | None = None) -> "Figure":
-        """Draw the actual and predicted correlations of each pair of bins (figures 4 and 6)."""
+        """Draw the actual and predicted correlations between the residuals of each pair of bins.
+
+        Args:
+            seed: the random seed. The default draws a new one.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxcc.weighting.plots import correlation_matrices
 
         return correlation_matrices(self, resolve_seed(seed))

@@ -139,9 +139,17 @@ class WeightingFit(Fit):
         return with_fleet_names(frame, self.data)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each data set and likelihood: estimates, AIC, rank, status and message.
+        """Return the ranking, with a row for each `dataset` and `likelihood`.
 
-        `delta_aic`, `weight` and `rank` compare the rows of a set that share `ranked_with`.
+        - Each parameter has a column, and a standard error in `_se`. With process error,
+          `sigma_observation` and `sigma_process` are the two parts of sigma.
+        - `nll` has every constant. `aic` is missing unless the likelihood is `proper` for these
+          data.
+        - `delta_aic`, `weight` (Akaike's) and `rank` compare only the rows of one set that share
+          `ranked_with`, which is `densities` or `counts`.
+        - `years` and `bins` give the set's size. `pooled` counts the cells that were pooled to
+          remove zeros, and `replaced` is the share of values for which the `constant` stands.
+        - `status` says how the search ended, and `message` what is doubtful.
         """
         return self._frame.copy()
 
@@ -153,7 +161,13 @@ class WeightingFit(Fit):
         )
 
     def select(self, dataset: object | None = None, likelihood: str | None = None) -> ErrorModel:
-        """Return one likelihood of one set (by default its best), for residuals and simulations."""
+        """Return one likelihood of one set as an `ErrorModel`, for residuals and simulations.
+
+        Args:
+            dataset: the set's name, which is needed only if there are several.
+            likelihood: one that was fitted, "best" (the default), or "assessment" for the
+                assessment's own.
+        """
         row, names = self.data.row(dataset), self.model.likelihoods
         if str(likelihood).lower() == selection.OWN:
             return selection.assessment_law(self.model, self.data[row])
@@ -181,7 +195,9 @@ class WeightingFit(Fit):
     def of(self, likelihood: str | None = None) -> LikelihoodFit:
         """Return one likelihood's fits as a `ModelFit`, with a sample for each data set.
 
-        The default is the only likelihood, or the best where there is only one data set.
+        Args:
+            likelihood: one that was fitted. It may be left out if there is only one, or if there is
+                only one data set, whose best is then used.
         """
         names = self.model.likelihoods
         if likelihood is None and len(names) > 1 and len(self.data) > 1:
@@ -201,7 +217,16 @@ class WeightingFit(Fit):
         *,
         likelihood: str | None = None,
     ) -> pd.DataFrame:
-        """Return `of(likelihood).profile_interval`: likelihood-ratio limits for every data set."""
+        """Return one likelihood's profile intervals, for each data set and parameter.
+
+        The columns are those of `ModelFit.profile_interval`.
+
+        Args:
+            parameters: a name or several. The default is all that were estimated.
+            level: the level of the limits, such as 0.95 for 95%.
+            likelihood: one that was fitted. It may be left out if there is only one, or if there is
+                only one data set, whose best is then used.
+        """
         fit = self.of(likelihood)
         table = fit.profile_interval(parameters, level).rename(columns={"sample": "dataset"})
         table.insert(1, "likelihood", fit.setup.name)
@@ -210,7 +235,17 @@ class WeightingFit(Fit):
     def bootstrap(
         self, replicates: int = 1000, *, seed: int | None = None, likelihood: str | None = None
     ) -> Bootstrap:
-        """Return `of(likelihood).bootstrap`: refits to data simulated from every set's fit."""
+        """Simulate every data set from one likelihood's fit, and refit.
+
+        Args:
+            replicates: how many data sets to simulate.
+            seed: the random seed. The default draws a new one.
+            likelihood: one that was fitted. It may be left out if there is only one, or if there is
+                only one data set, whose best is then used.
+
+        Returns:
+            The refits. Their `summary()` has each parameter's bias, sd and percentile interval.
+        """
         return self.of(likelihood).bootstrap(replicates, seed=seed)
 
     def _candidates(self) -> list[LikelihoodFit]:
@@ -243,23 +278,48 @@ class WeightingFit(Fit):
         seed: int | None = None,
         omit_bin: str | float = "last",
     ) -> pd.DataFrame:
-        """Return `ErrorModel.residuals` for every set."""
+        """Return the table of `ErrorModel.residuals` for every set.
+
+        Args:
+            likelihood: one that was fitted, "best", or "assessment" for the assessment's own. The
+                default is the assessment's own if it is known and you did not name the likelihoods
+                to fit, and otherwise the best.
+            seed: the random seed. The default draws a new one.
+            omit_bin: the bin that has no one-step residual: "last", "first", "largest" (in expected
+                value), or an age or length.
+        """
         options: dict[str, Any] = {"seed": resolve_seed(seed), "omit_bin": omit_bin}
         return selection.joined(self._each(likelihood), lambda law: law.residuals(**options))
 
     def correlations(
         self, likelihood: str | None = None, *, seed: int | None = None, **options: Any
     ) -> pd.DataFrame:
-        """Return `ErrorModel.correlations` for every set."""
+        """Return the table of `ErrorModel.correlations` for every set.
+
+        Args:
+            likelihood: one that was fitted, "best", or "assessment" for the assessment's own. The
+                default is the assessment's own if it is known and you did not name the likelihoods
+                to fit, and otherwise the best.
+            seed: the random seed. The default draws a new one.
+            **options: `by` ("lag" or "pair"), `replicates` and `level`, as in that method.
+        """
         options["seed"] = resolve_seed(seed)
         return selection.joined(self._each(likelihood), lambda law: law.correlations(**options))
 
     def sample_sizes(self, **options: Any) -> pd.DataFrame:
-        """Return `effective_sample_sizes` for every set."""
+        """Return the table of `jaxcc.effective_sample_sizes` for every set.
+
+        Args:
+            **options: its `replicates`, `seed` and `level`.
+        """
         return effective_sample_sizes(self.data, **options)
 
     def tuning(self, **options: Any) -> pd.DataFrame:
-        """Return a weight for each fleet and kind. The options are those of `jaxcc.tuning`."""
+        """Return the table of `jaxcc.tuning`, which has a weight for each fleet and kind of data.
+
+        Args:
+            **options: its `seasons`, `method`, `replicates`, `seed` and `level`.
+        """
         if self.model.sexes == "split":
             raise DataError(
                 "Weights are for the sets as the model has them: use jaxcc.tuning(data)."
@@ -273,7 +333,19 @@ class WeightingFit(Fit):
         seed: int | None = None,
         omit_bin: str | float = "last",
     ) -> "Figure":
-        """Draw a row for each set: bubbles and a QQ plot of residuals, and correlations by lag."""
+        """Draw a row for each set: bubbles and a QQ plot of residuals, and correlations by lag.
+
+        Args:
+            likelihood: one that was fitted, "best", or "assessment" for the assessment's own. The
+                default is the assessment's own if it is known and you did not name the likelihoods
+                to fit, and otherwise the best.
+            seed: the random seed. The default draws a new one.
+            omit_bin: the bin that has no one-step residual: "last", "first", "largest" (in expected
+                value), or an age or length.
+
+        Returns:
+            A Matplotlib figure.
+        """
         if len(self.data) > pages.TALLEST:
             warn(f"This is the first {pages.TALLEST} data sets: pages() or save_plots() has all.")
         options: dict[str, Any] = {"seed": seed, "omit_bin": omit_bin, "rows": pages.TALLEST}
@@ -290,18 +362,31 @@ class WeightingFit(Fit):
         """Yield the plots of every set, a page at a time.
 
         Args:
-            plots: "summed" and "years" show observed against expected; "means" the mean age or
-                length with Francis's intervals; "bubbles" the Pearson and one-step-ahead residuals;
-                and "residuals" is `plot`. Name several, or "all".
-            likelihood: the likelihood of the residuals.
+            plots: one name, several, or "all". "summed" shows observed against expected proportions
+                over all samples, and "years" does so for each. "means" shows the mean age or length
+                by year, with Francis's intervals at the present and the tuned n. "bubbles" shows
+                the Pearson and one-step-ahead residuals, and "residuals" is `plot`.
+            likelihood: the likelihood of the residuals, as in `residuals`.
             seed: the seed of the residuals and simulations.
             **options: `omit_bin` as in `residuals`, and `seasons` and `level` as in `tuning`.
+
+        Yields:
+            A Matplotlib figure for each page.
         """
         laws = functools.partial(self._each, likelihood)
         return pages.pages(self.data, laws, plots, seed=resolve_seed(seed), **options)
 
     def save_plots(self, path: str | os.PathLike[str], *args: Any, **options: Any) -> list[Path]:
-        """Save `pages` as one PDF, or as numbered PNG or SVG files, and return their paths."""
+        """Save the plots of `pages` as one PDF, or as numbered PNG or SVG files.
+
+        Args:
+            path: the file, whose ending sets the format. Images continue in `name-2.png` and so on.
+            *args: `plots` and `likelihood`, as in `pages`.
+            **options: `seed` and the other keywords of `pages`.
+
+        Returns:
+            The paths of the files written.
+        """
         return pages.save_pages(self.pages(*args, **options), path)
 
 

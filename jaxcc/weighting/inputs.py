@@ -36,14 +36,18 @@ def read_composition_sets(
 ) -> CompositionSets:
     """Read observed and expected compositions from a long table or a CompReport.sso.
 
-    A long table has the columns year, age or length, observed, expected and n, and may have
-    fleet, sex, season and dataset. The `notes` of the result, and of each set, say what was done.
+    A long table has the columns `year`, `age` or `length`, `observed`, `expected` and `n`, and may
+    have `fleet`, `sex`, `season`, `kind` and `dataset`. Each year is scaled to sum to 1, and `n` is
+    never taken from the sums. An absent row is an absent bin, and not a zero.
+
+    Stock Synthesis's CompReport.sso gives a data set for each fleet, kind, partition and sex
+    structure, named like "fleet 1 length retained joint".
 
     Args:
-        source: the path of any file that `jaxcc.read` takes, "-" for standard input, or a pandas,
-            Polars or xarray table.
-        where: the values that rows must have, by column. A CompReport.sso has `year`, `fleet`,
-            `kind`, `partition` and `sexes`.
+        source: the path of any file that `jaxcc.read` takes, or of a Stock Synthesis model's
+            folder; "-" for standard input; or a pandas, Polars or xarray table.
+        where: the values that rows must have, by column. A CompReport.sso has `year`, `season`,
+            `fleet` (a number or a name), `kind`, `partition` and `sexes`.
         bin_column: the column of ages or lengths, if it is not recognised.
         sample_size: one n for every year of a long table.
         sheet: a workbook's sheet, by name or by number from 1.
@@ -53,6 +57,16 @@ def read_composition_sets(
         delimiter: the character between cells, if it is not recognised.
         decimal: "." or ",", where a number such as 1,234 could be read either way.
         missing_codes: what a long table writes for a missing value, as in [-9].
+
+    Returns:
+        The data sets. Their `notes`, and those of each set, say what was done.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"fleet": "trawl", "year": 2024, "age": [1, 2, 3], "n": 50})
+        >>> table = table.assign(observed=[0.5, 0.3, 0.2], expected=[0.45, 0.35, 0.2])
+        >>> jaxcc.read_composition_sets(table).names
+        ('fleet trawl',)
     """
     if sample_size is not None and not (
         isinstance(sample_size, numbers.Real) and 0 < sample_size <= 1e9

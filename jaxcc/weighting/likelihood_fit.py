@@ -100,7 +100,13 @@ class LikelihoodFit(ModelFit):
     def simulate(
         self, replicates: int = 1, *, seed: int | None = None, sample: object | None = None
     ) -> list[CompositionSet]:
-        """Return data sets drawn from one set's fit: those that `bootstrap` refits."""
+        """Return data sets drawn from one set's fit: those that `bootstrap` refits.
+
+        Args:
+            replicates: how many data sets to simulate.
+            seed: the random seed. The default draws a new one.
+            sample: the data set's name, which is needed only if there are several.
+        """
         row, index = self._fitted_row(sample), np.arange(check_replicates(replicates))
         return self.setup.drawn(
             row, replicate_ids(resolve_seed(seed), self.setup.samples[row], index)

@@ -164,6 +164,9 @@ def read_composition_matrices(
         kind: "age" or "length". The default is the table's header, or else "age".
         name: the data set's name.
         **file_options: the options of `jaxcc.read` for labelled tables, such as `sheet`.
+
+    Returns:
+        The data set, ready for `Weighting.fit`.
     """
     if matrix_layout not in (None, *LAYOUTS):
         raise unknown("layout of the matrices", matrix_layout, LAYOUTS)

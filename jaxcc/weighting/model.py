@@ -34,27 +34,59 @@ CONSTANTS = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3)
 
 
 class Weighting(WeightingOptions, Model):
-    """Likelihoods to fit to an assessment's residuals, following Francis (2014).
+    """Find which likelihood fits an assessment's compositions, and what weight they deserve.
 
-    Only the weighting parameters are estimated: the expected proportions stay as they are.
+    Only the weighting parameters are estimated, and years are taken as independent. The expected
+    proportions stay as the assessment left them. These are the likelihoods, with their parameters:
+
+    - "dirichlet" has the concentration `alpha0`, in a year of average sample size.
+    - "LN1" is the logistic-normal with independent errors, whose sd on the log scale is `sigma`.
+    - "LN2" adds AR(1) correlation between bins (`phi`), "LN3" AR(2) (`phi1` and `phi2`), and "LN3m"
+      ARMA(1, 1) (`phi` and `psi`).
+    - "multinomial" is a sample of n fish, and has no parameter.
+    - "DM-linear" and "DM-saturating" are Dirichlet-multinomials, whose concentration is `theta`
+      times n, or `beta`.
+    - "LN-multinomial" is a sample of n fish from LN1 (`sigma`).
+    - "robust-normal" is Fournier's, with n capped at 1000. It has no parameter, and no AIC.
+    - "lognormal" has independent errors (`sigma`), and no AIC.
 
     Args:
-        likelihoods: the default is "dirichlet", "LN1", "LN2", "LN3" and "LN3m". There are also
-            "multinomial", "DM-linear", "DM-saturating", "LN-multinomial", "robust-normal",
-            "lognormal" and "all".
+        likelihoods: one name, several, or "all". The default is "dirichlet", "LN1", "LN2", "LN3"
+            and "LN3m".
         zeros: a `Zeros`, or its method. The default compresses each year's empty tails, and raises
             other zeros to half the smallest observed proportion.
-        sexes: how a logistic-normal correlates two sexes: "independent", "bin-order",
-            "lag-plus-one", "separable", or "split" into an age part and a sex-ratio part.
-        weight_years: make a year's variance fall with its sample size.
-        sigma_by_bin: make a logistic-normal's sigma linear in the bin's number.
-        process_error: give a logistic-normal a share of variance that ignores the sample size.
-        covariance: a matrix over the bins, or one for each data set by name. It adds the
-            likelihood "LN-user", which estimates a multiple sigma**2 of it.
+        sexes: how a logistic-normal correlates two sexes. "independent" has no correlation between
+            them. "bin-order" puts one sex after the other. "lag-plus-one" gives any two bins the
+            correlation at their age difference plus one. "separable" multiplies that at their age
+            difference by an estimated `sex_correlation`. "split" makes two data sets, of the sexes
+            summed and of the sex ratio.
+        weight_years: make a year's variance proportional to the mean sample size over its own.
+            False gives every year the same variance.
+        sigma_by_bin: multiply a logistic-normal's sigma by 1 + `sigma_slope` times x, where x goes
+            from -0.5 in the first bin to 0.5 in the last.
+        process_error: give a logistic-normal a `process_share` of its variance that ignores the
+            sample size.
+        covariance: a matrix over the bins, or one for each data set by name. It adds the likelihood
+            "LN-user", which estimates a multiple `sigma**2` of it.
+
+    References:
+        Francis, R. I. C. C. (2014). Fisheries Research 151, 70-84.
+
+    Examples:
+        >>> data = jaxcc.example_composition_sets().select("fleet trawl")
+        >>> fit = jaxcc.Weighting(["LN1", "LN2"]).fit(data)
+        >>> fit.to_frame()[["likelihood", "sigma", "phi", "rank"]].round(2)
+          likelihood  sigma   phi  rank
+        0        LN1   0.47   NaN     2
+        1        LN2   0.64  0.81     1
     """
 
     def data_sets(self, data: Data) -> CompositionSets:
-        """Return the data sets that are fitted, with the sexes split if that was chosen."""
+        """Return the data sets that are fitted, with the sexes split if that was chosen.
+
+        Args:
+            data: a file, a long DataFrame, or one or more `CompositionSet`s.
+        """
         sets = as_sets(data)
         if self.sexes != "split":
             return sets
@@ -91,11 +123,22 @@ class Weighting(WeightingOptions, Model):
         return Binding(objective, table, member, lower, upper, valid)
 
     def nll(self, p: Mapping[str, Any], data: Any) -> Array:
-        """Return the full negative log-likelihood of arrays like those of `estimate`."""
+        """Return the full negative log-likelihood, for a model that has one likelihood.
+
+        Args:
+            p: the parameters' values, by name.
+            data: a dictionary of arrays, as in `estimate`.
+        """
         return self.bind(data).nll(p)
 
     def draw(self, key: PRNGKeyArray, p: Mapping[str, Any], data: Any) -> dict[str, Any]:
-        """Return arrays like those of `estimate`, with new observed proportions."""
+        """Return the data with new observed proportions, for a model that has one likelihood.
+
+        Args:
+            key: a JAX random key.
+            p: the parameters' values, by name.
+            data: a dictionary of arrays, as in `estimate`.
+        """
         name = self._only(None)
         given: Any = (
             data if isinstance(data, Mapping) else {k: getattr(data, k) for k in one_set.ARRAYS}
@@ -119,6 +162,9 @@ class Weighting(WeightingOptions, Model):
         It treats no zeros. Where the likelihood cannot take them, mask or fill them first, or the
         status is `invalid_data`.
 
+        For many sets at once, put the call inside a function of the observed values, and give that
+        to `jax.vmap`.
+
         Args:
             data: a dictionary of `observed` and `expected`, as years by bins, and each year's `n`.
                 It may have a `mask` of the bins to use, and `bins` and `sexes` that are not traced.
@@ -129,9 +175,6 @@ class Weighting(WeightingOptions, Model):
 
         Returns:
             The `values` and `se` by name, the `nll` and the `status`.
-
-        Example:
-            jax.vmap(lambda y: Weighting("LN2").estimate({"observed": y, "expected": p, "n": n}))
         """
         name = self._only(likelihood)
         starts = None if starts is None else whole_number("starts", starts, 1, 1000)
@@ -154,9 +197,13 @@ class Weighting(WeightingOptions, Model):
 
         Args:
             data: a file, a long DataFrame, or one or more `CompositionSet`s.
-            starts: how many starts to search from. The default is 1, but LN3m starts from each
-                mode that a survey finds, or else from 9 points. Any number given adds to a survey.
+            starts: how many starts to search from. The default is 1, but LN3m starts from each mode
+                that a survey finds, or else from 9 points. Any number given adds to a survey.
             max_iterations: the most steps from each start.
+
+        Returns:
+            The fits. Their `to_frame()` is the ranking, and `residuals()`, `sample_sizes()` and
+            `plot()` go on from it.
         """
         refuse_traced(data, "fit", "model.estimate")
         starts = None if starts is None else whole_number("starts", starts, 1, 1000)
@@ -216,7 +263,13 @@ class Weighting(WeightingOptions, Model):
         return found
 
     def at(self, data: Data, likelihood: str, **parameters: float) -> ErrorModel:
-        """Return a likelihood of one data set at chosen values, such as `sigma=0.8, phi=0.4`."""
+        """Return a likelihood of one data set at chosen values, without fitting it.
+
+        Args:
+            data: one `CompositionSet`, or a file or table that holds only one.
+            likelihood: its name, such as "LN2".
+            **parameters: a value for each of its parameters, as in `sigma=0.8, phi=0.4`.
+        """
         sets, (name, *others) = (
             self.data_sets(data),
             resolve(likelihood, self.covariance is not None),
@@ -229,10 +282,18 @@ class Weighting(WeightingOptions, Model):
         return ErrorModel(self, name, treated, parameters)._checked()
 
     def sensitivity(self, data: Data, constants: Iterable[float] = CONSTANTS) -> pd.DataFrame:
-        """Refit the Dirichlet and logistic-normals with each constant in place of zeros.
+        """Refit the Dirichlet and logistic-normals with several constants in place of zeros.
 
-        A constant that Stock Synthesis added is taken out, and each added in its place. AICs
-        compare within one constant only. `reverses` marks the data sets whose `best` changes.
+        A constant that Stock Synthesis added is taken out, and each is added in its place.
+
+        Args:
+            data: a file, a long DataFrame, or one or more `CompositionSet`s.
+            constants: the proportions to try.
+
+        Returns:
+            The table of `WeightingFit.to_frame` for each `constant`. AICs compare within one
+            constant only. `best` names the likelihood that ranks first, and `reverses` marks the
+            data sets in which that changes.
         """
         sets, frames = as_sets(data), []
         names = [name for name in self.likelihoods if FORMS[name].scale == DENSITIES]

@@ -61,16 +61,29 @@ def _sizes(data: CompositionSet, replicates: int, seed: int, level: float) -> di
 def effective_sample_sizes(
     data: Data, *, replicates: int = 2000, seed: int | None = None, level: float = 0.95
 ) -> pd.DataFrame:
-    """Return each data set's effective sample sizes, from its proportions as they were given.
+    """Estimate each data set's effective sample size, from its proportions as they were given.
 
-    `francis_multiplier` is the factor on n by Francis's (2011) method TA1.8, with each sample as a
-    point, and `pennington_n` the mean n times it. Their intervals resample the points. The sexes of
-    a joint composition are summed. `francis_seasons_combined` has one point a year, and
-    `francis_fleet` does that over all the fleet's sets of this kind, as `tuning` does.
+    - `mean_n` is the mean sample size, or the mean effective one where the assessment used a
+      Dirichlet-multinomial.
+    - `francis_multiplier` is the factor on n by Francis's (2011) method TA1.8, with each sample as
+      a point. The sexes of a joint composition are summed.
+    - `pennington_n` is `mean_n` times that factor. Both have `_lower` and `_upper` limits, which
+      resample the points.
+    - `francis_seasons_combined` is the factor with one point a year. `francis_fleet` is that over
+      all the fleet's sets of this kind, as in `tuning`.
+    - `mcallister_ianelli_n` is the harmonic mean over years of `sum(E * (1 - E)) / sum((O -
+      E)**2)`, for observed O and expected E.
+    - `ratio` is that over `pennington_n`. Well above 1, it shows that correlations between bins
+      matter.
 
-    `mcallister_ianelli_n` is the harmonic mean of sum E(1 - E) / sum (O - E)**2, which ignores
-    correlations, so a `ratio` to `pennington_n` well above 1 shows that they matter. Where the
-    assessment used a Dirichlet-multinomial, n is its effective sample size.
+    Args:
+        data: a file, a long DataFrame, or one or more `CompositionSet`s.
+        replicates: how many resamples of the points the limits come from.
+        seed: the random seed. The default draws a new one.
+        level: the level of the limits, such as 0.95 for 95%.
+
+    Returns:
+        A row for each data set, with the columns above.
     """
     sets, seed, level = as_sets(data), resolve_seed(seed), confidence_level(level)
     replicates = whole_number("replicates", replicates, 2, 1_000_000)

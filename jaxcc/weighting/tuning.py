@@ -155,7 +155,18 @@ def tuning(
     """Return the weight that each fleet's lengths, ages, ages at length and sizes deserve.
 
     No likelihood is fitted. The residuals of a fleet's partitions and sexes are pooled, because the
-    model takes one factor for them all.
+    model takes one factor for them all. These are the main columns:
+
+    - `present_adjustment` is the variance adjustment in use, from the input and adjusted sample
+      sizes or from Report.sso.
+    - `francis_multiplier` is the factor on the present sample sizes by method TA1.8 of Francis
+      (2011). `francis_lower` and `francis_upper` are its limits.
+    - `francis_samples_apart` is the same factor with every sample as a point of its own.
+    - `mcallister_ianelli_multiplier` is the harmonic mean of the samples' effective sizes, over
+      their mean n.
+    - `new_adjustment` is the present one times the multiplier that `tuned_by` names. It is not
+      capped at 1. A Dirichlet-multinomial fleet keeps its adjustment, because the model estimates
+      its weight.
 
     Args:
         data: a model's folder, its CompReport.sso, or any data that `Weighting.fit` takes.
@@ -166,9 +177,15 @@ def tuning(
         level: the interval's level.
 
     Returns:
-        A row for each `fleet` and `kind`, with `present_adjustment`, `francis_multiplier`,
-        `francis_lower`, `francis_upper`, `mcallister_ianelli_multiplier` and `new_adjustment`.
+        A row for each `fleet` and `kind` (`length`, `age`, `age-at-length` or `size`).
         `control_rows` writes it for the control file.
+
+    Examples:
+        >>> table = jaxcc.tuning(jaxcc.example_composition_sets(), seed=1)
+        >>> table[["fleet", "kind", "francis_multiplier"]].round(2)
+            fleet kind  francis_multiplier
+        0   trawl  age                0.24
+        1  survey  age                1.65
     """
     sets, seed, level = as_sets(data), resolve_seed(seed), confidence_level(level)
     replicates = whole_number("replicates", replicates, 2, 1_000_000)
@@ -200,8 +217,16 @@ def tuning(
 def control_rows(table: pd.DataFrame) -> str:
     """Write the table from `tuning` as variance adjustments for Stock Synthesis 3.30.
 
-    Each line has the factor, the fleet and the new adjustment. A fleet whose new adjustment or
-    likelihood is not known gets a comment in its place, so that a wrong number cannot be pasted.
+    Each line has the factor (4 for lengths, 5 for ages and 7 for generalised sizes), the fleet and
+    the new adjustment. A fleet whose new adjustment or likelihood is not known gets a comment in
+    its place, so that a wrong number cannot be pasted.
+
+    Args:
+        table: what `tuning` returned for a Stock Synthesis model.
+
+    Returns:
+        The lines as one text. Put them above the control file's row of -9999, in place of any with
+        the same factor and fleet.
     """
     if "factor" not in table or table["factor"].isna().any():
         raise DataError(

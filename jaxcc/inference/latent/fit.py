@@ -49,7 +49,12 @@ class LatentFit(ModelFit):
     def states(self, level: float = 0.95) -> pd.DataFrame:
         """Return a row for each sample and unit, with its states and what is derived from them.
 
-        Each has a standard error that allows for the parameters' own, and normal limits.
+        Each has a standard error (`_se`) that allows for the parameters' own, and normal limits
+        (`_lower` and `_upper`). The limits are symmetric, so for a positive quantity transform the
+        state's limits instead.
+
+        Args:
+            level: the level of the limits, such as 0.95 for 95%.
         """
         table, z = self._by_unit, normal_quantile(level)
         columns = dict(table.iloc[:, :2].items())
@@ -74,7 +79,15 @@ class LatentFit(ModelFit):
         sample: object | None = None,
         process: bool = True,
     ) -> Any:
-        """Return a list of data sets drawn from one sample's fit: those that `bootstrap` refits."""
+        """Return a list of data sets drawn from one sample's fit: those that `bootstrap` refits.
+
+        Args:
+            replicates: how many data sets to simulate.
+            seed: the random seed. The default draws a new one.
+            sample: the sample's label, which is needed only if there are several.
+            process: draw new states too. False keeps the fitted ones, which vary less than true
+                ones do.
+        """
         row, setup = self._fitted_row(sample), self._drawing(process).setup
         index = np.arange(check_replicates(replicates))
         ids = replicate_ids(resolve_seed(seed), setup.samples[row], index)
@@ -92,10 +105,17 @@ class LatentFit(ModelFit):
         starts: int = 1,
         process: bool = True,
     ) -> Bootstrap:
-        """Run a parametric bootstrap, as `ModelFit.bootstrap` does.
+        """Run a parametric bootstrap: simulate each sample from its fit, and refit.
 
-        It draws new states too. With `process=False` it keeps the fitted ones, which vary less
-        than true ones do.
+        Args:
+            replicates: how many data sets to simulate.
+            seed: the random seed. The default draws a new one.
+            starts: each refit begins at the estimate. More starts also look for other modes.
+            process: draw new states too. False keeps the fitted ones, which vary less than true
+                ones do.
+
+        Returns:
+            The refits. Their `summary()` has each parameter's bias, sd and percentile interval.
         """
         return self._drawing(process).bootstrap(replicates, seed=seed, starts=starts)
 

@@ -33,7 +33,9 @@ MAX_DRAWS = 100_000_000
 class SamplerOptions:
     """How to run the sampler. Every `sample` function and method takes these as keywords.
 
-    Attributes:
+    Some models have other defaults, which their own `sample` states.
+
+    Args:
         chains: how many chains each data set gets.
         draws: how many draws each chain keeps.
         warmup: how many steps each chain first spends on tuning.
@@ -161,6 +163,9 @@ def sample_batch(
         coords: the labels along those axes, as in {"year": range(1990, 2020)}.
         check: warn if the diagnostics are bad.
         **options: `chains`, `draws`, `warmup`, `sampler` and the rest of `SamplerOptions`.
+
+    Returns:
+        A `Posterior`, with a sample for each data set.
     """
     known = [field.name for field in dataclasses.fields(SamplerOptions)]
     for name in options:
@@ -218,9 +223,27 @@ def sample(
     init: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Posterior:
-    """Sample the posterior of the NumPyro model `model(data)`, for one data set.
+    """Sample the posterior of a NumPyro model, for one data set.
 
-    `init` gives one starting value for any of the sites. The rest is as in `sample_batch`.
+    Args:
+        model: a NumPyro model, which is called as `model(data)`.
+        data: an array, or a tuple or dictionary of arrays.
+        init: a starting value for any of the model's sites, by name.
+        **options: `seed`, `dims`, `coords` and `check`, as in `sample_batch`; and `chains`,
+            `draws`, `warmup`, `sampler` and the rest of `SamplerOptions`.
+
+    Returns:
+        A `Posterior`, which holds the draws and their diagnostics.
+
+    Examples:
+        >>> import numpyro
+        >>> import numpyro.distributions as dist
+        >>> def survival(data):
+        ...     S = numpyro.sample("S", dist.Beta(1, 1))
+        ...     numpyro.sample("alive", dist.Binomial(data["tagged"], S), obs=data["alive"])
+        >>> posterior = jaxcc.sample(survival, {"tagged": 200, "alive": 120}, seed=1)
+        >>> print(f"{posterior['S'].mean():.2f}")
+        0.60
     """
     batch = jax.tree.map(
         lambda leaf: np.asarray(leaf)[None], data, is_leaf=lambda x: isinstance(x, list)

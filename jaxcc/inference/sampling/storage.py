@@ -105,7 +105,14 @@ def from_datatree(tree: "xarray.DataTree") -> Posterior:
 
 
 def load_posterior(path: str | os.PathLike[str]) -> Posterior:
-    """Read a posterior that `Posterior.save` wrote."""
+    """Read a posterior that `Posterior.save` wrote.
+
+    Args:
+        path: the netCDF file.
+
+    Returns:
+        The `Posterior`, with its draws and diagnostics. Nothing is sampled again.
+    """
     if "posterior" not in (tree := load_tree(path)):
         raise DataError(f"{path} holds estimates, not a posterior: use jaxcc.load_fit.")
     return from_datatree(tree)

@@ -33,11 +33,15 @@ _USUAL = {"multiple": (0, 0.5, 0.75, 1, 1.25, 1.5)}
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CatchOptions(Analysis):
-    """Each target's `catch` and `fbar` in the advice `year`, and `ssb_next` in the year after.
+    """The advice table, with a row for each `option`.
 
-    All are medians with limits. `ssb` is the advice year's own, and `ssb_change` is from that to
-    `ssb_next`. `risk` is the chance that `ssb_next` is below blim, and `risk_now` that `ssb` is.
-    `reached` is False for a target that cannot be met.
+    - `catch` and `fbar` are those of the advice `year`, and `ssb` is its spawning biomass.
+    - `ssb_next` is the spawning biomass in the year after, and `ssb_change` its relative change
+      from `ssb`. All of these come from medians over the draws, and the amounts have `_lower` and
+      `_upper` limits.
+    - `risk` is the chance that `ssb_next` is below blim, and `risk_now` that `ssb` is.
+    - `reached` is False if no F from 0 to 5 gives the spawning biomass, or if over 5% of the draws
+      cannot take the catch. The row then shows the nearest that can be done.
 
     Attributes:
         yearly: each option's three years, as in a projection's table.
@@ -60,7 +64,11 @@ class CatchOptions(Analysis):
         return self.table[columns].rename(columns=lambda name: name.removeprefix("ssb_next_"))
 
     def plot(self) -> "Figure":
-        """Draw the recent years and each option's forecast, and what each catch leaves."""
+        """Draw the recent years and each option's forecast, and what each catch leaves.
+
+        Returns:
+            A Matplotlib figure.
+        """
         past = self.fit.to_frame(self.level)
         figure = plots.plot_options(
             past, self.table, self.yearly, self.blim, self.level, self.fit._labels

@@ -31,7 +31,16 @@ LongTerm = dict[str, Float[np.ndarray, "draws grid"]]
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ReferencePoints(Analysis):
-    """Each `point`'s mean `F` with its limits, and the long-term `catch`, `ssb` and `risk` there.
+    """Reference points, with a row for each `point`.
+
+    Each has its mean `F` with limits, the share of unfished spawning biomass per recruit (`spr`),
+    and the long-term `catch`, `ssb` and `risk` at that F.
+
+    - At F0.1, yield per recruit rises a tenth as steeply as it does with no fishing.
+    - At Fmax, yield per recruit peaks.
+    - At F40% and its like, spawning biomass per recruit is that share of the unfished.
+    - At Fmsy, the long-term catch is highest.
+    - At Fp05, the spawning biomass is below blim in 5% of years.
 
     Attributes:
         curves: by `F`, the yield per recruit (`ypr`), the share of unfished spawning biomass per
@@ -47,7 +56,11 @@ class ReferencePoints(Analysis):
         return super().brief().drop(columns=["status", *["risk"] * bool(np.isnan(self.blim))])
 
     def plot(self) -> "Figure":
-        """Draw the curves against F, with each point marked, and recruits against spawners."""
+        """Draw the curves against F, with each point marked, and recruits against spawners.
+
+        Returns:
+            A Matplotlib figure.
+        """
         pairs, labels = _pairs(self.fit), self.fit._labels
         figure = plots.plot_reference(self.table, self.curves, pairs, self.blim, self.level, labels)
         return self.fit._marked(figure)
@@ -155,6 +168,9 @@ def reference_points(
 
     Each is a mean F over the model's `fbar` ages. Fmsy gives the highest long-term catch, which is
     the median over draws of the mean catch in the second half of a projection at constant F.
+
+    Fmsy and the risk depend heavily on how recruits follow spawners, so try more than one
+    `recruitment`. F is applied exactly, so the risk is lower than a real fishery's.
 
     Args:
         spr: shares of the unfished spawning biomass per recruit, such as 0.4 for F40%.

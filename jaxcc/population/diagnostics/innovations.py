@@ -31,6 +31,13 @@ _MOST_STATES = 6000
 class Residuals(Analysis):
     """Residuals by `fleet`, `year` and `age`. Under the model they are independent and N(0, 1).
 
+    `to_frame()` has each `residual`, and `tests` looks for four patterns in them:
+
+    - A small `p_year_effects` means that a year's ages are all too high or too low.
+    - A small `p_shift` means that the early years err one way, and the late years the other.
+    - A small `p_serial` means that errors persist from year to year, or alternate.
+    - A small `p_outlier` means that one datum is far from the rest.
+
     Attributes:
         tests: for each fleet, the residuals' `n`, `mean` and `sd`, and a p-value for each pattern.
     """
@@ -44,7 +51,11 @@ class Residuals(Analysis):
         return self.tests["message"]
 
     def plot(self) -> "Figure":
-        """Draw each series' residuals as bubbles by year and age, beside a normal QQ plot."""
+        """Draw each series' residuals as bubbles by year and age, beside a normal QQ plot.
+
+        Returns:
+            A Matplotlib figure.
+        """
         return plots.plot_residuals(self.table, self.fit._labels)
 
 

@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 class Retrospective(Analysis):
     """Mohn's `rho` for each `quantity`, beside the range that the model itself gives.
 
+    A positive rho means that new data keep revising that quantity downwards. Treat one outside
+    `chance_lower` to `chance_upper` as a pattern. One inside does not prove the model right.
+
     Attributes:
         peels: each peel's estimates by year, and their relative change from the whole fit's.
         simulated: rho in each simulation, with a column for each quantity.
@@ -42,7 +45,11 @@ class Retrospective(Analysis):
         return super().brief().dropna(axis=1, how="all")
 
     def plot(self) -> "Figure":
-        """Draw the peels over the whole fit's recent years."""
+        """Draw the peels over the whole fit's recent years.
+
+        Returns:
+            A Matplotlib figure.
+        """
         return plots.plot_peels(self.fit.to_frame(), self.peels, self.table, self.fit._labels)
 
 
@@ -136,8 +143,9 @@ def retrospective(
 
     Args:
         peels: the most years to drop.
-        replicates: how many simulations give the range of rho under the model, or 0 for none. Each
-            costs `peels` refits. The default is 200 for the lognormal model, and 0 for the paper's.
+        replicates: how many simulations give the range of rho under the model, or 0 for none. A 95%
+            range needs at least 39, and each costs `peels` refits. The default is 200 for a
+            `LognormalModel`, and 0 for a `PopulationModel`.
         level: the share of simulations that the range holds.
         seed: their seed.
 

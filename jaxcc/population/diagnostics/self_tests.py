@@ -44,7 +44,11 @@ class SelfTest(Analysis):
         return means.join(last.add_prefix("last_")).join(worst).reset_index()
 
     def plot(self) -> "Figure":
-        """Draw the errors and the coverage by year."""
+        """Draw the errors and the coverage by year.
+
+        Returns:
+            A Matplotlib figure.
+        """
         return plots.plot_self_test(self.table, self.fit._labels)
 
 
@@ -103,10 +107,11 @@ def self_test(
     """Simulate data from the fit, refit them, and compare the refits with their truth.
 
     Args:
-        replicates: how many. The default is 200 for the lognormal model, and 20 for the paper's.
+        replicates: how many data sets to simulate. The default is 200 for a `LognormalModel`, and
+            20 for a `PopulationModel`.
         states: the true history. "drawn" takes a new one that the data allow for each replicate.
-            "fitted" keeps the estimates, which are smoother than a real stock. "new" simulates
-            one from the first year on, which may be quite unlike this stock.
+            "fitted" keeps the estimates, which are smoother than a real stock. "new" simulates one
+            from the first year on, which may be quite unlike this stock.
         seed: the random seed.
         **run: `out`, a folder to save in and resume from; `client`, for Dask; and the rest of
             `Study.run`.
@@ -131,7 +136,12 @@ def cross_test(
 
     Args:
         other: the other model's fit to the same data, from which each refit starts.
-        replicates: as in `self_test`, as are `states`, `seed` and the rest.
+        replicates: how many data sets to simulate. The default is 200 if the other model is a
+            `LognormalModel`, and otherwise 20.
+        states: the true history: "drawn", "fitted" or "new", as in `self_test`.
+        seed: the random seed. The default draws a new one.
+        **run: `out`, a folder to save in and resume from; `client`, for Dask; and the rest of
+            `Study.run`.
 
     Returns:
         The same table as `self_test`, with this fit's history as the truth.

@@ -34,7 +34,11 @@ class LeaveOut(Analysis):
         return self.table.groupby("survey").tail(1)
 
     def plot(self) -> "Figure":
-        """Draw each refit over the whole fit."""
+        """Draw each refit over the whole fit.
+
+        Returns:
+            A Matplotlib figure.
+        """
         return plots.plot_left_out(self.fit.to_frame(), self.table, self.fit._labels)
 
 
@@ -60,7 +64,11 @@ class Jitter(Analysis):
     """Each random start's `nll`, its change from the fit's, and the largest relative changes."""
 
     def plot(self) -> "Figure":
-        """Draw each start's change in likelihood and in spawning biomass."""
+        """Draw each start's change in likelihood and in spawning biomass.
+
+        Returns:
+            A Matplotlib figure.
+        """
         return plots.plot_jitter(self.table)
 
 

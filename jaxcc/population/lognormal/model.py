@@ -26,11 +26,13 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class LognormalModel:
-    """The state-space assessment of Nielsen and Berg (2014), as SAM fits it.
+    """The lognormal state-space assessment of Nielsen and Berg (2014), as SAM fits it.
 
-    Get one from `jaxcc.Assessment.read(folder, model="lognormal").model`.
+    Get one from `jaxcc.Assessment.read(folder, model="lognormal").model`. Log F follows a random
+    walk, log numbers are normal about last year's survivors, and the log catches and indices have
+    normal errors. Zeros are missing data.
 
-    Attributes:
+    Args:
         stock: the catches, surveys and biology.
         settings: which ages share each parameter, and the rest of the TOML model file.
     """
@@ -105,7 +107,12 @@ class LognormalModel:
         return ""
 
     def with_data(self, data: Data) -> "LognormalModel":
-        """Return this model with other values for its `data`, such as a simulation's."""
+        """Return this model with other values for its `data`, such as a simulation's.
+
+        Args:
+            data: arrays with the names and shapes of the model's own `data`. Only NaN marks what is
+                missing.
+        """
         given = estimation.check_data(data, self.data)
         for name, values in given.items():
             if (bad := np.argwhere(~np.isnan(values) & ~((values > 0) & (values < np.inf)))).size:
@@ -124,6 +131,9 @@ class LognormalModel:
         """Return this model with more years, which have the last one's biology and no data yet.
 
         They do not change the fit, so a simulation can fill them in and refit with one program.
+
+        Args:
+            years: how many years to add.
         """
         return LognormalModel(
             self.stock.extended(whole_number("years", years, 1, 500)), self.settings
@@ -167,7 +177,20 @@ class LognormalModel:
         return estimation.estimate(objective, self.data, data, start, max_iterations)
 
     def sample(self, *, seed: int | None = None, **options: Any) -> "PopulationFit":
-        """Sample the posterior of parameters and states. `options` are `SamplerOptions`'s."""
+        """Sample the posterior of the parameters and states together, by MCMC.
+
+        The priors are uniform on each sd, each correlation and each log catchability. A recruitment
+        curve's log slope and log capacity are normal, with an sd of 2, about a rough cohort
+        analysis.
+
+        Args:
+            seed: the random seed. The default draws a new one.
+            **options: `chains`, `draws`, `warmup` and the rest of `SamplerOptions`. Here the
+                default is 300 steps of warm-up and 3,000 draws.
+
+        Returns:
+            The fit, with `to_frame()`, `parameters()`, `check()`, `project()` and `plot()`.
+        """
         from jaxcc.population.lognormal.sampling import sample_lognormal
 
         fit = sample_lognormal(self, seed=seed, **options)
