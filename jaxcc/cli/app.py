@@ -18,6 +18,7 @@ from jaxcc.cli.mortality import mortality
 from jaxcc.cli.multiyear import multiyear
 from jaxcc.cli.options import option
 from jaxcc.cli.read import read
+from jaxcc.cli.record import Remembering
 from jaxcc.cli.report import running, say
 from jaxcc.cli.studies.composition_bias import composition_bias
 from jaxcc.cli.studies.curve_bias import curve_bias
@@ -36,6 +37,7 @@ def _first_line(command: object) -> str:
 
 
 app = typer.Typer(
+    cls=Remembering,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -98,7 +100,7 @@ def example(
     from jaxcc.io.example_stock import example_stock
 
     if stock is not None:
-        with running((), None, None, cache=False):
+        with running((), cache=False):
             say(f"Saved a simulated stock to {example_stock(stock)}")
         return
     sys.stdout.write(EXAMPLE_FILE.read_text(encoding="utf-8"))

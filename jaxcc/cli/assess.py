@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxcc.cli import options as shared
-from jaxcc.cli.assess_tables import TABLES, Asked, Request, pair
+from jaxcc.cli.assess_tables import TABLES, Asked, Request, pair, stock_plots
 from jaxcc.cli.options import Text, numbers, option
-from jaxcc.cli.report import deliver, format_table, note, running, say
+from jaxcc.cli.report import aside, deliver, keep_fact, keep_file, note, running, say, warn_now
 from jaxcc.errors import DataError, confidence_level, listing, unknown
+from jaxcc.io.contents import Blocks, Plot, Titled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,6 +56,7 @@ def assess(
     json: shared.Json = False,
     output: shared.Output = None,
     plot: shared.Plot = None,
+    report: shared.ReportFile = None,
     device: shared.Device = "auto",
     cores: shared.Cores = None,
     cache: shared.Cache = True,
@@ -67,7 +69,11 @@ def assess(
     For advice: jaxcc assess cod --model lognormal --show options --target F=0,0.3
     """
     inputs = [path for path in (source, load, sam_config, asked["against"]) if path is not None]
-    with running(inputs, output, plot, cache=cache, device=device, cores=cores, verbose=verbose):
+    with running(
+        inputs, output, plot, report, title=f"Stock assessment: {source.absolute().name}",
+        json=json, cache=cache, device=device, cores=cores, verbose=verbose,
+    ):  # fmt: skip
+        from jaxcc.io.lowestoft_folder import ROLES
         from jaxcc.io.write import check_destination
         from jaxcc.population.assessment import Assessment
         from jaxcc.runtime.keys import resolve_seed
@@ -95,8 +101,11 @@ def assess(
             sam_config=sam_config,
         )
         inputs = [*inputs, *assessment.stock.paths.values()]
+        for role, path in assessment.stock.paths.items():
+            keep_file(path, ROLES[role.split()[0]].meaning)
         if write_model is not None:
-            if any((save, load, project, check, json, output, plot, request.table != "years")):
+            results = (save, load, project, check, json, output, plot, report)
+            if any(results) or request.table != "years":
                 raise DataError("--write-model runs nothing: ask for results in a second command.")
             if write_model.exists():
                 raise DataError(f"{write_model} exists, and may hold edits: choose another name.")
@@ -124,23 +133,30 @@ def assess(
         else:
             fit = _fit(assessment, "ml" if request.refits else method, search, sampler, seed)
         if fit.message:
-            say(f"Warning: {fit.message}")
+            warn_now(fit.message)
         seed = resolve_seed(getattr(fit, "seed", None) if seed is None else seed)
-        frame, draw = fit.to_frame(level), fit.plot
-        where: dict[str, Any] = {"json": json, "output": output, "plot": plot}
+        keep_fact("Seed of the fit" if load else "Seed", getattr(fit, "seed", None))
+        if check or future is not None:
+            keep_fact("Seed", seed)
+        frame, plots = fit.to_frame(level), stock_plots(fit, level)
+        checks: list[Plot] = []
         try:
             if save is not None:
                 fit.save(save)
                 say(f"Saved the {'posterior' if _is_sampled(fit) else 'fit'} to {save}")
-            _report(fit, check, level, seed, random=check or future is not None)
+            _describe(fit, seed, random=check or future is not None)
+            checks += [_check(fit, level, seed)] if check else []
             if future is not None:
                 projection = fit.project(future, seed=seed)
-                frame, draw = _joined(frame, projection.to_frame(level)), projection.plot
+                frame = _joined(frame, projection.to_frame(level))
+                caption = f"The stock's history and projection, with {level * 100:g}% limits."
+                plots["years"] = Plot(caption, lambda: projection.plot(level))
         finally:
             if request.table == "years":
-                deliver(frame, lambda: _readable(frame, fit, level), lambda: draw(level), **where)
+                deliver(frame, lambda: _readable(frame, fit, level), *plots.values(), *checks)
         if request.table != "years":
-            deliver(*request.make(fit, other, level, seed, quiet=json), **where)
+            rows, readable, drawn = request.make(fit, other, level, seed, quiet=json)
+            deliver(rows, readable, *drawn, *checks)
 
 
 def _refuse(options: dict[str, Any], reason: str) -> None:
@@ -186,7 +202,7 @@ def _joined(past: "pd.DataFrame", future: "pd.DataFrame") -> "pd.DataFrame":
     return pd.concat(parts, ignore_index=True)
 
 
-def _report(fit: Any, check: bool, level: float, seed: int, *, random: bool) -> None:
+def _describe(fit: Any, seed: int, *, random: bool) -> None:
     note(*fit.notes)
     if _is_sampled(fit):
         worst, several = fit.diagnostics().iloc[0], "form_probability" in fit.posterior.draws
@@ -203,15 +219,20 @@ def _report(fit: Any, check: bool, level: float, seed: int, *, random: bool) -> 
     if several:
         forms = ", ".join(f"{row.form} {row.probability:.2f}" for row in fit.forms().itertuples())
         say(f"Probabilities of the stock-recruitment forms: {forms}.")
-    if check:
-        found = fit.check(seed=seed).summary(level)
-        table = format_table(found.drop(columns="message"), found.columns[2:].tolist())
-        title = "Posterior predictive check" if _is_sampled(fit) else "Predictive check"
-        say(f"{title} (a p_value near 0 is a misfit):", *table.splitlines())
-        say(*filter(None, found["message"]))
 
 
-def _readable(frame: "pd.DataFrame", fit: "StockFit", level: float) -> str:
+def _check(fit: Any, level: float, seed: int) -> Plot:
+    """Print a predictive check, and return its plot."""
+    check = fit.check(seed=seed)
+    found = check.summary(level)
+    name = "Posterior predictive check" if _is_sampled(fit) else "Predictive check"
+    title = f"{name} (a p_value near 0 is a misfit):"
+    aside(Titled(title, found.drop(columns="message"), found.columns[2:].tolist()))
+    say(*filter(None, found["message"]))
+    return Plot(f"{name}: the data over new data from the fit.", lambda: check.plot(level))
+
+
+def _readable(frame: "pd.DataFrame", fit: "StockFit", level: float) -> Blocks:
     names = ("ssb", "fbar", "recruits", "catch")[: 3 + ("projected" in frame)]
     columns = [f"{name}{end}" for name in names for end in ("", "_lower", "_upper")]
     table = frame[["year", *columns, *(["projected"] if "projected" in frame else [])]]
@@ -219,11 +240,8 @@ def _readable(frame: "pd.DataFrame", fit: "StockFit", level: float) -> str:
     table = table.assign(**{name: table[name].round().astype("int64") for name in large})
     labels = fit._labels
     units = f"{labels.biomass} and {labels.numbers}" if labels.biomass else "the files' units"
-    lines = [
-        frame["message"].iloc[0],
+    title = (
         f"{'Posterior medians' if _is_sampled(fit) else 'Estimates'} and {level * 100:g}% "
-        f"intervals, in {units}",
-        f"{labels.title('fbar')}. {labels.title('recruits')}.",
-        format_table(table, columns[3:6]),
-    ]
-    return "\n".join(filter(None, lines))
+        f"intervals, in {units}\n{labels.title('fbar')}. {labels.title('recruits')}."
+    )
+    return list(filter(None, [frame["message"].iloc[0], Titled(title, table, columns[3:6])]))

@@ -1,5 +1,6 @@
 """The tables that `jaxcc assess --show` makes from a fit, and the options that each takes."""
 
+import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -7,14 +8,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxcc.cli.groups import Group
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import format_table, say, with_flags
+from jaxcc.cli.report import keep_fact, say, with_flags
 from jaxcc.errors import DataError, listing, unknown, warn, whole_number
+from jaxcc.io.contents import Blocks, Plot, Titled
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Whole = int | None
-Shown = tuple["pd.DataFrame", Callable[[], str], Callable[[], Any]]
+Shown = tuple["pd.DataFrame", Callable[[], Blocks], list[Plot]]
 
 _FUTURE = ("blim", "average", "recruitment", "recruit_years", "replicates")
 # Each table's own options.
@@ -34,6 +36,13 @@ TABLES: dict[str, tuple[str, ...]] = {
     "cross-test": ("replicates", "states", "against"),
     "reference-points": ("spr", *_FUTURE),
     "options": ("target", "interim", "interim_year", *_FUTURE),
+}
+# The tables that are read straight from a fit.
+_PLAIN = {
+    "parameters": "Parameters",
+    "ages": "Numbers and fishing mortality at age",
+    "selectivity": "Selectivity",
+    "fitted": "Observed and fitted values",
 }
 _FROM_DRAWS = (
     "years",
@@ -160,14 +169,16 @@ class Request:
         return assessment.read(self.against, tuple(assessment.settings["fbar"])).model
 
     def make(self, fit: Any, other: Any, level: float, seed: int, *, quiet: bool) -> Shown:
-        """Return the rows, their text and their plot. If `quiet`, the remarks go to stderr."""
-        if self.table in ("parameters", "ages", "selectivity", "fitted"):
-            frame, draw = self._plain(fit, level)
-            return (
-                frame,
-                lambda: _text(frame.drop(columns=["status", "message"], errors="ignore")),
-                draw,
+        """Return the rows, their layout and plots. If `quiet`, the remarks go to stderr."""
+        if self.table in _PLAIN:
+            frame = self._plain(fit, level)
+            plots = stock_plots(fit, level, {self.table: frame})
+            own = plots.pop(self.table if self.table in plots else "years")
+            title = _PLAIN[self.table] + f", with {level * 100:g}% limits" * (
+                self.table != "fitted"
             )
+            shown = frame.drop(columns=["status", "message"], errors="ignore")
+            return frame, lambda: [_titled(title, shown, False)], [own, *plots.values()]
         result = self._analyse(fit, other, level, seed)
         frame, brief, title = result.to_frame(), result.brief(), result.title
         if self.table == "peels":
@@ -175,17 +186,15 @@ class Request:
             brief = frame.groupby("peel").tail(1)
         if quiet:
             say(*result.remarks())
-        lines = [fit.message, title, _text(brief), *map(with_flags, result.remarks())]
-        return frame, lambda: "\n".join(filter(None, lines)), result.plot
+        keep_fact("Seed", result.seed)
+        lines = [fit.message, _titled(title, brief, True), *map(with_flags, result.remarks())]
+        drawn = [Plot.of(result.plot), *stock_plots(fit, level).values()]
+        return frame, lambda: list(filter(None, lines)), drawn
 
-    def _plain(self, fit: Any, level: float) -> tuple["pd.DataFrame", Callable[[], Any]]:
-        if self.table == "parameters":
-            return fit.parameters(level), lambda: fit.plot(level)
-        if self.table == "ages":
-            return fit.at_age(level), lambda: fit.plot_at_age(level)
-        if self.table == "selectivity":
-            return fit.selectivity(level), lambda: fit.plot_selectivity(level)
-        return fit.fitted(**self.options), lambda: fit.plot_fitted(**self.options)
+    def _plain(self, fit: Any, level: float) -> Any:
+        if self.table == "fitted":
+            return fit.fitted(**self.options)
+        return getattr(fit, "at_age" if self.table == "ages" else self.table)(level)
 
     def _analyse(self, fit: Any, other: Any, level: float, seed: int) -> Any:
         options = self.options | {"seed": seed}
@@ -207,8 +216,43 @@ class Request:
         return methods.get(self.table, fit.retrospective)(level=level, **options)
 
 
-def _text(frame: "pd.DataFrame") -> str:
+def stock_plots(
+    fit: Any, level: float, made: dict[str, "pd.DataFrame"] | None = None
+) -> dict[str, Plot]:
+    """Return a fit's main plots, by their tables. No table is computed twice, or if `made`."""
+    from jaxcc.population import age_plots
+
+    tables, labels, limits = made or {}, fit._labels, f"with {level * 100:g}% limits."
+
+    @functools.cache
+    def table(name: str) -> Any:
+        if name in tables:
+            return tables[name]
+        if name == "selectivity":
+            return table("ages")
+        return fit.fitted() if name == "fitted" else fit.at_age(level)
+
+    return {
+        "years": Plot(
+            f"The history of the stock and its fishery, {limits}", lambda: fit.plot(level)
+        ),
+        "fitted": Plot(
+            "The catches and surveys (points) and their fitted values (lines).",
+            lambda: fit._marked(age_plots.plot_fitted(table("fitted"), fit.model._sources, labels)),
+        ),
+        "selectivity": Plot(
+            f"Each year's selectivity, and the last year's {limits}",
+            lambda: fit._marked(age_plots.plot_selectivity(table("selectivity"), level, labels)),
+        ),
+        "ages": Plot(
+            f"Numbers (N) and fishing mortality (F) at each age, {limits}",
+            lambda: fit._marked(age_plots.plot_at_age(table("ages"), level, labels)),
+        ),
+    }
+
+
+def _titled(title: str, frame: "pd.DataFrame", announced: bool) -> Titled:
     if "N" in frame:
         frame = frame.filter(regex="^(?!selectivity_)")
     exact = [] if "parameter" in frame else [x for x in frame if _THREE_PLACES.fullmatch(str(x))]
-    return format_table(frame, exact)  # type: ignore[arg-type]
+    return Titled(title, frame, exact, announced)  # type: ignore[arg-type]

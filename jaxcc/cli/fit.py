@@ -1,15 +1,15 @@
 """`jaxcc fit`: compositional catch curves."""
 
 import warnings
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.fit_intervals import with_bootstrap, with_limits, with_posterior, with_profile
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import deliver, format_table, note, running
+from jaxcc.cli.report import deliver, keep_fact, note, running
 from jaxcc.cli.survival import explain_the_rest
 from jaxcc.errors import DataError, confidence_level, whole_number
+from jaxcc.io.contents import Blocks, Plot, Titled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,14 +83,14 @@ def fit(
     max_iterations: Annotated[int, option("The most steps from each start.", "N")] = 200,
     *,
     reading: shared.AgeTable,
-    report: shared.Report,
+    outputs: shared.Outputs,
     machine: shared.Machine,
 ) -> None:
     """Fit compositional catch curves to each sample, and rank the cases.
 
     For example: jaxcc fit ages.csv --first-age 4 --full-selectivity-age 12 --anomalies 11,19
     """
-    with running(file, report["output"], report["plot"], **machine):
+    with running(file, title="Catch curves", **outputs, **machine):
         from jaxcc.catchcurve.model import CatchCurve
         from jaxcc.inference.assumptions import CONTRADICTION, warn_of_contradictions
         from jaxcc.inference.comparison import compare
@@ -125,13 +125,16 @@ def fit(
             raise DataError(f"No sample can be fitted. {frame['message'].iloc[0]}")
         note(*ranking.notes)
         seed = resolve_seed(seed)
+        if posterior or bootstrap is not None:
+            keep_fact("Seed", seed)
         if profile:
             frame = with_profile(frame, ranking, level)
         if bootstrap is not None:
             frame = with_bootstrap(
                 frame, ranking, whole_number("--bootstrap", bootstrap, 2), seed, level
             )
-        draw: Callable[[], Any] = ranking.plot
+        caption = "Observed proportions at age and the fitted curves, beside their cumulative sums."
+        plots = [Plot(caption, ranking.plot)]
         if posterior:
             run = {
                 "chains": chains,
@@ -139,8 +142,9 @@ def fit(
                 "warmup": warmup,
                 "target_accept": target_accept,
             }
-            frame, draw = with_posterior(frame, ranking, level, seed, run)
-        deliver(frame, lambda: _readable(frame, level), draw, **report)
+            frame, drawn = with_posterior(frame, ranking, level, seed, run)
+            plots.insert(0, drawn)
+        deliver(frame, lambda: _readable(frame, level), *plots)
         names = frame["sample"] + " case " + frame["case"].astype(str)
         # A case that lost the ranking is expected to fit badly.
         best = (frame["rank"] == 1).fillna(False).to_numpy(bool)
@@ -170,7 +174,7 @@ def _limits(names: list[str], fix: Texts, bound: Texts) -> dict[str, dict[str, A
     return result
 
 
-def _readable(frame: "pd.DataFrame", level: float) -> str:
+def _readable(frame: "pd.DataFrame", level: float) -> Blocks:
     """Lay out the rows as two tables that fit a terminal: Z and the ranking, then the rest."""
     ranked = frame["model"].nunique() > 1
     keys = ["sample", "case", *(["likelihood"] if frame["likelihood"].nunique() > 1 else [])]
@@ -190,9 +194,9 @@ def _readable(frame: "pd.DataFrame", level: float) -> str:
     title = f"{' and '.join(frame['likelihood'].unique()).capitalize()} catch curves"
     title += f", with {level * 100:g}% {'bootstrap ' * ('Z_bias' in frame)}limits"
     title += f", best first by {' or '.join(frame['ranked_by'].unique())}" if ranked else ""
-    tables = [title, format_table(frame[main], ("nll", "aic", "aicc", "weight"))]
+    tables: Blocks = [Titled(title, frame[main], ("nll", "aic", "aicc", "weight"))]
     if others:
-        tables += ["", format_table(frame[[*keys, *others]])]
+        tables += ["", Titled("The other parameters", frame[[*keys, *others]], announced=False)]
     if "posterior_status" in frame:
         found = {
             c: c.replace("posterior_", "") for c in frame.columns if c.startswith("Z_posterior_")
@@ -201,5 +205,5 @@ def _readable(frame: "pd.DataFrame", level: float) -> str:
             c: c.replace("posterior_", "")
             for c in ("r_hat", "ess_bulk", "divergences", "posterior_status")
         }
-        tables += ["", "Posterior", format_table(frame[[*keys, *found]].rename(columns=found))]
-    return "\n".join(tables)
+        tables += ["", Titled("Posterior", frame[[*keys, *found]].rename(columns=found))]
+    return tables

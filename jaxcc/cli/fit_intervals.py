@@ -1,10 +1,10 @@
 """The columns that `jaxcc fit` adds for --level, --profile, --bootstrap and --posterior."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from jaxcc.cli.report import say
 from jaxcc.errors import listing
+from jaxcc.io.contents import Plot
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,7 +80,7 @@ def with_bootstrap(
 
 def with_posterior(
     frame: "pd.DataFrame", ranking: "Comparison", level: float, seed: int, run: dict[str, Any]
-) -> tuple["pd.DataFrame", Callable[[], Any]]:
+) -> tuple["pd.DataFrame", Plot]:
     """Add each parameter's posterior summary and the diagnostics. Also returns how to plot it."""
     from jaxcc.inference.sampling.bounded import sample_setup
     from jaxcc.inference.sampling.posterior import plot_posteriors
@@ -108,14 +108,20 @@ def with_posterior(
             )
             parts.append(part.assign(**columns, model=j).reset_index())
 
-    def draw() -> Any:
-        only = ranking.fits[0]
-        if len(ranking.fits) == len(only) == 1:
-            return posteriors[ranking.names[0]].plot(
+    only = ranking.fits[0]
+    if len(ranking.fits) == len(only) == 1:
+        plot = Plot(
+            "The posterior draws of the parameters, alone and in pairs. Triangles mark any "
+            "maximum-likelihood estimates.",
+            lambda: posteriors[ranking.names[0]].plot(
                 marks=only.parameters() if only.solution.ok[0] else {}
-            )
-        return plot_posteriors(
-            posteriors if len(posteriors) > 1 else next(iter(posteriors.values())), "Z", level
+            ),
         )
-
-    return _attach(frame, parts).astype({"divergences": "Int64"}).assign(seed=seed), draw
+    else:
+        plot = Plot(
+            f"The posterior of Z. The whiskers span {level * 100:g}% of the draws.",
+            lambda: plot_posteriors(
+                posteriors if len(posteriors) > 1 else next(iter(posteriors.values())), "Z", level
+            ),
+        )
+    return _attach(frame, parts).astype({"divergences": "Int64"}).assign(seed=seed), plot

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from jaxcc.cli import logit_options as both
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import deliver, format_table, note, running, say
+from jaxcc.cli.report import deliver, keep_fact, keep_readings, note, running, say
 from jaxcc.errors import DataError, confidence_level, unknown, warn
+from jaxcc.io.contents import Plot, Titled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 _APPLIED = ("ages", "length-at-age")
 _TABLES = (*both.TABLES, *_APPLIED)
 _CLASSIC = ("proportions", "raw", "summary", *_APPLIED)
+_KEY = "The key: the proportion of each age among fish of each length."
 _NO_LENGTHS = "An age composition needs lengths to apply the key to: give --lengths."
 
 
@@ -88,15 +90,16 @@ def key(
     count_column: both.CountColumn = None,
     missing: shared.Missing = "error",
     file_format: shared.FileFormat,
-    report: shared.Report,
+    outputs: shared.Outputs,
     machine: shared.Machine,
 ) -> None:
     """Fit an age-length key, and optionally turn lengths into ages with it.
 
     For example: jaxcc key aged.csv --formula "length + area" --plus-age 8 --lengths hauls.csv
     """
-    inputs = [file, Path(weights), *filter(None, (lengths, assign))]
-    with running(inputs, report["output"], report["plot"], **machine):
+    inputs = [file, *filter(None, (lengths, assign))]
+    inputs += [] if weights in ("mean", "total") else [Path(weights)]
+    with running(inputs, title="Age-length key", **outputs, **machine):
         from jaxcc.logits.classic import ClassicKey
         from jaxcc.logits.key import AgeLengthKey
         from jaxcc.logits.table import open_table
@@ -150,7 +153,7 @@ def key(
             model = AgeLengthKey(formula, plus_age=plus_age, by=own, **options)
             fit = model.fit(table, max_iterations=max_iterations, **columns)
         fit, tests = both.examine(fit, **testing)
-        printed = show == "proportions" and not (report["json"] or assign)
+        printed = show == "proportions" and not (outputs["json"] or assign)
         both.mention(tests, show == "tests" or printed)
         fixed = assignments(at, "--at", "laboratory=A")
         if (lengths or assign) and any(len(values) > 1 for values in fixed.values()):
@@ -168,10 +171,9 @@ def key(
             fish = assign_ages(assign, fit, assignment, seed=seed, at=chosen, **reading)
             note(*fish.attrs["notes"])
             say(f"{fish['age_assigned'].sum():,} ages were assigned, seed {fish.attrs['seed']}.")
-            deliver(
-                fish, lambda: _assigned(fish, fit, report["output"] is not None),
-                fit.plot, **report,
-            )  # fmt: skip
+            keep_fact("Seed", fish.attrs["seed"])
+            saved = outputs["output"] is not None
+            deliver(fish, lambda: [_assigned(fish, fit, saved)], Plot(_KEY, fit.plot))
         elif lengths is not None:
             from jaxcc.logits.composition import age_composition
 
@@ -188,12 +190,22 @@ def key(
                 at=chosen, bootstrap=bootstrap, overdispersion=overdispersion, seed=seed,
                 level=level, **reading,
             )  # fmt: skip
+            keep_readings(ages)
+            keep_fact("Seed", ages.seed)
             note(*ages.notes)
             if ages.seed is not None:
                 say(f"The bootstrap used the seed {ages.seed}.")
             frame = _for_catch_curves(ages) if show == "ages" else ages.length_at_age()
-            picture = ages.plot if show == "ages" else ages.plot_length_at_age
-            deliver(frame, lambda: format_table(frame), picture, **report)
+            limits = f"with {level * 100:g}% limits"
+            title = "Proportions and numbers at age" if show == "ages" else "Lengths at each age"
+            plots = [
+                Plot(f"The proportions at age, {limits}.", ages.plot),
+                Plot("The length distribution of each age.", ages.plot_length_at_age),
+            ]
+            deliver(
+                frame, lambda: [Titled(f"{title}, {limits}", frame, announced=False)],
+                *(plots if show == "ages" else plots[::-1]), Plot(_KEY, fit.plot),
+            )  # fmt: skip
         elif show == "proportions":
             from jaxcc.logits.plots import plot_key
 
@@ -205,18 +217,18 @@ def key(
             frame["plus_group"] = fit.samples.plus_group & (frame["age"] == frame["age"].max())
             body = functools.partial(_wide, fit, frame)
             deliver(
-                frame, body if classic else lambda: both.overview(fit, tests, body()),
-                lambda: plot_key(fit, frame), **report,
+                frame, lambda: [body()] if classic else both.overview(fit, tests, body()),
+                Plot(_KEY, lambda: plot_key(fit, frame)),
             )  # fmt: skip
         else:
             frame = both.other_table(fit, show, tests, variance, level)
-            if show == "conditional" and own and report["plot"]:
+            if show == "conditional" and own and outputs["plot"]:
                 raise DataError("That plot shows one key: choose it with --where in place of --by.")
-            draw = fit.plot_conditional if show == "conditional" and not own else fit.plot
-            deliver(
-                frame, lambda: both.plain_table(frame),
-                lambda: draw(variance=variance, level=level), **report,
-            )  # fmt: skip
+            plots = [Plot(_KEY, lambda: fit.plot(variance=variance, level=level))]
+            if show == "conditional" and not own:
+                draw = functools.partial(fit.plot_conditional, variance=variance, level=level)
+                plots.insert(0, Plot("The probability of an age, given that age or older.", draw))
+            deliver(frame, lambda: [both.titled(show, frame)], *plots)
 
 
 def _refuse(option: str, **others: Any) -> None:
@@ -294,16 +306,18 @@ def _refitted(
     return frame
 
 
-def _assigned(fish: "pd.DataFrame", fit: Any, saved: bool) -> str:
+def _assigned(fish: "pd.DataFrame", fit: Any, saved: bool) -> Titled:
     """Lay out the fish, or count their ages if the fish themselves went to a file."""
     from jaxcc.data.labels import label
 
     if not saved:
-        return format_table(fish.astype(object).map(label, na_action="ignore"))
+        labelled = fish.astype(object).map(label, na_action="ignore")
+        return Titled("The fish and their ages", labelled, announced=False)
     ages = fish.loc[fish["age_assigned"], fish.attrs["age_column"]].astype(int)
     counts = ages.value_counts().reindex(fit.samples.classes.astype(int), fill_value=0)
     table = counts.reset_index(drop=True).to_frame("assigned")
-    return format_table(table.assign(age=fit.class_labels)[["age", "assigned"]])
+    table = table.assign(age=fit.class_labels)[["age", "assigned"]]
+    return Titled("The fish assigned to each age", table, announced=False)
 
 
 def _reading(items: Texts, aged: bool) -> dict[str, Any]:
@@ -336,10 +350,10 @@ def _for_catch_curves(ages: Any) -> "pd.DataFrame":
     return frame
 
 
-def _wide(fit: Any, frame: "pd.DataFrame") -> str:
+def _wide(fit: Any, frame: "pd.DataFrame") -> Titled:
     """Lay out a key with a row for each length and a column for each age."""
     labels = fit.class_labels
     rows = frame[[*fit.strata, "length", "fish"]].iloc[:: len(labels)]
     shares = frame["proportion"].to_numpy().reshape(-1, len(labels))
-    table = format_table(rows.assign(**dict(zip(labels, shares.T, strict=True))), labels)
-    return f"Proportions at age (--json and --output add their limits)\n{table}"
+    table = rows.assign(**dict(zip(labels, shares.T, strict=True)))
+    return Titled("Proportions at age (--json and --output add their limits)", table, labels)

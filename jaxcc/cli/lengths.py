@@ -1,12 +1,13 @@
 """`jaxcc lengths`: smooth length distributions."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from jaxcc.cli import logit_options as both
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import option
-from jaxcc.cli.report import deliver, format_table, running
+from jaxcc.cli.report import deliver, running
 from jaxcc.errors import confidence_level
+from jaxcc.io.contents import Blocks, Plot, Titled
 
 
 def lengths(
@@ -34,14 +35,14 @@ def lengths(
     count_column: both.CountColumn = None,
     missing: shared.Missing = "error",
     file_format: shared.FileFormat,
-    report: shared.Report,
+    outputs: shared.Outputs,
     machine: shared.Machine,
 ) -> None:
     """Smooth length distributions by stratum, and test whether strata may be pooled.
 
     For example: jaxcc lengths hauls.csv --formula "poly(length, 5) * area" --unit haul --pool area
     """
-    with running(file, report["output"], report["plot"], **machine):
+    with running(file, title="Length distributions", **outputs, **machine):
         from jaxcc.logits.lengths import LengthModel
 
         confidence_level(level)
@@ -64,22 +65,26 @@ def lengths(
         else:
             frame = both.other_table(fit, show, tests, variance, level)
 
-        def readable() -> str:
+        def readable() -> Blocks:
             if show != "proportions":
-                return both.plain_table(frame)
-            shown = ["proportion", "se", "lower", "upper", "observed"]
-            rows = format_table(frame[[*fit.cells(), "length", *shown]])
+                return [both.titled(show, frame)]
+            shown = [*fit.cells(), "length", "proportion", "se", "lower", "upper", "observed"]
             method = "bootstrap" if refits else fit._variance(variance)
-            return both.overview(
-                fit, tests, f"Proportions, {level * 100:g}% {method} limits\n{rows}"
+            title = f"Proportions, {level * 100:g}% {method} limits"
+            return both.overview(fit, tests, Titled(title, frame[shown]))
+
+        limits = f"with {level * 100:g}% limits."
+        plots = [
+            Plot(
+                f"The smooth length distributions over the observed ones, {limits}",
+                lambda: refits.plot(level) if refits else fit.plot(variance, level),
             )
+        ]
+        if show == "raw":
+            plots.insert(0, Plot(f"The raw proportions, {limits}", lambda: fit.plot_raw(level)))
+        elif show == "conditional":
+            caption = f"The probability of each length, given that length or longer, {limits}"
+            plots.insert(0, Plot(caption, lambda: fit.plot_conditional(variance, level)))
 
-        def draw() -> Any:
-            if show == "raw":
-                return fit.plot_raw(level)
-            if show == "conditional":
-                return fit.plot_conditional(variance, level)
-            return refits.plot(level) if refits else fit.plot(variance, level)
-
-        both.mention(tests, show == "tests" or (show == "proportions" and not report["json"]))
-        deliver(frame, readable, draw, **report)
+        both.mention(tests, show == "tests" or (show == "proportions" and not outputs["json"]))
+        deliver(frame, readable, *plots)

@@ -12,8 +12,18 @@ from jaxcc.cli import options as shared
 from jaxcc.cli.likelihoods_messages import explain_rows, tell_notes
 from jaxcc.cli.likelihoods_tables import readable
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import deliver, note, running, say
+from jaxcc.cli.report import (
+    deliver,
+    keep_fact,
+    keep_file,
+    keep_notes,
+    keep_readings,
+    note,
+    running,
+    say,
+)
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
+from jaxcc.io.contents import Plot
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,8 +105,8 @@ def likelihoods(
     plots: Annotated[
         Text,
         option(
-            "What --plot draws: summed, means, years, bubbles, residuals or all. Default: means "
-            "for tuning; otherwise all in a PDF, and residuals in an image.",
+            "What --plot and --report draw: summed, means, years, bubbles, residuals or all. "
+            "Default: means for tuning; otherwise all, but only residuals in an image.",
             "A,B",
         ),
     ] = None,
@@ -137,7 +147,7 @@ def likelihoods(
     sample_size: shared.SampleSize = None,
     *,
     file_format: shared.FileFormat,
-    report: shared.Report,
+    outputs: shared.Outputs,
     machine: shared.Machine,
 ) -> None:
     """Rank likelihoods for an assessment's compositions, with weights and residuals.
@@ -146,8 +156,9 @@ def likelihoods(
     """
     sizes_file = Path(sample_sizes) if sample_sizes else None
     inputs = [path for path in (file, covariance, expected, sizes_file) if path is not None]
-    with running(inputs, report["output"], report["plot"], **machine):
+    with running(inputs, title="Composition likelihoods and weights", **outputs, **machine):
         from jaxcc.data.zeros import Zeros
+        from jaxcc.inference.reportable import PAGES
         from jaxcc.runtime.keys import resolve_seed
         from jaxcc.weighting import pages, selection
         from jaxcc.weighting.example import example_table
@@ -161,6 +172,8 @@ def likelihoods(
         if example == (file is not None):
             raise DataError("Give either a FILE, or --example for a simulated table to try.")
         if file is None:
+            if outputs["report"] is not None:
+                raise DataError("--example analyses nothing: ask for --report in a second command.")
             say("Simulated data, not a real stock.")
             print(example_table().to_csv(index=False, lineterminator="\n"), end="")
             return
@@ -170,11 +183,16 @@ def likelihoods(
             raise DataError("--constants belongs with --show sensitivity. For one, use --constant.")
         if (control_rows is not None or tune_by != "francis") and show != "tuning":
             raise DataError("--control-rows and --tune-by belong with --show tuning: add that.")
-        saved = [path.resolve() for path in (report["output"], report["plot"]) if path is not None]
+        saved = [path.resolve() for path in outputs.values() if isinstance(path, Path)]
         if control_rows is not None and control_rows.resolve() in saved:
             raise DataError(f"{control_rows} is named for two results: give each its own file.")
-        kinds = pages.resolve_plots(_plots(plots, show, report["plot"]))
-        if check_seasons(seasons) == "apart" and not (show == "tuning" or "means" in kinds):
+        if plots is not None and outputs["plot"] is None and outputs["report"] is None:
+            raise DataError("--plots chooses what --plot FILE draws: name the file too.")
+        kinds = pages.resolve_plots(_plots(plots, show, outputs["plot"]))
+        reported = pages.resolve_plots(_plots(plots, show, outputs["report"]))
+        if check_seasons(seasons) == "apart" and not (
+            show == "tuning" or "means" in kinds + reported
+        ):
             raise DataError("--seasons belongs with --show tuning or --plots means: add one.")
         tell_seed = say if seed is None else note
         seed, level = resolve_seed(seed), confidence_level(level)
@@ -191,6 +209,7 @@ def likelihoods(
             file, expected, sample_sizes, matrix_layout, sample_size, bin_column=bin_column,
             where=wanted or None, **file_format,
         )  # fmt: skip
+        keep_readings(data)
         note(*data.reading.notes[:1] if data.reading else data.notes)
         partial = dataset or sample or {key.lower() for key in wanted} - {"fleet"}
         if show == "tuning" and partial and data[0].origin:
@@ -229,39 +248,45 @@ def likelihoods(
             ),
         }
         frame = tables[show]()
-        sizes = None if report["json"] or show != "fits" else tables["sample-sizes"]()
+        readers = not outputs["json"] or outputs["report"] is not None
+        sizes = tables["sample-sizes"]() if readers and show == "fits" else None
         diagnosed = show in ("residuals", "correlations", "pairs") or {"bubbles", "residuals"} & {
             *kinds
         }
         seen = [*sets, *(law.data for law in laws())] if diagnosed else sets
         notes = [*(fitted[0].notes if fitted else ()), *sets.notes, *notes_of(seen)]
         tell_notes(notes, data)
-        unplotted: dict[str, Any] = {**report, "plot": None}  # pages are saved here instead
+        figures = functools.partial(
+            pages.pages, sets, laws, seed=seed, omit_bin=omit_bin, seasons=seasons, level=level
+        )
+
+        def drawn(kind: str) -> Any:
+            if kind in ("bubbles", "residuals"):
+                keep_notes(*notes_of(law.data for law in laws()))
+            return figures(kind)
+
         try:
             if control_rows is not None:
                 save_control_rows(frame, control_rows)
                 say(f"Saved the rows for the control file to {control_rows}")
-            if report["plot"] is not None:
-                figures = functools.partial(
-                    pages.pages, sets, laws, kinds, seed=seed, omit_bin=omit_bin, seasons=seasons,
-                    level=level,
-                )  # fmt: skip
-                _save_plots(figures, report["plot"], inputs)
+            if outputs["plot"] is not None:
+                _save_plots(functools.partial(figures, kinds), outputs["plot"], inputs)
         finally:  # a file that cannot be written loses no result
-            deliver(frame, lambda: readable(show, frame, sizes), lambda: None, **unplotted)
+            each_kind = (Plot(PAGES[kind], functools.partial(drawn, kind)) for kind in reported)
+            keep_fact("Seed", seed)
+            deliver(frame, lambda: readable(show, frame, sizes), *each_kind, paged=True)
         explained = frame if "message" in frame else fitted[0].to_frame() if fitted else None
         explain_rows(explained, sizes)
-        if report["plot"] is not None or sizes is not None or "seed" in frame:
+        if outputs["plot"] is not None or sizes is not None or "seed" in frame:
             tell_seed(f"Simulations and resampling used the seed {seed}.")
 
 
 def _plots(given: Text, show: str, path: Path | None) -> list[str]:
     """Return the kinds of plot that were asked for, or that suit the table and the file."""
     if path is None:
-        if given is not None:
-            raise DataError("--plots chooses what --plot FILE draws: name the file too.")
         return []
-    usual = "means" if show == "tuning" else "all" if path.suffix.lower() == ".pdf" else "residuals"
+    image = path.suffix.lower() in (".png", ".svg")
+    usual = "means" if show == "tuning" else "residuals" if image else "all"
     return [usual if given is None else given]
 
 
@@ -277,6 +302,19 @@ def _save_plots(figures: Any, path: Path, inputs: list[Path]) -> None:
     say(f"Saved the plot to {path}{more}")
 
 
+def keep_model_files(source: Path) -> None:
+    """Put in the report the files of a Stock Synthesis model, which are found and not named."""
+    from jaxcc.io.stock_synthesis_folder import find_comp_report
+
+    found = Path(find_comp_report(source))
+    keep_file(found)
+    if "compreport" in found.name.lower() and found.is_file():
+        own = found.name.lower().replace("compreport", "report").partition(".sso")[0]
+        for path in sorted(found.parent.iterdir()):
+            if path.name.lower().startswith((f"{own}.sso", "report.sso")):
+                keep_file(path)
+
+
 def _load(
     file: Path, expected: Path | None, sizes: Text, layout: Text, size: float | None, **options: Any
 ) -> "CompositionSets":
@@ -288,6 +326,7 @@ def _load(
     if expected is None:
         if sizes is not None or layout is not None:
             raise DataError("--sample-sizes and --matrix-layout belong with --expected: add that.")
+        keep_model_files(file)
         return read_composition_sets(file, sample_size=size, **options)
     if sizes is not None and size is not None:
         raise DataError("Give either --sample-sizes or --sample-size, not both.")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from jaxcc.cli.report import explain, note
+from jaxcc.cli.report import explain, keep_notes, note
 from jaxcc.errors import warn
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ def tell_notes(notes: Iterable[str], data: "CompositionSets") -> None:
     # A long table's own notes are routine in every command.
     usual = () if data[0].origin else data.notes
     found = [text for text in dict.fromkeys(notes) if not text.startswith("Read ")]
+    keep_notes(*found)
     routine = dict.fromkeys(text for text in found if text in usual or _ROUTINE.search(text))
     for group, tell in (([*routine], note), ([x for x in found if x not in routine], warn)):
         for text in group[:_MOST_NOTES]:

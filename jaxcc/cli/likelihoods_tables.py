@@ -2,27 +2,34 @@
 
 from typing import TYPE_CHECKING
 
-from jaxcc.cli.report import format_table, printable
+from jaxcc.cli.report import printable
 from jaxcc.errors import listing
+from jaxcc.io.contents import Blocks, Titled, Verbatim
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _DECIMALS = ("nll", "aic", "delta_aic", "weight")
+_TITLES = {
+    "residuals": "Residuals",
+    "correlations": "Correlations of the residuals, by lag",
+    "pairs": "Correlations of the residuals, by pair of bins",
+}
 
 
-def readable(table: str, frame: "pd.DataFrame", sizes: "pd.DataFrame | None") -> str:
+def readable(table: str, frame: "pd.DataFrame", sizes: "pd.DataFrame | None") -> Blocks:
     """Lay out one of the command's tables. The fits are followed by the sample sizes."""
     if table == "fits" and sizes is not None:
-        return f"{_fits(frame, sizes)}\n\n{_sample_sizes(sizes)}"
+        return [*_fits(frame, sizes), *_sample_sizes(sizes)]
     layouts = {"sample-sizes": _sample_sizes, "tuning": _tuning, "sensitivity": _sensitivity}
     if table in layouts:
         return layouts[table](frame)
-    return format_table(frame.drop(columns=["seed", "note"], errors="ignore"))
+    shown = frame.drop(columns=["seed", "note"], errors="ignore")
+    return [Titled(_TITLES[table], shown, announced=False)]
 
 
-def _shown(frame: "pd.DataFrame", headers: dict[str, str]) -> str:
-    return format_table(frame[[key for key in headers if key in frame]].rename(columns=headers))
+def _shown(frame: "pd.DataFrame", headers: dict[str, str]) -> "pd.DataFrame":
+    return frame[[key for key in headers if key in frame]].rename(columns=headers)
 
 
 def _differ(frame: "pd.DataFrame", first: str, second: str) -> bool:
@@ -30,7 +37,7 @@ def _differ(frame: "pd.DataFrame", first: str, second: str) -> bool:
     return bool((a.notna() & ~((a - b).abs() <= 1e-9 * a)).any())
 
 
-def _sample_sizes(frame: "pd.DataFrame") -> str:
+def _sample_sizes(frame: "pd.DataFrame") -> Blocks:
     headers = {
         "dataset": "dataset", "fleet_name": "name", "years": "years", "samples": "samples",
         "mean_n": "mean_n", "francis_multiplier": "TA1.8",
@@ -52,10 +59,10 @@ def _sample_sizes(frame: "pd.DataFrame") -> str:
     if frame["assessment_likelihood"].astype(str).str.startswith("DM").any():
         notes.insert(0, "Under a Dirichlet-multinomial, mean_n is the model's effective n.")
     title = f"Effective sample sizes, with {frame['level'][0] * 100:g}% intervals"
-    return "\n".join([title, _shown(frame, headers), *notes])
+    return [Titled(title, _shown(frame, headers)), *notes]
 
 
-def _tuning(frame: "pd.DataFrame") -> str:
+def _tuning(frame: "pd.DataFrame") -> Blocks:
     from jaxcc.weighting.tuning import control_rows
 
     headers = {
@@ -70,18 +77,21 @@ def _tuning(frame: "pd.DataFrame") -> str:
         f"Variance adjustments and their multipliers, with seasons {frame['seasons'][0]}\n"
         f"Francis's has a {frame['level'][0] * 100:g}% interval; MI is McAllister and Ianelli's"
     )
-    rows = ["", *map(printable, control_rows(frame).splitlines())] if modelled else []
-    return "\n".join([title, _shown(frame.drop(columns=unused), headers), *rows])
+    parts: Blocks = [Titled(title, _shown(frame.drop(columns=unused), headers))]
+    if modelled:
+        parts += ["", Verbatim("\n".join(map(printable, control_rows(frame).splitlines())))]
+    return parts
 
 
-def _sensitivity(frame: "pd.DataFrame") -> str:
+def _sensitivity(frame: "pd.DataFrame") -> Blocks:
     shown = ["dataset", "constant", "likelihood", "aic", "delta_aic", "rank", "status"]
     changed = listing(frame["dataset"][frame["reverses"]].unique()) or "no data set"
     verdict = f"The constant changes the best likelihood for {printable(changed)}."
-    return f"{format_table(frame[shown], _DECIMALS)}\n{verdict}"
+    title = "The ranking under each constant for zeros"
+    return [Titled(title, frame[shown], _DECIMALS, announced=False), verdict]
 
 
-def _fits(frame: "pd.DataFrame", sizes: "pd.DataFrame") -> str:
+def _fits(frame: "pd.DataFrame", sizes: "pd.DataFrame") -> Blocks:
     parameters = [column for column in frame if f"{column}_se" in frame]
     estimates = [
         " ".join(f"{name}={value:.4g}" for name, value in row.items() if value == value)
@@ -91,12 +101,12 @@ def _fits(frame: "pd.DataFrame", sizes: "pd.DataFrame") -> str:
     if frame["ranked_with"][frame["ranked_with"] != ""].nunique() > 1:
         shown.insert(1, "ranked_with")
     several = set(sizes["dataset"][(sizes["samples"] > sizes["years"]).fillna(False)])
-    parts = []
+    parts: Blocks = []
     for name, rows in frame.assign(estimates=estimates).groupby("dataset", sort=False):
         fleet = rows["fleet_name"].iloc[0] if "fleet_name" in rows else ""
         count = f"{rows['years'].max()} {'samples' if name in several else 'years'}"
         title = f"{name} ({fleet})" if fleet else str(name)
         title += f": {count}, up to {rows['bins'].max()} bins, best first"
         ordered = rows.sort_values(["ranked_with", "rank"], ascending=[False, True])
-        parts.append(f"{printable(title)}\n{format_table(ordered[shown], _DECIMALS)}")
-    return "\n\n".join(parts)
+        parts += [Titled(printable(title), ordered[shown], _DECIMALS), ""]
+    return parts

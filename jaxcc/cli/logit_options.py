@@ -9,8 +9,9 @@ import typer
 
 from jaxcc.cli.groups import Group
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import format_table, note, say
+from jaxcc.cli.report import aside, keep_fact, keep_readings, note, say
 from jaxcc.errors import DataError, unknown, warn
+from jaxcc.io.contents import Blocks, Titled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,6 +47,14 @@ CountColumn = Annotated[Text, option("The column of counts. Default: detected.",
 MaxIterations = Annotated[int, option("The most Newton steps.", "N")]
 
 TABLES = ("proportions", "raw", "conditional", "anova", "tests", "coefficients", "summary")
+_TITLES = {
+    "raw": "Raw proportions",
+    "conditional": "The probability of each class, given that class or a later one",
+    "anova": "Analysis of deviance",
+    "tests": "Tests of nested models",
+    "coefficients": "Coefficients",
+    "summary": "Summary of the fit",
+}
 _DOUBTS = re.compile("Hauls differ|improbable counts|A dispersion below 1")
 
 
@@ -121,6 +130,7 @@ def examine(
     if eliminate:
         fit = fit.eliminate(significance)
         tests.append(fit.eliminated.assign(test=[f"drop {x}" for x in fit.eliminated["dropped"]]))
+    keep_readings(fit)
     tell(fit.notes)
     if not fit.ok:
         warn("The fit did not converge, so its proportions have no intervals.")
@@ -139,6 +149,7 @@ def tell(notes: Sequence[str]) -> None:
 def bootstrapped(fit: Any, replicates: int, seed: int | None, overdispersion: bool) -> Any:
     """Run a fit's bootstrap, and say what became of it."""
     result = fit.bootstrap(replicates, seed=seed, overdispersion=overdispersion)
+    keep_fact("Seed", result.seed)
     say(f"Bootstrap: {repr(result).splitlines()[-1]}")
     return result
 
@@ -158,22 +169,22 @@ def other_table(
     return makers[table]() if table in makers else getattr(fit, table)()
 
 
-def plain_table(frame: "pd.DataFrame") -> str:
-    """Align a table, with deviances to three places."""
-    return format_table(frame, ("deviance",))
+def titled(table: str, frame: "pd.DataFrame", announced: bool = False) -> Titled:
+    """Give any of `TABLES` but the proportions its title, with deviances to three places."""
+    return Titled(_TITLES[table], frame, ("deviance",), announced)
 
 
-def overview(fit: Any, tests: "pd.DataFrame", body: str) -> str:
+def overview(fit: Any, tests: "pd.DataFrame", body: Titled) -> Blocks:
     """Put the fit's figures, analysis of deviance and tests above its proportions."""
-    parts = [plain_table(fit.summary().drop(columns=["separated", "message"]))]
+    parts: Blocks = [titled("summary", fit.summary().drop(columns=["separated", "message"])), ""]
     if fit.ok:
-        parts.append("Analysis of deviance\n" + plain_table(fit.anova()))
+        parts += [titled("anova", fit.anova(), True), ""]
     if len(tests):
-        parts.append("Tests of nested models\n" + plain_table(tests))
-    return "\n\n".join([*parts, body])
+        parts += [titled("tests", tests, True), ""]
+    return [*parts, body]
 
 
 def mention(tests: "pd.DataFrame", printed: bool) -> None:
     """Show the tests on stderr, unless they were printed with the rest."""
     if len(tests) and not printed:
-        say(*plain_table(tests).splitlines())
+        aside(titled("tests", tests))

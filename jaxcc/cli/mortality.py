@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from jaxcc.cli import options as shared
 from jaxcc.cli.groups import Group
 from jaxcc.cli.options import Text, numbers, option
-from jaxcc.cli.report import deliver, explain, format_table, note, running
+from jaxcc.cli.report import deliver, explain, keep_readings, note, running
 from jaxcc.errors import DataError, unknown, warn
+from jaxcc.io.contents import Blocks, Plot, Titled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,6 +80,7 @@ def _read(file: Path, reading: shared.AgeTable, unit: str | None, kind: str | No
 
     samples = None if named is None else [x.strip() for x in named.split(",") if x.strip()]
     data = read_hauls(load_table(file, **{x: reading[x] for x in layout}), unit, read, samples)
+    keep_readings(data)
     note(*data.notes)
     return data
 
@@ -107,14 +109,14 @@ def mortality(
         Text, option("The rows to give: estimates, strengths, fitted, ratio or test.", "TABLE")
     ] = None,
     reading: shared.AgeTable,
-    report: shared.Report,
+    outputs: shared.Outputs,
     machine: shared.Machine,
 ) -> None:
     """Estimate total mortality Z from ages or lengths. Start here: it needs no options.
 
     For example: jaxcc mortality ages.csv --M 0.2 --plot curves.png
     """
-    with running(file, report["output"], report["plot"], **machine):
+    with running(file, title="Total mortality", **outputs, **machine):
         from jaxcc.mortality.model import Mortality
 
         show, pair = show or ("ratio" if ratio else "estimates"), (ratio or "").split(",")
@@ -137,14 +139,18 @@ def mortality(
         if show not in tables:
             tables[show] = getattr(fit, show)()
 
-        def readable() -> str:
+        def readable() -> Blocks:
             whole = frame.assign(n=frame["n"].round().astype("Int64"))[shown]
             limits = f", with {chosen.level * 100:g}% limits"
-            return "\n\n".join(
-                f"{_TITLES[name]}{limits * (name not in ('fitted', 'test'))}\n{format_table(table)}"
-                for name, table in (tables | {"estimates": whole}).items()
-            )
+            parts: Blocks = []
+            for name, table in (tables | {"estimates": whole}).items():
+                parts += [
+                    "",
+                    Titled(_TITLES[name] + limits * (name not in ("fitted", "test")), table),
+                ]
+            return parts[1:]
 
-        deliver(tables[show], readable, fit.plot, **report)
+        caption = "The fish caught and the fitted curves, with the estimates of Z and their limits."
+        deliver(tables[show], readable, Plot(caption, fit.plot))
         names = frame["sample"] + (" " + frame["method"] if "method" in frame else "")
         explain(names, frame["message"], warn)

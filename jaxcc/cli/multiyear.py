@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import numbers, option
-from jaxcc.cli.report import deliver, format_table, note, running
+from jaxcc.cli.report import deliver, note, running
 from jaxcc.cli.survival import FirstAge, LastAge, PlusAge, age_or_rule, explain_the_rest, whole_fish
+from jaxcc.io.contents import Blocks, Plot, Titled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,14 +29,14 @@ def multiyear(
     ] = "0.001,0.001",
     *,
     reading: shared.AgeTable,
-    report: shared.Report,
+    outputs: shared.Outputs,
     machine: shared.Machine,
 ) -> None:
     """Estimate survival over several years: separate, pooled and as random effects.
 
     For example: jaxcc multiyear ages.csv --first-age 12
     """
-    with running(file, report["output"], report["plot"], **machine):
+    with running(file, title="Survival over several years", **outputs, **machine):
         from jaxcc.survival import years
 
         data = shared.load(file, reading)
@@ -51,19 +52,25 @@ def multiyear(
         )
         frame = fit.to_frame()
         note(*fit.notes)
-        deliver(frame, lambda: _readable(frame, level), fit.plot, **report)
+        plot = Plot(
+            "Each year's survival S and total mortality Z under the three models.", fit.plot
+        )
+        deliver(frame, lambda: _readable(frame, level), plot)
         explain_the_rest(frame["sample"].fillna(frame["model"]), frame["message"])
 
 
-def _readable(frame: "pd.DataFrame", level: float) -> str:
+def _readable(frame: "pd.DataFrame", level: float) -> Blocks:
     """Lay out the estimates, and then the comparison of the models."""
     estimates = ["model", "sample", "n", "S", "S_se", "Z", "Z_se", "Z_lower", "Z_upper", "status"]
     criteria = ["dic", "pD", "focused_dic", "focused_pD"]
     process = ["process_sd", "process_sd_lower", "process_sd_upper"]
-    return "\n".join([
+    title = (
         f"Survival from age {frame['first_age'].iloc[0]}: posterior means and sds, with "
-        f"{level * 100:g}% limits",
-        format_table(whole_fish(frame).fillna({"sample": "(all)"})[estimates]),
+        f"{level * 100:g}% limits"
+    )
+    models = frame[frame["sample"].isna()][["model", *criteria, *process]]
+    return [
+        Titled(title, whole_fish(frame).fillna({"sample": "(all)"})[estimates]),
         "",
-        format_table(frame[frame["sample"].isna()][["model", *criteria, *process]], criteria),
-    ])  # fmt: skip
+        Titled("The models compared: a lower DIC is better", models, criteria, announced=False),
+    ]

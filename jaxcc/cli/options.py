@@ -50,6 +50,9 @@ Json = Annotated[
 ]
 Output = Annotated[Path | None, option("Save every column as .csv, .tsv or .json.", "FILE")]
 Plot = Annotated[Path | None, option("Save a plot as .png, .pdf or .svg.", "FILE")]
+ReportFile = Annotated[
+    Path | None, option("Save the tables, plots and warnings as one .html page.", "FILE")
+]
 Seed = Annotated[int | None, option("The random seed. Default: drawn, and reported.", "N")]
 Level = Annotated[float, option("The level of intervals.", "P")]
 Cores = Annotated[int | None, option("How many CPU cores to use. Default: all.", "N")]
@@ -98,12 +101,13 @@ class AgeTable(FileFormat):
     ] = None
 
 
-class Report(Group):
+class Outputs(Group):
     """Where a command's results go."""
 
     json: Json = False
     output: Output = None
     plot: Plot = None
+    report: ReportFile = None
 
 
 class Machine(Group):
@@ -139,7 +143,7 @@ def load(file: "Path | Table", reading: AgeTable) -> "Compositions":
     """Read a command's input, keep the samples asked for, and say how it was understood."""
     import warnings
 
-    from jaxcc.cli.report import note
+    from jaxcc.cli.report import keep_readings, note
     from jaxcc.errors import JaxccWarning
     from jaxcc.io.read import read
 
@@ -152,5 +156,7 @@ def load(file: "Path | Table", reading: AgeTable) -> "Compositions":
         warnings.filterwarnings("ignore", r"\d+ of \d+ samples cannot", JaxccWarning)
         data = read(file, **options)
     data = data.select(*sample) if sample else data
-    note(*(data.notes if isinstance(file, Path) else ()))
+    if isinstance(file, Path):
+        keep_readings(data)
+        note(*data.notes)
     return data

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import assignments
-from jaxcc.cli.report import deliver, explain, format_table, note, printable, running, with_flags
+from jaxcc.cli.report import deliver, explain, keep_file, note, printable, running, with_flags
+from jaxcc.io.contents import Blocks, Titled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +22,7 @@ def read(
     reading: shared.AgeTable,
     json: shared.Json = False,
     output: shared.Output = None,
+    report: shared.ReportFile = None,
     verbose: shared.Verbose = False,
 ) -> None:
     """Show how a file is understood, without fitting anything.
@@ -28,21 +30,23 @@ def read(
     It gives the role of each column, the samples and their fish, and what was left out.
     For example: jaxcc read ages.csv --missing-codes 99
     """
-    with running(file, output, None, cache=False, verbose=verbose):
+    title = "How a file is understood"
+    with running(file, output, None, report, title=title, json=json, cache=False, verbose=verbose):
         import pandas as pd
 
         readings, samples = _understand(file, reading)
         frame = pd.concat([one.to_frame() for one in readings]).drop_duplicates(ignore_index=True)
         notes = [text for one in readings for text in one.notes]
 
-        def readable() -> str:
-            parts = ["\n".join(printable(with_flags(text)) for text in notes), format_table(frame)]
+        def readable() -> Blocks:
+            parts: Blocks = [printable(with_flags(text)) for text in notes] or [""]
+            parts += ["", Titled("The role of each column", frame, announced=False)]
             if samples is not None:
-                parts.append(format_table(samples.drop(columns="problem")))
-            return "\n\n".join(parts)
+                parts += ["", Titled("Samples", samples.drop(columns="problem"), announced=False)]
+            return parts
 
         note(*(notes if json else ()))
-        deliver(frame, readable, lambda: None, json=json, output=output, plot=None)
+        deliver(frame, readable)
         if samples is not None:
             explain(samples["sample"], samples["problem"])
 
@@ -68,7 +72,7 @@ def _understand(file: Path, options: shared.AgeTable) -> Found:
     from jaxcc.logits.samples import read_samples
     from jaxcc.weighting.inputs import read_composition_sets
 
-    file = Path(find_comp_report(file))
+    keep_file(file := Path(find_comp_report(file)))
     raw, name = read_bytes(file), source_name(file)
     text = {option: options[option] for option in OPTIONS}
     rows: dict[str, Any] = {

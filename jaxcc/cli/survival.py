@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Texts, numbers, option
-from jaxcc.cli.report import deliver, explain, format_table, note, running
+from jaxcc.cli.report import deliver, explain, note, running
 from jaxcc.errors import DataError
+from jaxcc.io.contents import Plot, Titled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,14 +40,14 @@ def survival(
     ] = "fishmethods",
     *,
     reading: shared.AgeTable,
-    report: shared.Report,
+    outputs: shared.Outputs,
     machine: shared.Machine,
 ) -> None:
     """Estimate survival and total mortality from each sample's descending limb.
 
     For example: jaxcc survival ages.csv --first-age 12 --method bayes --method poisson
     """
-    with running(file, report["output"], report["plot"], **machine):
+    with running(file, title="Survival and total mortality", **outputs, **machine):
         from jaxcc.survival.estimates import estimate_survival
 
         data = shared.load(file, reading)
@@ -73,9 +74,8 @@ def survival(
             title += f", by {frame[shown.pop(1)].iloc[0]}"
         deliver(
             frame,
-            lambda: f"{title}\n{format_table(whole_fish(frame)[shown])}",
-            found.plot,
-            **report,
+            lambda: [Titled(title, whole_fish(frame)[shown])],
+            Plot("Catch at age on a log scale, with the line that each method fits.", found.plot),
         )
         explain_the_rest(frame["sample"] + " " + frame["method"], frame["message"])
 

@@ -1,6 +1,7 @@
 """The refits of a parametric bootstrap, and their summary."""
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,15 +11,17 @@ from jaxtyping import Float
 from jaxcc._version import __version__
 from jaxcc.errors import unknown
 from jaxcc.inference.replicates import percentile_limits, summarise_replicates
+from jaxcc.inference.reportable import Reportable
 from jaxcc.inference.solution import Solution
 from jaxcc.inference.status import tally
+from jaxcc.io.contents import Blocks, Plot, Titled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap:
+class Bootstrap(Reportable):
     """Refits to data simulated from a fitted model.
 
     Attributes:
@@ -28,6 +31,7 @@ class Bootstrap:
         solution: the refits, all of one sample's replicates before the next's.
         options: the settings of the refits.
         seed: the seed, which was drawn at random if none was given.
+        fit: the fit that the data were simulated from.
     """
 
     model: Any
@@ -37,6 +41,7 @@ class Bootstrap:
     options: dict[str, Any]
     seed: int
     version: str = __version__
+    fit: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def replicates(self) -> int:
@@ -88,6 +93,12 @@ class Bootstrap:
         `bias` is the replicates' mean less the estimate, and `bias_se` its Monte Carlo error.
         Replicates on a bound are used. Those that reached no optimum (`failed`), or left the
         parameter `undetermined`, are counted and left out.
+
+        Args:
+            level: the level of the intervals.
+
+        Returns:
+            A row for each sample and parameter.
         """
         rows = []
         for i, sample in enumerate(self.samples):
@@ -104,15 +115,32 @@ class Bootstrap:
                 })  # fmt: skip
         return pd.DataFrame(rows)
 
+    @property
+    def _estimated(self) -> list[str]:
+        known = np.isfinite(self.estimates).any(0)
+        return [name for name, some in zip(self.solution.names, known, strict=True) if some]
+
+    def _report_tables(self) -> tuple[Blocks, pd.DataFrame, str]:
+        title = f"Bias and 95% limits from {self.replicates:,} replicates of each sample"
+        return [Titled(title, self.summary())], self.to_frame(), "to_frame"
+
+    def _report_plots(self, seed: int) -> list[Plot]:
+        caption = "The replicates of {}, with the estimate and its 95% limits."
+        return [Plot(caption.format(x), functools.partial(self.plot, x)) for x in self._estimated]
+
     def plot(self, parameter: str | None = None, level: float = 0.95) -> "Figure":
-        """Draw each sample's replicates of a parameter (by default the first) as a histogram."""
+        """Draw each sample's replicates of a parameter as a histogram.
+
+        Args:
+            parameter: its name. The default is the first.
+            level: the level of the limits that are marked.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from jaxcc.plotting.histograms import replicate_histograms
 
-        names = [
-            n
-            for n, e in zip(self.solution.names, self.estimates.T, strict=True)
-            if np.isfinite(e).any()
-        ]
+        names = self._estimated
         name = parameter or self.solution.names[0]
         if name not in names:
             raise unknown("parameter", name, names)

@@ -13,7 +13,9 @@ from jaxcc.data.labels import label
 from jaxcc.errors import DataError, listing, unknown
 from jaxcc.inference.criteria import akaike_weights
 from jaxcc.inference.fit import Fit, Scores, printed
+from jaxcc.inference.reportable import Reportable
 from jaxcc.inference.status import OPTIMA
+from jaxcc.io.contents import Blocks, Titled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +24,7 @@ CRITERIA = ("aicc", "aic")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Reportable):
     """Several models, ranked within each sample.
 
     Attributes:
@@ -52,12 +54,20 @@ class Comparison:
             return [f"model {j}: {name}" for j, name in enumerate(names)]
         return names
 
-    def __repr__(self) -> str:
+    def _brief(self) -> pd.DataFrame:
         frame, scores = self.to_frame(), self._scores
         first = [name for name in scores.estimates[:1] if frame[name].notna().all()]
         shown = ["sample", "rank", *scores.leading, *first, *(f"{name}_se" for name in first)]
         shown += ["nll", "aic", "aicc", "weight", "status"]
-        return printed(f"Models ranked by {self.criterion}", frame[shown], self.notes)
+        return frame[shown]
+
+    def __repr__(self) -> str:
+        return printed(f"Models ranked by {self.criterion}", self._brief(), self.notes)
+
+    def _report_tables(self) -> tuple[Blocks, pd.DataFrame, str]:
+        places = ("nll", "aic", "aicc", "weight")
+        ranking = Titled(f"Models ranked by {self.criterion}", self._brief(), places)
+        return [ranking], self.to_frame(), "to_frame"
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each sample and model, the best model first.
@@ -100,14 +110,25 @@ class Comparison:
         return table if sample is None else table[table["sample"] == label(sample)]
 
     def best(self, sample: object | None = None) -> Any:
-        """Return the fit of the model that ranks first for a sample. It covers all the samples."""
+        """Return the fit of the model that ranks first for a sample. It covers all the samples.
+
+        Args:
+            sample: the sample's label, which is needed only where there are several.
+        """
         top = self._rows(sample).iloc[0]
         if pd.isna(top["rank"]):
             raise DataError(top["message"])
         return self.fits[int(top["model"])]
 
     def plot(self, sample: object | None = None) -> "Figure":
-        """Draw catch curves over their data, or the Akaike weights of other models."""
+        """Draw catch curves over their data, or the Akaike weights of other models.
+
+        Args:
+            sample: the label of the sample to draw. The default is all of them.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from jaxcc.plotting.estimates import plot_weights
 
         figure: Figure | None = self.fits[0]._plot_ranking(self.fits, self.names, sample)
@@ -128,7 +149,14 @@ def compare(fits: Iterable[Any], criterion: str = "aicc") -> Comparison:
         criterion: "aicc" or "aic".
 
     Returns:
-        The ranking, with `to_frame()`, `best()` and `plot()`.
+        The ranking, with `to_frame()`, `best()`, `plot()` and `report()`.
+
+    Examples:
+        >>> ages = jaxcc.example_data().select(2024)
+        >>> names = ["dirichlet", "logistic-normal"]
+        >>> fits = [jaxcc.CatchCurve(first_age=12, likelihood=name).fit(ages) for name in names]
+        >>> jaxcc.compare(fits).to_frame()["rank"].tolist()
+        [1, 2]
     """
     if criterion not in CRITERIA:
         raise unknown("criterion", criterion, CRITERIA)

@@ -12,6 +12,8 @@ import pandas as pd
 from jaxcc._version import __version__
 from jaxcc.errors import DataError
 from jaxcc.inference.archive import pack_archive, read_archive
+from jaxcc.inference.reportable import Reportable
+from jaxcc.io.contents import number_text
 from jaxcc.io.write import atomic
 
 if TYPE_CHECKING:
@@ -36,8 +38,8 @@ class Scores(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-class Fit(abc.ABC):
-    """The base of every fitted model: a table, a plot, notes, and a file to save it in.
+class Fit(Reportable, abc.ABC):
+    """The base of every fitted model: a table, a plot, a report, and a file to save it in.
 
     Every fit also has `notes`, which say what was left out, pooled or assumed; the `options` it
     was made with; and the `version` of jaxcc that made it.
@@ -51,7 +53,11 @@ class Fit(abc.ABC):
 
     @abc.abstractmethod
     def plot(self) -> "Figure":
-        """Draw the results."""
+        """Draw the results.
+
+        Returns:
+            The Matplotlib figure.
+        """
 
     def _state(self) -> dict[str, Any]:
         """Return the plain values that `_restore` rebuilds this fit from."""
@@ -66,7 +72,11 @@ class Fit(abc.ABC):
         return pack_archive(kind, self.version, self._state())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit with its data and options to one file, which `jaxcc.load_fit` reads."""
+        """Write the fit with its data and options to one file, which `jaxcc.load_fit` reads.
+
+        Args:
+            path: the file, such as "fit.npz". A file of that name is replaced.
+        """
         content = self._archive()
         with atomic(Path(path)) as partial:
             partial.write_bytes(content)
@@ -90,11 +100,6 @@ def public_class(name: str) -> Any:
     """Return one of jaxcc's public classes, or None. Files refer to them by these lasting names."""
     package = importlib.import_module("jaxcc")
     return getattr(package, name) if name in package.__all__ else None
-
-
-def number_text(value: float, digits: int = 4) -> str:
-    """Write a number to some digits, but a large one whole: 81940, not 8.194e+04."""
-    return f"{value:.0f}" if 10**digits - 0.5 <= abs(value) < 1e15 else f"{value:.{digits}g}"
 
 
 def printed(
@@ -121,6 +126,12 @@ def load_fit(path: str | os.PathLike[str], model: Any = None) -> Any:
 
     Returns:
         A fit of the kind that was saved.
+
+    Examples:
+        >>> fit = jaxcc.estimate_survival(jaxcc.example_data(), first_age=12)
+        >>> fit.save("survival.npz")
+        >>> jaxcc.load_fit("survival.npz").to_frame().equals(fit.to_frame())
+        True
     """
     if os.path.isfile(path):
         with open(path, "rb") as stream:

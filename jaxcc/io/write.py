@@ -16,6 +16,7 @@ from jaxcc.errors import DataError, listing
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".json")
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+REPORT_SUFFIXES = (".html", ".htm")
 
 
 def locked(path: Path, error: OSError | None = None) -> str:

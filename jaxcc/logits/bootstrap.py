@@ -15,7 +15,9 @@ from jaxcc.inference.replicates import (
     summarise_replicates,
     warn_of_failed_refits,
 )
+from jaxcc.inference.reportable import Reportable
 from jaxcc.inference.status import Status, labels, reached_optimum, tally
+from jaxcc.io.contents import Blocks, Titled
 from jaxcc.logits.continuation import log_proportions
 from jaxcc.logits.ordinal import OrdinalFit, Surface
 from jaxcc.logits.simulation import simulate
@@ -34,7 +36,7 @@ def percentiles(draws: Float[np.ndarray, "replicates *shape"], level: float) -> 
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LogitBootstrap:
+class LogitBootstrap(Reportable):
     """Refits to samples simulated from a fitted length model or key.
 
     A replicate with separation is `singular`. Its proportions have a limit, so it is used.
@@ -73,10 +75,19 @@ class LogitBootstrap:
             f"overdispersion, seed {self.seed}: {tally(self.codes)}"
         )
 
+    def _report_tables(self) -> tuple[Blocks, pd.DataFrame, str]:
+        title = f"Proportions, with 95% limits from {self.replicates:,} replicates"
+        return [Titled(title, self.summary().drop(columns="seed"))], self.to_frame(), "to_frame"
+
     def proportions(
         self, surface: Surface | None = None
     ) -> Float[np.ndarray, "replicates cells classes"]:
-        """Return every replicate's proportions, in the order of the fit's `to_frame`."""
+        """Return every replicate's proportions, in the order of the fit's `to_frame`.
+
+        Args:
+            surface: the design of other cells than the fit's. Leave it out, and use the `cells`
+                of `summary` to choose other strata.
+        """
         surface = surface or self.fit._surface(self.fit.cells())
         check_replicates(self.replicates, each=5 * surface.estimable.size)
         with np.errstate(invalid="ignore"):  # a replicate with no fish has no coefficients
@@ -97,7 +108,11 @@ class LogitBootstrap:
         """Return the fit's table with bootstrap standard errors and percentile intervals.
 
         `bias` is the replicates' mean less the estimate, and `bias_se` its Monte Carlo error.
-        Replicates that `failed` are counted and left out. `cells` chooses other strata.
+        Replicates that `failed` are counted and left out.
+
+        Args:
+            level: the level of the intervals.
+            cells: other strata than the fit's own, as a table like that of its `cells()`.
         """
         cells = self.fit.cells() if cells is None else cells
         draws = self.proportions(self.fit._surface(cells))[self.ok]
@@ -114,10 +129,11 @@ class LogitBootstrap:
         )
 
     def compare_variances(self) -> pd.DataFrame:
-        """Return each method's standard error over the bootstrap's, less 1 (figure 5).
+        """Return each method's standard error over the bootstrap's, less 1.
 
-        The methods are `independent` (equation 1), `multinomial` (equation 2) and `delta`. The
-        first and last are given the dispersion that was simulated.
+        The methods are `independent`, which takes the conditional probabilities as independent;
+        `multinomial`, of the raw proportions; and `delta`. The first two are Rindorf and Lewy's
+        equations 1 and 2. The first and last are given the dispersion that was simulated.
         """
         fit, table = self.fit, self.summary()
         if not self.options["overdispersion"]:
@@ -131,14 +147,25 @@ class LogitBootstrap:
         )
 
     def plot(self, level: float = 0.95) -> "Figure":
-        """Draw the fit with its percentile intervals (the paper's figure 4)."""
+        """Draw the fitted proportions with their percentile intervals.
+
+        Args:
+            level: the level of the intervals.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from jaxcc.logits.plots import plot_key, plot_lengths
 
         draw = plot_lengths if self.fit.kind == "length" else plot_key
         return draw(self.fit, self.summary(level))
 
     def plot_variances(self) -> "Figure":
-        """Draw `compare_variances` against the class (figure 5)."""
+        """Draw how far each method's standard errors are from the bootstrap's, by class.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from jaxcc.logits.plots import plot_variances
 
         return plot_variances(self.compare_variances(), self.fit.kind)

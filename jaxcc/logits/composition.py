@@ -12,6 +12,8 @@ from jaxcc.data.compositions import Compositions
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
 from jaxcc.inference.fit import Fit
+from jaxcc.inference.reportable import Reportable
+from jaxcc.io.contents import Blocks, Titled
 from jaxcc.logits import matching
 from jaxcc.logits import variance as variances
 from jaxcc.logits.bootstrap import percentiles
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
 Estimates = dict[str, np.ndarray]
 
 
-class AgeComposition(Compositions):
+class AgeComposition(Compositions, Reportable):
     """Proportions at age from `age_composition`, which a catch curve takes as they are.
 
     `sample_size` is the multinomial sample that would be as precise. Selecting or pooling gives
@@ -47,28 +49,41 @@ class AgeComposition(Compositions):
     version = __version__
     _at_age: pd.DataFrame
     _at_length: pd.DataFrame
+    _made_from: tuple[Any, ...] = ()  # the key and the lengths, whose readings a report gives
 
     def _with(self, **changes: Any) -> Compositions:
         other = object.__new__(Compositions)
         vars(other).update(vars(self))
         return other._with(**changes)
 
+    def _report_tables(self) -> tuple[Blocks, pd.DataFrame, str]:
+        title = f"Proportions and numbers at age, with {self.options['level'] * 100:g}% limits"
+        return [Titled(title, self._at_age)], self._at_age, "summary"
+
     def summary(self) -> pd.DataFrame:
         """Return the proportion and the number at each age, with standard errors and limits."""
         return self._at_age.copy()
 
     def length_at_age(self) -> pd.DataFrame:
-        """Return each age's length distribution (the paper's equation 4), with its limits."""
+        """Return each age's length distribution, with its limits."""
         return self._at_length.copy()
 
     def plot(self) -> "Figure":
-        """Draw the proportions at age with their limits."""
+        """Draw the proportions at age with their limits.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from jaxcc.logits.plots import plot_composition
 
         return plot_composition(self)
 
     def plot_length_at_age(self) -> "Figure":
-        """Draw each age's length distribution (the paper's figure 7)."""
+        """Draw each age's length distribution.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from jaxcc.logits.plots import plot_length_at_age
 
         return plot_length_at_age(self)
@@ -151,7 +166,11 @@ def _delta(
     keys: list[_Applied],
     level: float,
 ) -> tuple[Estimates, Estimates]:
-    """Return one composition's proportions at age and lengths at age, with their limits."""
+    """Return one composition's proportions at age and lengths at age, with their limits.
+
+    Returns:
+        The Matplotlib figure.
+    """
     own = np.flatnonzero(raising)
     variances.check_size(numbers.size, lengths.slopes.shape[-1])
     slopes = (raising[own, None, None] * p_age[own]).transpose(1, 2, 0)
@@ -256,6 +275,17 @@ def age_composition(
         level: the level of the intervals.
         strata: for a table of lengths, further columns to weight by.
         **reading: for a table of lengths, the keywords of `LengthModel.fit`.
+
+    Returns:
+        The proportions at age, which a catch curve takes as they are. `summary()` has their limits
+        and the numbers at age, and `length_at_age()` each age's lengths.
+
+    Examples:
+        >>> survey = jaxcc.example_hauls()
+        >>> key = jaxcc.ClassicKey(plus_age=6).fit(survey.ages)
+        >>> ages = jaxcc.age_composition(survey.lengths, key, by="area")
+        >>> ages.samples
+        ('north', 'south')
     """
     fitted: Any = key
     if not isinstance(key, SingleKey | SeparateKeys) or (
@@ -349,6 +379,7 @@ def age_composition(
             "these limits are too narrow and the sample sizes too large. Use variance='sandwich'."
         )
     result.notes = (*notes, "The sample sizes are effective ones, from the variances.")
+    result._made_from = key, lengths if isinstance(lengths, LengthFit) else measured
     result.seed = None if bootstrap is None else seed
     result.options = {
         "by": by, "weights": weights, "at": at or None, "variance": variance,

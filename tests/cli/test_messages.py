@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import jaxcc
-from jaxcc.cli.report import deliver, format_table
+from jaxcc.cli.report import deliver, format_table, running
+from jaxcc.io.contents import Titled
 
 
 @pytest.fixture(autouse=True)
@@ -72,7 +73,8 @@ def test_files_are_saved_whatever_the_console_does(tmp_path, monkeypatch):
     for i, stream in enumerate([ClosedPipe(), narrow]):
         monkeypatch.setattr(sys, "stdout", stream)
         path = tmp_path / f"{i}.csv"
-        deliver(frame, lambda: format_table(frame), None, json=False, output=path, plot=None)
+        with running((), path, cache=False):
+            deliver(frame, lambda: [Titled("Sites", frame, announced=False)])
         assert pd.read_csv(path).site[0] == "年齢"
     assert narrow.buffer.getvalue().split() == [b"site", b"??"]
 

@@ -1,4 +1,4 @@
-"""What every `jaxcc study` subcommand shares: the runner's options, and the report."""
+"""What every `jaxcc study` subcommand shares: the runner's options, and the results."""
 
 import contextlib
 import inspect
@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from jaxcc.cli import options as shared
 from jaxcc.cli.groups import with_groups
 from jaxcc.cli.options import Text, option
-from jaxcc.cli.report import deliver, format_table, running, say
+from jaxcc.cli.report import deliver, keep_fact, running, say
+from jaxcc.io.contents import Blocks, Plot, Titled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,11 +19,20 @@ if TYPE_CHECKING:
     from jaxcc.studies.study import Study
 
 
+_CAPTION = "The summary by scenario and estimator, with 95% Monte Carlo limits."
+
+
+def main_columns(result: "StudyResult") -> Blocks:
+    """Lay out a study's summary."""
+    return [Titled("Summary of the replicates", result.brief(), announced=False)]
+
+
 def _run(
+    name: str,
     build: Callable[[], "Study"],
     inputs: list[Path],
     draw: Callable[["StudyResult"], "Figure"] | None,
-    brief: Callable[["StudyResult"], str] | None,
+    brief: Callable[["StudyResult"], Blocks],
     replicates: Annotated[
         int | None, option("Replicates of each scenario. Default: the study's own.", "N")
     ] = None,
@@ -33,59 +43,65 @@ def _run(
     scheduler: Annotated[
         Text, option("Run on the Dask cluster with this scheduler.", "ADDRESS")
     ] = None,
+    timeout: Annotated[
+        float | None,
+        option("Give up if the cluster has no worker for this long. Default: wait.", "SECONDS"),
+    ] = None,
     chunk_size: Annotated[
         int | None, option("Replicates computed and saved at a time.", "N")
     ] = None,
     *,
-    report: shared.Report,
+    outputs: shared.Outputs,
     machine: shared.Machine,
 ) -> None:
-    output, plot = report["output"], report["plot"]
-    if out is not None:
-        inputs = [*inputs, out / "study.json"]
-        if any(path is not None and path.parent == out for path in (output, plot)):
-            with contextlib.suppress(OSError):  # the run itself explains a folder it cannot use
-                out.mkdir(parents=True, exist_ok=True)
-    with running(inputs, output, plot, **machine):
+    files = [path for path in outputs.values() if isinstance(path, Path)]
+    if out is not None and any(path.parent == out for path in files):
+        with contextlib.suppress(OSError):  # the run itself explains a folder it cannot use
+            out.mkdir(parents=True, exist_ok=True)
+    spared = [] if out is None else [out / "study.json"]
+    with running(inputs, title=f"Simulation study: {name}", spared=spared, **outputs, **machine):
         study = build()
         result = study.run(
             replicates,
             seed=seed,
             out=out,
-            keep=bool(plot and draw),
+            keep=bool(draw and (outputs["plot"] or outputs["report"])),
             chunk_size=chunk_size,
             client=scheduler,
+            timeout=timeout,
         )
+        keep_fact("Seed", result.seed)
+        if scheduler is not None and result.devices:
+            keep_fact("Device", f"{', '.join(result.devices)}, on a Dask cluster")
         say(
             f"{study.name}: {result.replicates:,} replicates of each of {len(study.scenarios)} "
             f"scenarios, seed {result.seed}."
         )
         if result.reused:
             say(f"{result.reused:,} replicates were already in {out}.")
-        deliver(
-            result.summary(), lambda: brief(result) if brief else format_table(result.brief()),
-            (lambda: draw(result)) if draw else result.plot, **report
-        )  # fmt: skip
+        plot = Plot.of(draw, result=result) if draw else Plot(_CAPTION, result.plot)
+        deliver(result.summary(), lambda: brief(result), plot)
 
 
 def study_command(
     draw: Callable[["StudyResult"], "Figure"] | None = None,
-    brief: Callable[["StudyResult"], str] | None = None,
+    brief: Callable[["StudyResult"], Blocks] = main_columns,
 ) -> Callable[[Callable[..., "Study"]], Callable[..., None]]:
     """Turn a function of a study's own options, which returns the study, into a subcommand.
 
-    `draw` replaces the usual plot of the summary, and may use the replicates. `brief` replaces
-    the printed table.
+    `draw` replaces the usual plot of the summary, and may use the replicates. Its docstring is
+    the caption. `brief` replaces the printed table.
     """
 
     def decorate(build: Callable[..., "Study"]) -> Callable[..., None]:
         own = inspect.signature(build).parameters
-        common = list(inspect.signature(_run).parameters.values())[4:]
+        common = list(inspect.signature(_run).parameters.values())[5:]
+        name = build.__name__.replace("_", "-")
 
         def command(**given: Any) -> None:
-            mine = {name: given.pop(name) for name in own}
+            mine = {key: given.pop(key) for key in own}
             inputs = [value for value in mine.values() if isinstance(value, Path)]
-            _run(lambda: build(**mine), inputs, draw, brief, **given)
+            _run(name, lambda: build(**mine), inputs, draw, brief, **given)
 
         every = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own.values(), *common)]
         command.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]

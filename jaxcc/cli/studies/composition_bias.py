@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 from jaxcc.cli import likelihoods as own
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Text, Texts, assignments, option
-from jaxcc.cli.report import note, say
+from jaxcc.cli.report import keep_readings, note, say
 from jaxcc.cli.studies.command import study_command
 from jaxcc.errors import DataError
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 
 def _draw(result: "StudyResult") -> "Figure":
+    """Draw each likelihood's bias in the proportions, and the recovery of its parameters."""
     from jaxcc.studies.composition_bias import plot
 
     return plot(result)
@@ -48,7 +49,10 @@ def composition_bias(
     rows = assignments(where, "--where", "fleet=1")
     if file is None and rows:
         raise DataError("--where selects rows of a FILE: give one.")
-    data = None if file is None else read_composition_sets(file, where=rows, **file_format)
+    data = None
+    if file is not None:
+        own.keep_model_files(file)
+        keep_readings(data := read_composition_sets(file, where=rows, **file_format))
     built = study(
         data,
         dataset=dataset,

@@ -8,6 +8,7 @@ import typer
 from jaxcc.cli import logit_options as both
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Text, option
+from jaxcc.cli.report import keep_notes, keep_readings
 from jaxcc.cli.studies.command import study_command
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 
 def _draw(result: "StudyResult") -> "Figure":
+    """Draw the error of each method's standard errors, and the bias of the proportions."""
     from jaxcc.studies.length_bootstrap import plot
 
     return plot(result)
@@ -41,10 +43,17 @@ def length_bootstrap(
     file_format: shared.FileFormat,
 ) -> "Study":
     """Repeat Rindorf and Lewy's figure 5 and check of bias: variances of smooth proportions."""
+    from jaxcc.logits.lengths import LengthModel
     from jaxcc.studies.length_bootstrap import study
 
     rows = both.selection(unit, where, None)
-    return study(
-        file, formula=formula, unit=rows["unit"], where=rows["where"], width=width,
-        penalty=penalty, overdispersion=overdispersion, **file_format,
-    )  # fmt: skip
+    reading = {"unit": rows["unit"], "where": rows["where"], **file_format}
+    if file is None:
+        keep_notes("Simulated data, not a real stock.")
+        return study(
+            formula=formula, width=width, penalty=penalty, overdispersion=overdispersion, **reading
+        )
+    model = LengthModel(formula or LengthModel.formula, width=width, penalty=penalty)
+    keep_readings(fit := model.fit(file, **reading))
+    keep_notes(*fit.notes)
+    return study(fit, overdispersion=overdispersion)

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 
 def _draw(result: "StudyResult") -> "Figure":
+    """Draw how often each criterion chose the pooled model."""
     from jaxcc.studies.model_selection import plot
 
     return plot(result)

@@ -3,24 +3,24 @@
 from typing import TYPE_CHECKING, Annotated
 
 from jaxcc.cli.options import Text, option
-from jaxcc.cli.report import format_table
-from jaxcc.cli.studies.command import study_command
+from jaxcc.cli.studies.command import main_columns, study_command
+from jaxcc.io.contents import Blocks, Titled
 
 if TYPE_CHECKING:
     from jaxcc.studies.result import StudyResult
     from jaxcc.studies.study import Study
 
 
-def _by_estimator(result: "StudyResult") -> str:
+def _by_estimator(result: "StudyResult") -> Blocks:
     """Sum the main design up, since it has hundreds of rows."""
     if len(result.options["scenarios"]) < 20:
-        return format_table(result.brief())
+        return main_columns(result)
     table = result.summary().groupby("estimator", sort=False).agg(
         coverage=("coverage", "mean"), worst_coverage=("coverage", "min"),
         interval_score=("interval_score", "mean"), failures=("failures", "sum"),
     )  # fmt: skip
     title = "Over all scenarios; --output or --json gives each one"
-    return f"{title}\n{format_table(table.reset_index(), table.columns[:3].tolist())}"
+    return [Titled(title, table.reset_index(), table.columns[:3].tolist())]
 
 
 @study_command(brief=_by_estimator)

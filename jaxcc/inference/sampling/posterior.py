@@ -13,8 +13,9 @@ import pandas as pd
 from jaxcc._version import __version__
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
-from jaxcc.inference.fit import number_text
+from jaxcc.inference.reportable import Reportable
 from jaxcc.inference.sampling.diagnostics import diagnose, verdict
+from jaxcc.io.contents import Blocks, Plot, Titled, number_text
 
 if TYPE_CHECKING:
     import xarray
@@ -24,7 +25,7 @@ Names = str | Sequence[str] | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Posterior:
+class Posterior(Reportable):
     """MCMC draws with their diagnostics. `posterior["Z"]` gives one sample's draws of Z, pooled.
 
     Attributes:
@@ -72,6 +73,28 @@ class Posterior:
             *self.notes,
         ])  # fmt: skip
 
+    def _report_tables(self) -> tuple[Blocks, pd.DataFrame, str]:
+        rows = self.to_frame()
+        summary = rows.drop(columns=["divergences", "status", "message"])
+        checks = self.diagnostics().drop(columns="message")
+        blocks: Blocks = [
+            Titled("The posterior, with 95% limits", summary, ("r_hat",)),
+            Titled("Each sample's worst diagnostics", checks, ("r_hat",)),
+        ]
+        return blocks, rows, "to_frame"
+
+    def _report_plots(self, seed: int) -> list[Plot]:
+        if len(self) == 1:
+            return [
+                Plot("The draws of up to ten parameters, alone and in pairs.", self.plot),
+                Plot("The chains of up to twelve parameters.", self.plot_traces),
+            ]
+        caption = "Each sample's draws of {}. The whiskers span 95% of them."
+        scalars = (name for name, array in self.draws.items() if array.ndim == 3)
+        return [
+            Plot(caption.format(x), functools.partial(plot_posteriors, self, x)) for x in scalars
+        ]
+
     def _only(self) -> int:
         if len(self) > 1:
             raise DataError(
@@ -89,7 +112,14 @@ class Posterior:
         return names
 
     def select(self, *samples: Any) -> "Posterior":
-        """Keep some samples, by label."""
+        """Keep some samples.
+
+        Args:
+            *samples: their labels.
+
+        Returns:
+            The posterior of those samples, in that order.
+        """
         names = [label(name) for name in samples]
         for name in names or [""]:
             if name not in self.samples:
@@ -105,7 +135,12 @@ class Posterior:
         )
 
     def with_draws(self, draws: Mapping[str, np.ndarray], **changes: Any) -> "Posterior":
-        """Return a posterior of other variables, such as ones derived from these draws."""
+        """Return a posterior of other variables, such as ones derived from these draws.
+
+        Args:
+            draws: each variable by name, as samples by chains by draws by its own shape.
+            **changes: new values for other attributes, such as `dims` and `coords`.
+        """
         return dataclasses.replace(self, draws=dict(draws), **changes)
 
     def _columns(self, variables: Names = None) -> tuple[list[str], np.ndarray]:
@@ -184,13 +219,26 @@ class Posterior:
         ]
 
     def checked(self) -> "Posterior":
-        """Warn if any sample's diagnostics are bad, and return this posterior."""
+        """Warn if any sample's diagnostics are bad.
+
+        Returns:
+            This posterior, unchanged.
+        """
         for complaint in self._complaints():
             warn(complaint)
         return self
 
     def to_frame(self, variables: Names = None, level: float = 0.95) -> pd.DataFrame:
-        """Summarise each sample and parameter, with equal-tailed intervals and diagnostics."""
+        """Summarise each sample and parameter, with equal-tailed intervals and diagnostics.
+
+        Args:
+            variables: a variable's name, or several. The default is all.
+            level: the level of the intervals.
+
+        Returns:
+            A row for each sample and parameter, with its `mean`, `sd`, `median`, `lower` and
+            `upper`, its R-hat and effective sizes, and the sample's `status` and `message`.
+        """
         tail = (1 - confidence_level(level)) / 2
         names, x = self._columns(variables)
         x = x.reshape(len(self), -1, len(names))
@@ -219,7 +267,11 @@ class Posterior:
         return frame[~lacking.ravel()].reset_index(drop=True)
 
     def draws_frame(self, variables: Names = None) -> pd.DataFrame:
-        """Return one row per sample, chain and draw."""
+        """Return one row per sample, chain and draw.
+
+        Args:
+            variables: a variable's name, or several. The default is all.
+        """
         names, x = self._columns(variables)
         levels = [self.samples, range(x.shape[1]), range(x.shape[2])]
         index = pd.MultiIndex.from_product(levels, names=["sample", "chain", "draw"])
@@ -233,15 +285,24 @@ class Posterior:
         return to_datatree(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file, which ArviZ and `jaxcc.load_posterior` read."""
+        """Write a netCDF file, which ArviZ and `jaxcc.load_posterior` read.
+
+        Args:
+            path: the file, such as "posterior.nc". A file of that name is replaced.
+        """
         from jaxcc.inference.sampling.storage import save_tree
 
         save_tree(self.to_datatree(), path)
 
     def plot(self, variables: Names = None, marks: Mapping[str, float] | None = None) -> "Figure":
-        """Draw one sample's pairs plot, by default of its first ten parameters.
+        """Draw one sample's draws of each parameter, alone and in pairs.
 
-        `marks` are values to show as triangles, such as a fit's `parameters()`.
+        Args:
+            variables: a variable's name, or several. The default is the first ten parameters.
+            marks: values to show as triangles, such as a fit's `parameters()`.
+
+        Returns:
+            The Matplotlib figure.
         """
         from jaxcc.plotting.posteriors import plot_pairs
 
@@ -251,7 +312,14 @@ class Posterior:
         return plot_pairs({names[j]: x[:, j] for j in shown}, marks or {})
 
     def plot_traces(self, variables: Names = None) -> "Figure":
-        """Draw one sample's chains, by default for its first twelve parameters."""
+        """Draw one sample's chains, which should overlap and have no trend.
+
+        Args:
+            variables: a variable's name, or several. The default is the first twelve parameters.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from jaxcc.plotting.posteriors import plot_traces
 
         names, x = self._columns(variables)
@@ -262,12 +330,15 @@ class Posterior:
 def plot_posteriors(
     posteriors: Posterior | Mapping[str, Posterior], variable: str = "Z", level: float = 0.95
 ) -> "Figure":
-    """Draw box plots of one parameter across models and samples (Schnute and Haigh's figure 7).
+    """Draw box plots of one parameter across models and samples.
 
     Args:
         posteriors: one posterior, or a dictionary of them by the model's name.
         variable: the parameter.
         level: the share of the draws that the whiskers span.
+
+    Returns:
+        The Matplotlib figure.
     """
     from jaxcc.plotting.posteriors import plot_boxes
 
