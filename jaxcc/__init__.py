@@ -70,7 +70,7 @@ if TYPE_CHECKING:
     from jaxcc.population.fit import PopulationFit as PopulationFit
     from jaxcc.population.lognormal.model import LognormalModel as LognormalModel
     from jaxcc.population.model import PopulationModel as PopulationModel
-    from jaxcc.runtime.programs import enable_cache as enable_cache
+    from jaxcc.runtime.cache import enable_cache as enable_cache
     from jaxcc.runtime.settings import using as using
     from jaxcc.studies.builtin import builtin_study as builtin_study
     from jaxcc.studies.estimators import SurvivalEstimator as SurvivalEstimator
@@ -143,7 +143,7 @@ _NAMES: dict[str, tuple[str, ...]] = {
     "population.lognormal.model": ("LognormalModel",),
     "population.fit": ("PopulationFit",),
     "population.model": ("PopulationModel",),
-    "runtime.programs": ("enable_cache",),
+    "runtime.cache": ("enable_cache",),
     "runtime.settings": ("using",),
     "studies.builtin": ("builtin_study",),
     "studies.estimators": ("SurvivalEstimator",),

@@ -18,11 +18,12 @@ def info(
         import pandas as pd
 
         from jaxcc.io.write import to_json
-        from jaxcc.runtime.programs import default_cache_folder
-        from jaxcc.runtime.settings import available_cores, current
+        from jaxcc.runtime.cache import default_cache_folder, default_cache_megabytes, entries
+        from jaxcc.runtime.cores import available_cores
+        from jaxcc.runtime.settings import current
 
         cache = default_cache_folder()
-        files = list(cache.glob("*-cache"))
+        files = entries(cache)
         facts = {
             "jaxcc": __version__,
             "jax": version("jax"),
@@ -33,8 +34,9 @@ def info(
             "cores": available_cores(),
             "precision": current().precision,
             "cache": str(cache),
-            "cache_programs": len(files),
-            "cache_megabytes": round(sum(file.stat().st_size for file in files) / 1e6, 1),
+            "cache_programs": sum(file.path.endswith("-cache") for file in files),
+            "cache_megabytes": round(sum(file.size for file in files) / 1e6, 1),
+            "cache_limit_megabytes": default_cache_megabytes(),
         }
-        lines = (f"{name:<17}{printable(value)}" for name, value in facts.items())
+        lines = (f"{name:<23}{printable(value)}" for name, value in facts.items())
         print(to_json(pd.DataFrame([facts])) if json else "\n".join(lines))

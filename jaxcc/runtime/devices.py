@@ -20,6 +20,26 @@ def share_gpu_memory() -> None:
         os.environ.setdefault(f"{prefix}PREALLOCATE", "false")
 
 
+def _parse(name: str) -> tuple[str, int | None]:
+    found = re.fullmatch(r"([a-z]+)(?::(\d+))?", str(name).lower())
+    if found is None or found[1] not in _PLATFORMS:
+        raise DataError(
+            f"Unknown device {name!r}. Choose auto, cpu, gpu or tpu, or one such as gpu:1."
+        )
+    return found[1], None if found[2] is None else int(found[2])
+
+
+def is_absent(name: str) -> bool:
+    """Tell whether this machine has no device of the kind that a name such as "gpu:1" asks for."""
+    import jax
+
+    try:
+        jax.local_devices(backend=_PLATFORMS[_parse(name)[0]])
+    except RuntimeError:
+        return True
+    return False
+
+
 def find_devices(name: str) -> tuple[Any, ...]:
     """Return this machine's devices of a kind, or the one that a name such as "gpu:1" picks.
 
@@ -28,21 +48,16 @@ def find_devices(name: str) -> tuple[Any, ...]:
     """
     import jax
 
-    found = re.fullmatch(r"([a-z]+)(?::(\d+))?", str(name).lower())
-    if found is None or found[1] not in _PLATFORMS:
-        raise DataError(
-            f"Unknown device {name!r}. Choose auto, cpu, gpu or tpu, or one such as gpu:1."
-        )
-    try:
-        devices = tuple(jax.local_devices(backend=_PLATFORMS[found[1]]))
-    except RuntimeError:
+    kind, index = _parse(name)
+    if is_absent(name):
         warn(
-            f"JAX finds no {found[1]} here, so the CPU is used. For a GPU or TPU, install jaxcc "
-            "with its cuda or tpu extra."
+            f"JAX finds no {kind} on this computer, so the CPU is used here. For a GPU or TPU, "
+            "install jaxcc with its cuda or tpu extra. On Windows, a GPU needs WSL2."
         )
         return tuple(jax.local_devices(backend="cpu"))
-    if found[2] is None:
+    devices = tuple(jax.local_devices(backend=_PLATFORMS[kind]))
+    if index is None:
         return devices
-    if int(found[2]) >= len(devices):
+    if index >= len(devices):
         raise DataError(f"There is no device {name}: choose a number below {len(devices)}.")
-    return (devices[int(found[2])],)
+    return (devices[index],)

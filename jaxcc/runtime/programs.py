@@ -1,12 +1,10 @@
-"""Compiling the engine's programs, and keeping them between runs."""
+"""Compiling the engine's programs, and keeping their traces between runs."""
 
 import contextlib
 import dataclasses
 import functools
 import hashlib
-import os
 import pickle
-import sys
 import threading
 import zlib
 from collections.abc import Callable
@@ -16,7 +14,9 @@ from typing import Any
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxcc.errors import warn
+from jaxcc.runtime.cache import active_store
+from jaxcc.runtime.cache import default_cache_folder as default_cache_folder  # a released path
+from jaxcc.runtime.cache import enable_cache as enable_cache  # a released path
 from jaxcc.runtime.settings import current
 
 # The options apply to jaxcc's own programs only, and change speed, not results.
@@ -45,9 +45,23 @@ def stored(values: Any) -> Any:
 
 
 @functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    """Tell whether XLA takes an option. It drops them between versions, and then refuses them."""
+    if jax.__version__.startswith("0.10."):  # it takes them all, so spare its start the trial
+        return True
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        try:
+            jax.jit(lambda: 0).lower().compile({option: value})
+        except jax.errors.JaxRuntimeError:
+            return False
+    return True
+
+
+@functools.cache
 def _jit(function: Any, static: tuple[str, ...], cpu: bool, large: bool) -> Callable[..., Any]:
     options = _CPU_OPTIONS | _LARGE_OPTIONS if large else _CPU_OPTIONS
-    return jax.jit(function, static_argnames=static, compiler_options=options if cpu else None)
+    known = {name: value for name, value in options.items() if cpu and _is_known(name, value)}
+    return jax.jit(function, static_argnames=static, compiler_options=known or None)
 
 
 def program(function: Callable[..., Any], *static: str, large: bool = False) -> Callable[..., Any]:
@@ -95,61 +109,23 @@ def kept_program(
     text settles the program, with `is_plain = True`. `static` arguments are jaxcc's own functions.
     """
     run = functools.partial(program(function, *static, large=True), **static)
-    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    store = active_store()
     settled = all(getattr(x, "is_plain", not dataclasses.is_dataclass(x)) for x in inputs)
-    if not (folder and current().on_cpu and settled):
+    if store is None or not (current().on_cpu and settled):
         return run(*inputs)
     leaves, tree = jax.tree.flatten(inputs)
     kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
     names = [(item.__module__, item.__name__) for item in (function, *static.values())]
     plain = repr((_source_stamp(), names, tree, kinds))
-    path = Path(folder) / f"jaxcc-{hashlib.sha256(plain.encode()).hexdigest()[:40]}"
+    path = store.folder / f"jaxcc-{hashlib.sha256(plain.encode()).hexdigest()[:40]}"
     if path not in _KEPT:
         with contextlib.suppress(Exception):  # one that is absent or damaged is made again
-            _KEPT[path] = _runnable(path.read_bytes())
+            _KEPT[path] = _runnable(store.read(path.name) or b"")
     if (
         path not in _KEPT
         and (content := _traced(functools.partial(function, **static), inputs)) is not None
     ):
-        partial, _KEPT[path] = path.with_suffix(f".{os.getpid()}"), _runnable(content)
-        with contextlib.suppress(OSError):
-            partial.write_bytes(content)
-            partial.replace(path)
+        _KEPT[path] = _runnable(content)
+        store.write(path.name, content)
     kept, outputs = _KEPT.setdefault(path, (run, None))
     return run(*inputs) if outputs is None else jax.tree.unflatten(outputs, kept(*leaves))
-
-
-def default_cache_folder() -> Path:
-    """Return `JAXCC_CACHE_DIR` if it is set, and otherwise jaxcc's folder in the user's cache."""
-    if chosen := os.environ.get("JAXCC_CACHE_DIR"):
-        return Path(chosen)
-    if sys.platform == "win32":
-        return Path(os.environ.get("LOCALAPPDATA") or Path.home()) / "jaxcc" / "cache"
-    if sys.platform == "darwin":
-        return Path.home() / "Library" / "Caches" / "jaxcc"
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcc"
-
-
-def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
-    """Keep compiled programs on disk, so that later runs skip compilation.
-
-    This turns on JAX's persistent cache for the whole process; the command line does it for you.
-    The folder holds machine code, so use one that only you can write to. It can be deleted at any
-    time. Returns the folder, or None (with a warning) if it cannot be written.
-    """
-    try:
-        path = Path(folder) if folder is not None else default_cache_folder()
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if not os.access(path, os.W_OK):
-            raise PermissionError(f"{path} is read-only")
-    except (OSError, RuntimeError) as error:
-        warn(
-            f"Compiled programs will not be kept between runs ({error}). "
-            "Set JAXCC_CACHE_DIR to a folder you can write to."
-        )
-        return None
-    jax.config.update("jax_compilation_cache_dir", str(path))
-    # By default JAX keeps only the programs that took over a second to compile.
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
-    return path

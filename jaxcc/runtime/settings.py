@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
@@ -11,17 +10,11 @@ import jax
 import numpy as np
 
 from jaxcc.errors import unknown, warn, whole_number
+from jaxcc.runtime.cores import available_cores
 from jaxcc.runtime.devices import find_devices
 from jaxcc.runtime.traced import Traced
 
 PRECISIONS = ("float64", "float32")
-
-
-def available_cores() -> int:
-    """Count the cores this process may use, which a scheduler or taskset may have limited."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +25,7 @@ class Settings:
     cores: int | None = None
     progress: bool = False
     chosen_devices: tuple[Any, ...] = ()
+    device: str = "auto"  # as it was asked for, since a cluster's workers have devices of their own
 
     @property
     def devices(self) -> tuple[Any, ...]:
@@ -72,14 +66,24 @@ def using(
     progress: bool | None = None,
     device: str | None = None,
 ) -> Iterator[Settings]:
-    """Change how jaxcc computes within a `with` block.
+    """Change how jaxcc computes within a `with` block. What you leave out stays as it was.
 
     Args:
         precision: "float64" (the default) or "float32". Results are returned as float64.
-        cores: how many CPU cores to use. The default is all that the process may use.
-        progress: show a progress bar on stderr for long batches.
+        cores: how many CPU cores to use. The default is all that the process may use, within any
+            quota that a container sets.
+        progress: whether to show a progress bar on stderr for long batches.
         device: "auto" (the default), "cpu", "gpu" or "tpu" to share the work among all of that
-            kind, or one of them, such as "gpu:1". A kind that is absent falls back to the CPU.
+            kind, or one of them, such as "gpu:1". A kind that is absent falls back to the CPU, with
+            a warning. A study passes this and the precision on to a cluster's workers.
+
+    Yields:
+        The settings in force inside the block.
+
+    Examples:
+        >>> with jaxcc.using(cores=1, device="cpu") as settings:
+        ...     settings.workers
+        1
     """
     changes: dict[str, Any] = {}
     if precision is not None:
@@ -91,7 +95,7 @@ def using(
     if progress is not None:
         changes["progress"] = bool(progress)
     if device is not None:
-        changes["chosen_devices"] = find_devices(device)
+        changes.update(chosen_devices=find_devices(device), device=device)
     with _changed(**changes) as settings:
         yield settings
 

@@ -13,7 +13,8 @@ import pytest
 
 import jaxcc
 from jaxcc.runtime import programs
-from jaxcc.runtime.settings import available_cores, computing
+from jaxcc.runtime.cores import available_cores
+from jaxcc.runtime.settings import computing
 from jaxcc.runtime.tiling import across, bucket, map_chunks, map_rows
 
 
