@@ -16,7 +16,21 @@ NAMES = (
 def builtin_study(name: str, *inputs: Any, **options: Any) -> Study:
     """Return one of the studies that `jaxcc study` runs, ready to `run`.
 
-    The options are the command's own, with underscores.
+    Args:
+        name: "mortality-coverage", "survival-bias", "model-selection", "curve-bias",
+            "composition-bias", "length-bootstrap" or "population-recovery".
+        *inputs: for "composition-bias" and "length-bootstrap", your own data or a fit to them. The
+            default is simulated example data.
+        **options: the study's own options, which `jaxcc study NAME --help` lists. Write them with
+            underscores in place of hyphens. The replicates and the seed are given to `run`.
+
+    Returns:
+        The study, which has not yet been run.
+
+    Examples:
+        >>> study = jaxcc.builtin_study("survival-bias", design="independent")
+        >>> len(study.scenarios), study.replicates
+        (9, 10000)
     """
     if name not in NAMES:
         raise unknown("study", name, NAMES)

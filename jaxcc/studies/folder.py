@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 import pandas as pd
 
@@ -91,23 +92,25 @@ class Folder:
                     f"{self.path} holds other files and no study.json: choose a new or empty "
                     "folder."
                 )
-            lock = (self.path / _LOCK).open("a")
+            lock = (self.path / _LOCK).open("ab")
         except OSError as error:
             raise DataError(
                 f"Cannot use the folder {self.path}: {error.strerror}. Choose another."
             ) from None
         with lock:
+            # A FileLock would fall back on a marker file, which a killed run leaves behind.
             try:
-                import fcntl
-
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise DataError(
-                    f"Another run is writing to {self.path}: wait for it, or stop it."
-                ) from None
-            except (ImportError, OSError):
-                pass  # Windows and some cluster file systems have no such lock
-            yield
+                locked = filelock.lock_descriptor(lock.fileno(), blocking=False)
+            except OSError:
+                locked = None  # some network file systems have no locks
+            if locked is False:
+                raise DataError(f"Another run is writing to {self.path}: wait for it, or stop it.")
+            try:
+                yield
+            finally:
+                if locked:  # Windows may be slow to free the lock of a file that is only closed
+                    with contextlib.suppress(OSError):
+                        filelock.unlock_descriptor(lock.fileno())
 
     def check(self, settings: dict[str, Any]) -> None:
         """Refuse a folder that was made with other settings."""

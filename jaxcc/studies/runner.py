@@ -15,7 +15,7 @@ from jaxcc.runtime.progress import progress_bar
 from jaxcc.runtime.settings import current
 from jaxcc.runtime.workers import in_parallel
 from jaxcc.studies.chunks import Chunk, Span, block_width, compute_chunks, launches
-from jaxcc.studies.cluster import connected, on_cluster
+from jaxcc.studies.cluster import Cluster, connected
 from jaxcc.studies.definition import StudyDefinition
 from jaxcc.studies.estimators import corrected_since_release
 from jaxcc.studies.folder import Folder
@@ -56,7 +56,9 @@ def _gaps(scenarios: int, replicates: int, size: int, stored: list[Span]) -> Ite
             reached = stop
 
 
-def _check_repeatable(study: StudyDefinition, folder: Folder, seed: int, client: Any) -> None:
+def _check_repeatable(
+    study: StudyDefinition, folder: Folder, seed: int, cluster: Cluster | None
+) -> None:
     """Recompute a stored block of each scenario: settings cannot show a change of code."""
     probes: dict[int, Chunk] = {}
     for span in folder.spans():
@@ -68,8 +70,8 @@ def _check_repeatable(study: StudyDefinition, folder: Folder, seed: int, client:
     tolerance = 1e-6 if current().precision == "float64" else 1e-2
     jobs = ([probe.span] for probe in probes.values())
     fresh = (
-        on_cluster(client, study, jobs, seed, True)
-        if client
+        cluster.compute(study, jobs, seed, True)
+        if cluster
         else in_parallel(lambda spans: compute_chunks(study, spans, seed), jobs)
     )
     errors, outdated = np.isin(FIELDS, ("se", "lower", "upper")), set[str]()
@@ -104,11 +106,12 @@ def run_study(
     keep: bool,
     size: int,
     client: Any,
+    timeout: float | None,
 ) -> StudyResult:
     """Do the work of `Study.run`."""
     folder = None if out is None else Folder(out)
     with contextlib.ExitStack() as stack:
-        client = stack.enter_context(connected(client))
+        cluster = stack.enter_context(connected(client, timeout))
         if folder is not None:
             stack.enter_context(folder.claimed())
             if seed is None and (record := folder.record()):
@@ -118,7 +121,7 @@ def run_study(
         if folder is not None:
             folder.check(settings)
             if study.repeatable:
-                _check_repeatable(study, folder, seed, client)
+                _check_repeatable(study, folder, seed, cluster)
             folder.begin(settings, replicates)
             if (made_by := (folder.record() or {}).get("jaxcc")) != __version__:
                 warn(
@@ -137,26 +140,33 @@ def run_study(
             yield from damaged
             yield from _gaps(len(study.scenarios), replicates, size, stored)
 
+        total, fetch = replicates * len(study.scenarios) - reused, keep or folder is not None
+        tick = stack.enter_context(progress_bar(study.name, total))
+
         def finish(chunks: list[Chunk]) -> list[Chunk]:
-            kept = [chunk.first(replicates) for chunk in chunks]
-            kept = [chunk._replace(summed=chunk.tally(study.level)) for chunk in kept]
-            for chunk in chunks if folder is not None else ():
-                folder.write(chunk, study.scenario(chunk.span.scenario))  # type: ignore[union-attr]
+            """Save chunks as soon as they end, and keep only what the result needs of them."""
+            kept = []
+            for whole in chunks:
+                chunk = whole.first(replicates)
+                chunk = chunk._replace(summed=chunk.tally(study.level))
+                if folder is not None:
+                    folder.write(whole, study.scenario(whole.span.scenario))
+                if gathered.chunks is None:
+                    chunk = chunk._replace(values=np.zeros(0), codes=np.zeros(0, np.int8))
+                kept.append(chunk)
+                tick(chunk.span.stop - chunk.span.start)
             return kept
 
-        total, fetch = replicates * len(study.scenarios) - reused, keep or folder is not None
         jobs = launches(study, spans(), total, size)
         source: Any = (
-            in_parallel(lambda spans: finish(compute_chunks(study, spans, seed, fetch)), jobs)
-            if client is None
-            else on_cluster(client, study, jobs, seed, fetch)
+            cluster.compute(study, jobs, seed, fetch, finish)
+            if cluster
+            else in_parallel(lambda spans: finish(compute_chunks(study, spans, seed, fetch)), jobs)
         )
         stack.callback(source.close)  # the workers must stop before the folder's lock is released
-        tick = stack.enter_context(progress_bar(study.name, total))
-        for chunks in source if client is None else map(finish, source):
+        for chunks in source:  # in the order of the jobs, which fixes the summary's rounding
             for chunk in chunks:
                 gathered.add(chunk)
-                tick(chunk.span.stop - chunk.span.start)
 
         result = gathered.result(settings, replicates, folder, study.published, reused)
         if folder is not None and replicates >= (folder.record() or {})["finished"]:

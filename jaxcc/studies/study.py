@@ -11,7 +11,7 @@ from jaxcc.studies.runner import run_study
 class Study(StudyDefinition):
     """A grid of scenarios, a simulator, and estimators that all see the same simulated data.
 
-    Attributes:
+    Args:
         scenarios: a dictionary of values to cross, as in {"Z": [0.2, 0.5], "fish": [100, 400]}; or
             a list of dictionaries, or a DataFrame, with one scenario each.
         simulate: a pure JAX function `(key, scenario)` that returns one replicate's arrays.
@@ -37,6 +37,14 @@ class Study(StudyDefinition):
         published: a table of figures to set beside the summary, matched on the columns they share.
         repeatable: before a folder is resumed, recompute a few of its replicates to check that the
             code is the same. Turn it off where rounding changes a result, as it does for MCMC.
+
+    Examples:
+        >>> import jax
+        >>> def simulate(key, scenario):
+        ...     return jax.random.exponential(key, (50,)) / scenario["Z"]
+        >>> study = jaxcc.Study({"Z": [0.2, 0.5]}, simulate, {"mine": lambda age: 1 / age.mean()})
+        >>> study.run(1000, seed=1).summary()["mean"].round(1).tolist()
+        [0.2, 0.5]
     """
 
     def run(
@@ -55,15 +63,22 @@ class Study(StudyDefinition):
         Under `jaxcc.using(progress=True)` it shows a progress bar with the time remaining.
 
         Args:
-            replicates: how many replicates each scenario gets.
+            replicates: how many replicates each scenario gets. The default is the study's own.
             seed: the random seed. A replicate depends only on it, its index and its scenario's
                 settings. The default is the folder's own, or else drawn at random.
             out: a folder to save the replicates in as they finish. A run that is repeated resumes,
                 and one with more replicates extends it. One with other settings is refused.
             keep: without a folder, whether to hold the replicates in memory or only the summary.
             chunk_size: how many replicates are computed and saved at a time.
-            client: a `distributed.Client`, or the address of its scheduler.
-            timeout: how many seconds to wait while the cluster has no worker.
+            client: to run on a Dask cluster, a `distributed.Client` or its scheduler's address.
+                The workers need the same versions of jaxcc and JAX as this computer.
+            timeout: how many seconds to wait while the cluster has no worker at all, before
+                stopping with an error. The default is to say so and wait for ever. It does not
+                limit how long the study takes.
+
+        Returns:
+            The result. Its `summary()` gives each estimator's bias, precision and coverage, and its
+            `to_frame()` gives every replicate.
         """
         return run_study(
             self._for_one_run(),
@@ -77,4 +92,5 @@ class Study(StudyDefinition):
                 "chunk_size", self.chunk_size if chunk_size is None else chunk_size, 1, 10**7
             ),
             client,
+            timeout,
         )

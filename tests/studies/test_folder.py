@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import filelock
 import pandas as pd
 import pytest
 
@@ -47,6 +48,8 @@ def test_a_killed_run_resumes(tmp_path):
     with subprocess.Popen([sys.executable, "-m", "tests.studies.toy", tmp_path], cwd=ROOT) as run:
         while len(chunks(tmp_path)) < 5 and run.poll() is None:
             time.sleep(0.01)
+        with pytest.raises(jaxcc.DataError, match="Another run"):
+            toy.slow_study().run(5000, out=tmp_path)
         run.kill()
     with pytest.warns(jaxcc.JaxccWarning, match="of 10,000 replicates"):
         jaxcc.load_study(tmp_path)
@@ -138,6 +141,25 @@ def test_other_settings_are_refused_and_nothing_changes(tmp_path, changes, seed,
     with pytest.raises(jaxcc.DataError, match=cause):
         toy.study(**changes).run(20, seed=seed, out=tmp_path)
     assert contents(tmp_path) == before
+
+
+def test_the_lock_of_the_first_release_is_respected(tmp_path):
+    fcntl = pytest.importorskip("fcntl")
+    with (tmp_path / ".lock").open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        with pytest.raises(jaxcc.DataError, match="Another run"):
+            toy.study().run(10, out=tmp_path)
+    assert toy.study().run(10, seed=1, out=tmp_path).seed == 1
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_can_be_used(tmp_path, monkeypatch, code):
+    def refuse(*args, **options):
+        raise OSError(code, "No locks available")
+
+    monkeypatch.setattr(filelock, "lock_descriptor", refuse)
+    toy.study().run(10, seed=1, out=tmp_path)
+    assert toy.study().run(20, out=tmp_path).reused == 20
 
 
 def test_foreign_busy_and_newer_folders_are_refused(tmp_path):

@@ -1,7 +1,6 @@
 """Several devices, and a Dask cluster on loopback."""
 
 import os
-import signal
 import subprocess
 import sys
 import threading
@@ -9,6 +8,7 @@ import time
 
 import jax
 import pandas as pd
+import psutil
 import pytest
 
 import jaxcc
@@ -51,7 +51,7 @@ def test_a_cluster_gives_the_same_replicates_though_a_worker_is_killed(tmp_path,
             deadline = time.monotonic() + 300
             while len(list(tmp_path.glob("replicates/s*"))) < 10 and time.monotonic() < deadline:
                 time.sleep(0.01)
-            os.kill(victim, signal.SIGKILL)
+            psutil.Process(victim).kill()
             seen.append(len(list(tmp_path.glob("replicates/s*"))))
 
         killer = threading.Thread(target=kill, daemon=True)
