@@ -77,8 +77,8 @@ def members(kind):
 def results(function):
     """Yield the classes of jaxcc's that a function says it returns."""
     text = str(inspect.signature(function).return_annotation)
-    for word in re.findall(r"\b[A-Z]\w+", text):
-        module = sys.modules[function.__module__]
+    for home, word in re.findall(r"(?:(jaxcc[\w.]*)\.)?\b([A-Z]\w+)", text):
+        module = sys.modules[home or function.__module__]
         # A class that is imported only for type checking is no attribute of the module.
         if late := re.search(rf"from (jaxcc\S+) import .*\b{word}\b", inspect.getsource(module)):
             module = importlib.import_module(late[1])

@@ -224,7 +224,7 @@ class PopulationEstimate(StockFit):
             standard_errors: work these out too, which takes several times as long.
 
         Returns:
-            NumPy arrays with a row for each data set: `values` and `se` by name, `nll` and `ok`.
+            NumPy arrays with a row for each data set, in `values`, `se`, `nll` and `ok`.
         """
         if isinstance(data, Mapping) or not len(data):
             raise DataError("Give refit a list of data sets, with at least one.")

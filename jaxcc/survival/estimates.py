@@ -224,7 +224,7 @@ def estimate_survival(
         DataError: if the options are bad, or there is one sample and no method can use it.
 
     Examples:
-        The example data have strong year classes, so this also warns that they are overdispersed.
+        The example data have strong year classes, so this also warns of overdispersion.
 
         >>> ages = jaxcc.example_data().select(2024)
         >>> found = jaxcc.estimate_survival(ages, ["chapman-robson", "regression"], first_age=12)

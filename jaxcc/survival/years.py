@@ -249,7 +249,7 @@ def multiyear(
         analysis. Institute of Statistics Mimeo Series 2615.
 
     Examples:
-        The example data have strong year classes, so this also warns that they are overdispersed.
+        The example data have strong year classes, so this warns that they contradict the model.
 
         >>> fit = jaxcc.multiyear(jaxcc.example_data(), first_age=12)
         >>> fit.models()[["model", "S", "Z"]].round(2)
