@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcc._version import __version__
 from jaxcc.errors import unknown
 from jaxcc.inference.fit import printed
+from jaxcc.inference.reportable import Reportable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Analysis(abc.ABC):
+class Analysis(Reportable, abc.ABC):
     """A table made from a fitted stock. `result["rho"]` gives one of its columns.
 
     Attributes:

@@ -128,5 +128,9 @@ class StudyDefinition:
         return other
 
     def scenario(self, index: int) -> dict[str, Any]:
-        """Return one scenario's settings."""
+        """Return one scenario's settings.
+
+        Args:
+            index: its row in `scenarios`, counted from 0.
+        """
         return dict(vars(self)["_rows"][index])

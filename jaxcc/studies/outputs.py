@@ -44,8 +44,12 @@ class Estimate(NamedTuple):
 class Batched:
     """An estimator that runs on the host, and takes many replicates at once.
 
-    `function(data, scenario)` gets NumPy arrays with a row per replicate. It returns what any
-    estimator does, with a row per replicate too; no row may depend on another.
+    Use it for an estimator written with NumPy, SciPy or pandas, which JAX cannot compile.
+
+    Attributes:
+        function: called as `function(data, scenario)`, with NumPy arrays that have a row per
+            replicate. It returns what any estimator does, with a row per replicate too. No row
+            may depend on another.
     """
 
     function: Callable[[Any, dict[str, Any]], Any]

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcc._version import __version__
 from jaxcc.errors import DataError, warn
 from jaxcc.inference.fit import number_text
+from jaxcc.inference.reportable import Reportable
 from jaxcc.studies.chunks import Chunk, Span
 from jaxcc.studies.folder import Folder, chunk_frame
 from jaxcc.studies.summary import Tally, summarise
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class StudyResult:
+class StudyResult(Reportable):
     """The summary of a study, and the way to its replicates.
 
     Attributes:
@@ -97,7 +98,15 @@ class StudyResult:
     def plot(self, *statistics: str, parameter: str | None = None) -> "Figure":
         """Draw statistics of the summary by scenario and estimator, with 95% Monte Carlo limits.
 
-        The default is those of bias, sd, coverage and selection rate that the study has.
+        Args:
+            *statistics: columns of the summary, with a panel for each: "mean", "bias", "sd",
+                "rmse", "mean_se", "coverage", "interval_score", "selection_rate" or
+                "failure_rate". The default is those of bias, sd, coverage and selection rate
+                that the study has.
+            parameter: which parameter to show. The default is the first.
+
+        Returns:
+            A Matplotlib figure.
         """
         from jaxcc.studies.plots import plot_summary
 
@@ -161,7 +170,14 @@ class Gathered:
 
 
 def load_study(path: str | os.PathLike[str]) -> StudyResult:
-    """Open a study's folder without running anything. It warns if the study is unfinished."""
+    """Open a study's folder without running anything. It warns if the study is unfinished.
+
+    Args:
+        path: the folder that was given to `Study.run` as `out`.
+
+    Returns:
+        The summary of the replicates that the folder holds, and the way to read them.
+    """
     folder = Folder(path)
     if (record := folder.record()) is None:
         raise DataError(f"{path} has no study.json: name the folder that a study was run into.")

@@ -27,6 +27,9 @@ class StockBootstrap(StudyResult):
 
         Where the states were drawn anew, each replicate has a history of its own, so only the
         parameters have limits.
+
+        Args:
+            level: the share of refits that lie between the limits.
         """
         frame = self.to_frame()
         if self.options["options"]["process"]:
@@ -43,6 +46,9 @@ class StockBootstrap(StudyResult):
 
         Those also give each yearly quantity's `log_bias` and `log_rmse`, of the estimate over its
         truth. Read these where the states were drawn anew, since such stocks differ vastly in size.
+
+        Args:
+            level: the level of the percentile limits.
         """
         table = super().summary()
         if self.folder is None and self._chunks is None:
@@ -67,7 +73,15 @@ class StockBootstrap(StudyResult):
         return frame.assign(ok=frame["status"].isin(OPTIMA))
 
     def plot(self, *statistics: str, parameter: str | None = None) -> Any:
-        """Draw the refits of each yearly quantity, relative to the truth that they came from."""
+        """Draw the refits of each yearly quantity, relative to the truth that they came from.
+
+        Args:
+            *statistics: columns of the summary to draw instead, as `StudyResult.plot` does.
+            parameter: the one quantity to draw those for, such as "ssb[1990]".
+
+        Returns:
+            A Matplotlib figure.
+        """
         if statistics or parameter:
             return super().plot(*statistics, parameter=parameter)
         ratios = self.yearly().query("ok").assign(ratio=lambda x: x["estimate"] / x["truth"])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcc.errors import DataError, warn
+from jaxcc.inference.replicates import percentile_limits
 from jaxcc.population.analysis import Analysis
 from jaxcc.population.diagnostics import plots
 from jaxcc.population.diagnostics.refits import MAIN, relative
@@ -79,9 +80,10 @@ def _run(
         .where(frame["ok"]),
     )
     by = frame.groupby(["quantity", "year"], sort=False)
+    limits = by["error"].apply(lambda errors: percentile_limits(errors.dropna().to_numpy(), 0.95))
     table = pd.DataFrame({
         "truth": by["truth"].median(), "bias": by["error"].median(),
-        "lower": by["error"].quantile(0.025), "upper": by["error"].quantile(0.975),
+        "lower": limits.map(min), "upper": limits.map(max),
         "coverage": by["covered"].mean(), "replicates": by.size(),
         "failures": by.size() - by["ok"].sum(),
     }).loc[list(MAIN)].reset_index()  # fmt: skip
