@@ -48,6 +48,7 @@ class _Run:
     report: Path | None = None
     warnings: dict[str, None] = dataclasses.field(default_factory=dict)
     contents: Contents = dataclasses.field(default_factory=Contents)
+    doubts: list[str] = dataclasses.field(default_factory=list)
     asides: list[Titled] = dataclasses.field(default_factory=list)
 
 
@@ -110,6 +111,12 @@ def warn_now(message: str) -> None:
     """Print a warning before the table, for one that must not wait for the rest of the work."""
     _run().contents.warnings.append(with_flags(message))
     _tell(f"Warning: {message}")
+
+
+def _doubt(message: str) -> None:
+    """Print a row's message. A report puts it with the warnings, which its reader sees first."""
+    _run().doubts.append(message)
+    _tell(message)
 
 
 def aside(table: Titled) -> None:
@@ -184,7 +191,7 @@ def _reporting(run: _Run, inputs: Sequence[Path], errors: list[str]) -> Iterator
         if contents.rows is not None:
             describe_run(contents)
             contents.errors += map(with_flags, errors)
-            contents.warnings += map(with_flags, run.warnings)
+            contents.warnings += map(with_flags, [*run.warnings, *run.doubts])
             contents.remedy = "Add --output FILE.csv to the command to save them all."
             _without_windows()
             write_report(contents, run.report)
@@ -361,7 +368,7 @@ def deliver(
 
 
 def explain(
-    names: "pd.Series[str]", messages: "pd.Series[str]", tell: Callable[[str], None] = say
+    names: "pd.Series[str]", messages: "pd.Series[str]", tell: Callable[[str], None] = _doubt
 ) -> None:
     """Print each distinct message once, with the rows that it concerns."""
     groups = list(names[messages != ""].groupby(messages, sort=False))

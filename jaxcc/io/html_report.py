@@ -22,27 +22,28 @@ from jaxcc.io.pictures import Picture, pictures
 from jaxcc.io.write import atomic
 
 MOST_ROWS = 2000
+_TALL = 80  # more rows than an assessment has years, so that its latest are never out of sight
 _LIBRARIES = ("JAX", "jaxlib", "NumPy", "SciPy", "pandas", "Matplotlib", "NumPyro", "BlackJAX")
 _FAILURES = {status.label for status in Status} - set(OPTIMA)
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _PRINTED_CHARACTERS = 115  # across a sheet of paper, in the type of a table
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24; background: #fff; max-width: 68rem;
+body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24; background: #fff; max-width: 72rem;
   margin: 0 auto; padding: 1rem 1rem 3rem; overflow-wrap: anywhere }
 h1 { font-size: 1.7rem; line-height: 1.2; margin: 1rem 0 .3rem }
 h2 { font-size: 1.25rem; margin: 2rem 0 .6rem; border-bottom: 1px solid #c9ced4 }
 h3 { font-size: 1rem; margin: 1.4rem 0 .3rem }
 p, ul { margin: .4rem 0 }
 ul { padding-left: 1.3rem }
-header p, figcaption, dt { color: #4a525b }
+header p, figcaption, dt, .hint { color: #4a525b }
 #errors, #warnings { border: 1px solid #b45309; border-left-width: .5rem; background: #fff7e8;
   margin: 1.2rem 0; padding: .6rem 1rem }
 #errors { border-color: #b91c1c; background: #fef0f0 }
 #errors h2, #warnings h2 { margin: 0; border: 0 }
 .scroll { overflow: auto; margin: .4rem 0 }
-.rows { max-height: 36rem }
+.tall { max-height: 36rem }
 table { border-collapse: collapse; font-size: .875rem; font-variant-numeric: tabular-nums }
-th, td { padding: .15rem .6rem; text-align: left; vertical-align: top; white-space: pre }
+th, td { padding: .15rem .5rem; text-align: left; vertical-align: top; white-space: pre }
 th { position: sticky; top: 0; background: #e4e9ee }
 tbody tr:nth-child(even) { background: #f4f6f8 }
 .n { text-align: right }
@@ -60,6 +61,7 @@ dd { margin: 0 }
   h2, h3 { break-after: avoid }
   figure, tr, pre, dl { break-inside: avoid }
   .scroll { overflow: visible; max-height: none }
+  .hint { display: none }
   table { zoom: var(--shrink) }
   th { position: static; border-bottom: 1px solid }
   img { min-width: 0; max-height: 22cm; object-fit: contain }
@@ -105,7 +107,9 @@ def _table(table: Titled, remedy: str = "", digits: int = 4) -> Iterator[str]:
         width += min(max(map(len, [str(name), *texts])), 70) + 3
     shrink = min(1, _PRINTED_CHARACTERS / max(width, 1))
     label = _text(table.title.partition("\n")[0])
-    yield '<div class="scroll rows" tabindex="0">'
+    if tall := len(frame) > _TALL:
+        yield f'<p class="hint">Scroll within the table to see its {len(frame):,} rows.</p>'
+    yield f'<div class="scroll{" tall" * tall}" tabindex="0">'
     yield f'<table aria-label="{label}" style="--shrink: {shrink:.2f}">'
     yield f"<thead><tr>{''.join(heads)}</tr></thead><tbody>"
     yield from (f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True))
@@ -137,7 +141,9 @@ def _every_column(contents: Contents) -> Iterator[str]:
     if contents.rows is not None:
         rows, columns = contents.rows.shape
         size = f"{rows:,} row{'s' * (rows != 1)} of {columns} columns, to six digits"
-        yield f"<details{' open' * (rows <= 12 and columns <= 12)}>{_tag('summary', size)}"
+        again = any(getattr(block, "frame", None) is contents.rows for block in contents.blocks)
+        short = rows <= 12 and columns <= 12 and not again
+        yield f"<details{' open' * short}>{_tag('summary', size)}"
         yield from _table(Titled("Every column", contents.rows), contents.remedy, 6)
         yield "</details>"
 

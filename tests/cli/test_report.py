@@ -4,6 +4,7 @@ import base64
 import hashlib
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ import pytest
 import jaxcc
 from jaxcc.cli.assess_tables import TABLES
 from jaxcc.cli.record import command_line
+from jaxcc.inference.reportable import PAGES
 from jaxcc.io import html_report, pictures
 from tests.cli.reports import AWKWARD, ELEMENTS, Page, write_awkward, write_inputs
 
@@ -34,7 +36,7 @@ HEAVY = [
     "key aged.csv --classic --plus-age 5 --assign unaged.csv --seed 1",
     "likelihoods sets.csv --likelihood dirichlet --seed 1",
     "likelihoods sets.csv --show tuning --seed 1",
-    "likelihoods sets.csv --likelihood dirichlet --show correlations --plots residuals --seed 1",
+    "likelihoods sets.csv --likelihood dirichlet --show correlations --seed 1",
     f"{ASSESS} --check --project 0.3",
     *(
         f"{ASSESS} --show {table} "
@@ -141,7 +143,23 @@ def test_labels_stay_text(cli):
     assert (typed[1:7], typed[8::2]) == (words, AWKWARD)
     # Matplotlib's font has no Japanese, so the letters are left for the browser to draw.
     drawing = base64.b64decode(page.images[0]["src"].partition(",")[2]).decode()
-    assert all(f">{label}<" in drawing for label in AWKWARD[3:])
+    assert all(f">{label}, from age 1<" in drawing for label in AWKWARD[3:])
+
+
+@pytest.mark.thorough
+def test_plots_chooses_the_pages_and_a_model_folder_has_checksums(cli, reference):
+    (folder := Path("model")).mkdir()
+    shutil.copy(reference("data/ss3/simple_small_CompReport.sso"), folder / "CompReport.sso")
+    (folder / "Report.sso").write_text("DEFINITIONS\n")
+    found = cli(
+        "likelihoods", folder, "--show", "tuning", "--plots", "summed", "--report", "r.html"
+    )
+    page = Page("r.html")
+    assert found.exit_code == 0
+    assert {image["alt"].partition(" Page")[0] for image in page.images} == {PAGES["summed"]}
+    files = [Path(row["file"]).name.partition(".")[0] for row in page.tables["input"][0][1]]
+    assert files == ["CompReport", "Report"]
+    assert "Rows used" in page.text["input"]
 
 
 def test_powershell_quoting():

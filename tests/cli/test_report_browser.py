@@ -18,6 +18,7 @@ INSPECTOR = """<!DOCTYPE html><meta charset="utf-8"><pre id="found"></pre>
 <script>
 function inspect(view) {
   const page = view.document, all = [...page.querySelectorAll("*")];
+  const table = page.querySelector("#results .scroll");
   const texts = (selector) => [...page.querySelectorAll(selector)].map((x) => x.innerText);
   document.getElementById("found").textContent = JSON.stringify({
     tags: all.map((x) => x.localName),
@@ -28,7 +29,7 @@ function inspect(view) {
     labels: texts("#results td:first-child"),
     command: texts("#run pre")[0],
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
-    scrolls: [...page.querySelectorAll(".rows")].some((x) => x.scrollWidth > x.clientWidth),
+    scrolls: table.scrollWidth > table.clientWidth,
   });
 }
 </script>
