@@ -77,7 +77,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(markdown: str, page: Page, **unused: Any) -> str:
-    """Point each link at the site's copy of its file."""
+    """Point each link at the site's copy of its file, and let a click enlarge a picture."""
     here = page.file.src_uri
     source = _BORROWED.get(here, DOCS / here)
 
@@ -88,4 +88,6 @@ def on_page_markdown(markdown: str, page: Page, **unused: Any) -> str:
         relative = posixpath.relpath(address, posixpath.dirname(here) or ".")
         return f"]({relative}{found['anchor'] or ''})"
 
-    return LINK.sub(moved, markdown) if source in PAGES else markdown
+    if source not in PAGES:
+        return markdown
+    return re.sub(r"(?m)^!\[.*\]\((.*)\)$", r"[\g<0>](\1)", LINK.sub(moved, markdown))
