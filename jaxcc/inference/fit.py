@@ -128,9 +128,9 @@ def load_fit(path: str | os.PathLike[str], model: Any = None) -> Any:
         A fit of the kind that was saved.
 
     Examples:
-        >>> fit = jaxcc.estimate_survival(jaxcc.example_data(), first_age=12)
-        >>> fit.save("survival.npz")
-        >>> jaxcc.load_fit("survival.npz").to_frame().equals(fit.to_frame())
+        >>> fit = jaxcc.CatchCurve(first_age=12).fit(jaxcc.example_data().select(2024))
+        >>> fit.save("curve.npz")
+        >>> jaxcc.load_fit("curve.npz").to_frame().equals(fit.to_frame())
         True
     """
     if os.path.isfile(path):

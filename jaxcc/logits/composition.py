@@ -282,7 +282,7 @@ def age_composition(
 
     Examples:
         >>> survey = jaxcc.example_hauls()
-        >>> key = jaxcc.ClassicKey(plus_age=6).fit(survey.ages)
+        >>> key = jaxcc.ClassicKey(plus_age=6, by="area").fit(survey.ages)
         >>> ages = jaxcc.age_composition(survey.lengths, key, by="area")
         >>> ages.samples
         ('north', 'south')
