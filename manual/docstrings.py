@@ -7,6 +7,8 @@ import griffe
 
 def _bound(attribute: griffe.Attribute) -> griffe.Function | None:
     """Return the method that an assignment such as `jitter = sensitivity.jitter` makes."""
+    if not isinstance(attribute.value, griffe.Expr):
+        return None
     try:
         function = attribute.modules_collection[attribute.value.canonical_path]
         if not function.is_function:

@@ -49,7 +49,7 @@ def run_python(code: str, names: dict[str, Any], page: Path) -> str:
     """Run Python among the page's earlier `names`. Warnings are printed without their file."""
     printed = io.StringIO()
 
-    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
         print(f"{category.__name__}: {message}", file=printed)
 
     with (
