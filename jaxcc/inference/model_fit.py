@@ -253,7 +253,7 @@ class ModelFit(Fit):
         )
         estimates = np.where(solution.free & solution.ok[:, None], solution.values, np.nan)
         options = {**search, "starts": starts, "precision": current().precision}
-        return Bootstrap(self.model, setup.samples, estimates, refits, options, seed)
+        return Bootstrap(self.model, setup.samples, estimates, refits, options, seed, fit=self)
 
     def plot(self, sample: object | None = None) -> "Figure":
         """Draw one sample's likelihood profile of each parameter, or several samples' estimates.

@@ -16,8 +16,8 @@ MAX_PANELS = 60
 
 
 def plain(text: object) -> str:
-    """Stop Matplotlib from reading a label as mathematics."""
-    return str(text).replace("$", r"\$")
+    """Stop Matplotlib from reading a label as mathematics, or leaving "_a" out of a legend."""
+    return "\N{ZERO WIDTH SPACE}" * str(text).startswith("_") + str(text).replace("$", r"\$")
 
 
 def line_style(index: int) -> dict[str, Any]:

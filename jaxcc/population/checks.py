@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcc._version import __version__
 from jaxcc.errors import DataError
 from jaxcc.inference.fit import printed
+from jaxcc.inference.reportable import Reportable
 from jaxcc.population.diagnostics import patterns
 from jaxcc.population.draws import map_draws, quantiles, rows_of
 from jaxcc.population.plots import plot_check
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class PredictiveCheck:
+class PredictiveCheck(Reportable):
     """Data beside replicates of them. Proportions are closed to sum to 1.
 
     Attributes:

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxcc._version import __version__
 from jaxcc.errors import DataError, whole_number
 from jaxcc.inference.fit import printed
+from jaxcc.inference.reportable import Reportable
 from jaxcc.population.draws import map_draws, rows_of, yearly_frame
 from jaxcc.population.outlook import KINDS, Assumptions, steered
 from jaxcc.runtime.keys import replicate_key, resolve_seed
@@ -24,7 +25,7 @@ MAX_YEARS = 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Projection:
+class Projection(Reportable):
     """The stock in the years after a fit's last, from the fit's `project`.
 
     Attributes:

@@ -253,6 +253,10 @@ def lengths():
     return jaxcc.LengthModel("length * area", width=4).fit("hauls.csv")
 
 
+def stock():
+    return jaxcc.Assessment.read("stock", model="lognormal").model.fit()
+
+
 RESULTS = {
     "comparison": lambda: jaxcc.compare(
         [curve().fit(ages()), curve("logistic-normal").fit(ages())]
@@ -266,7 +270,10 @@ RESULTS = {
     "weighting": lambda: jaxcc.Weighting(["dirichlet"]).fit(
         jaxcc.read_composition_sets("sets.csv")
     ),
-    "stock": lambda: jaxcc.Assessment.read("stock", model="lognormal").model.fit(),
+    "stock": stock,
+    "stock-check": lambda: stock().check(seed=1),
+    "stock-projection": lambda: stock().project([0.3, 0.3], seed=1),
+    "stock-reference-points": lambda: stock().reference_points(seed=1),
 }
 
 
@@ -282,8 +289,8 @@ def test_each_kind_of_result_has_a_report(name):
     assert (list(page.rows[0]), len(page.rows)) == (list(frame), len(frame))
     if getattr(result, "seed", None) is not None:
         assert f"Seed {result.seed}" in page.text["run"]
-    readings = {"bootstrap": None, "posterior": 0, "stock": 0, "composition": 2}.get(name, 1)
-    assert readings in (None, len(page.tables["input"]))
+    readings = {"posterior": 0, "stock": 0, "composition": 2}.get(name.partition("-")[0], 1)
+    assert len(page.tables["input"]) == readings
 
 
 @pytest.mark.thorough

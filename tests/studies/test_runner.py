@@ -210,3 +210,9 @@ def test_plot_and_missing_replicates():
 def test_bad_studies(changes, cause):
     with pytest.raises(jaxcc.DataError, match=cause):
         toy.study(**changes).run(3)
+
+
+def test_an_estimator_whose_name_starts_with_an_underscore_is_in_the_legend():
+    study = jaxcc.Study({"Z": [1.0]}, lambda key, s: s["Z"], {"_a": lambda x: x, "b": lambda x: x})
+    (legend,) = study.run(2, seed=1).plot().legends
+    assert [text.get_text()[-2:] for text in legend.get_texts()] == ["_a", "b"]
