@@ -265,16 +265,19 @@ def likelihoods(
                 keep_notes(*notes_of(law.data for law in laws()))
             return figures(kind)
 
+        saved = []
         try:
             if control_rows is not None:
                 save_control_rows(frame, control_rows)
-                say(f"Saved the rows for the control file to {control_rows}")
+                saved.append(f"Saved the rows for the control file to {control_rows}")
             if outputs["plot"] is not None:
-                _save_plots(functools.partial(figures, kinds), outputs["plot"], inputs)
+                plots = functools.partial(figures, kinds)
+                saved.append(_save_plots(plots, outputs["plot"], inputs))
         finally:  # a file that cannot be written loses no result
             each_kind = (Plot(PAGES[kind], functools.partial(drawn, kind)) for kind in reported)
             keep_fact("Seed", seed)
             deliver(frame, lambda: readable(show, frame, sizes), *each_kind, paged=True)
+            say(*saved)
         explained = frame if "message" in frame else fitted[0].to_frame() if fitted else None
         explain_rows(explained, sizes)
         if outputs["plot"] is not None or sizes is not None or "seed" in frame:
@@ -290,7 +293,8 @@ def _plots(given: Text, show: str, path: Path | None) -> list[str]:
     return [usual if given is None else given]
 
 
-def _save_plots(figures: Any, path: Path, inputs: list[Path]) -> None:
+def _save_plots(figures: Any, path: Path, inputs: list[Path]) -> str:
+    """Save the pages of --plot, and return the message that says where."""
     import matplotlib
 
     from jaxcc.weighting import pages
@@ -299,7 +303,7 @@ def _save_plots(figures: Any, path: Path, inputs: list[Path]) -> None:
     rows = pages.ROWS if path.suffix.lower() == ".pdf" else pages.TALLEST
     files = pages.save_pages(figures(rows=rows), path, inputs)
     more = f", and its other pages to {listing(files[1:], 3)}" if files[1:] else ""
-    say(f"Saved the plot to {path}{more}")
+    return f"Saved the plot to {path}{more}"
 
 
 def keep_model_files(source: Path) -> None:

@@ -221,7 +221,7 @@ def running(
     `title` heads the report. No result may be saved over a `source`, or over a `spared` file.
     """
     from jaxcc.io.write import PLOT_SUFFIXES, REPORT_SUFFIXES, TABLE_SUFFIXES, check_destination
-    from jaxcc.runtime.programs import enable_cache
+    from jaxcc.runtime.cache import enable_cache
     from jaxcc.runtime.settings import using
 
     inputs = [source] if isinstance(source, Path) else source

@@ -26,11 +26,31 @@ from jaxcc.errors import DataError, listing, unknown, warn
 Mask = Bool[np.ndarray, " rows"]
 Codes = Int[np.ndarray, " rows"]
 RECTANGLE = re.compile(r"\d\d+E\d+")  # a place such as ICES's 41E7, which is no number
+_SINGULAR = {
+    "are": "is",
+    "begin": "begins",
+    "have": "has",
+    "repeat": "repeats",
+    "not compositions": "not a composition",
+    "totals or means": "a total or mean",
+    "titles, footnotes or end marks": "a title, footnote or end mark",
+}
 
 
 def firsts(codes: Codes) -> Mask:
     """Mark the first row of each group, where groups are numbered in order of appearance."""
     return np.r_[True, codes[1:] > np.maximum.accumulate(codes)[:-1]]
+
+
+def _of_one(why: str) -> str:
+    """Put the reason for leaving out rows in the singular."""
+    verb, _, rest = why.partition(" ")
+    return f"{_SINGULAR.get(verb, verb)} {_SINGULAR.get(rest, rest)}"
+
+
+def rows_that(why: str, count: int) -> str:
+    """Count rows that were left out, as in "14 that have no age"."""
+    return f"{count:,} that {_of_one(why) if count == 1 else why}"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -137,10 +157,12 @@ class Table:
         if rows.all():
             raise self.error(f"all the rows {why}. Check the columns and the options.")
         if rows.any():
-            self.dropped[why] += int(rows.sum())
+            count, first = int(rows.sum()), f"{self.word} {self.lines[rows.argmax()]}"
+            self.dropped[why] += count
             self.notes.append(
-                f"{rows.sum():,} rows {why} and were left out "
-                f"(the first is {self.word} {self.lines[rows.argmax()]})."
+                f"{count:,} rows {why} and were left out (the first is {first})."
+                if count > 1
+                else f"1 row {_of_one(why)} and was left out ({first})."
             )
             vars(self).update(vars(self.take(~rows)))
 
@@ -249,7 +271,7 @@ class Table:
         """Close the account. The parts say what was found, for its first line."""
         used = [(role, c) for c, role in self.roles.items() if role in ("age", "length", "count")]
         words = [*parts, *(f"{role} from {column!r}" for role, column in used if column)]
-        if lost := [f"{n:,} that {why}" for why, n in self.dropped.items() if "select" not in why]:
+        if lost := [rows_that(why, n) for why, n in self.dropped.items() if "select" not in why]:
             words.append(f"rows left out: {listing(lost, 3)}")
         first = f"Read {self.file or 'the table'}: {'; '.join(filter(None, words))}."
         if unused := [column for column, role in self.roles.items() if column and role == "unused"]:

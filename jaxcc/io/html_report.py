@@ -15,6 +15,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxcc._version import __version__
+from jaxcc.data.table import rows_that
 from jaxcc.errors import listing, warn
 from jaxcc.inference.status import OPTIMA, Status
 from jaxcc.io.contents import Contents, Titled, Verbatim, cell_texts
@@ -160,7 +161,7 @@ def _input(contents: Contents) -> Iterator[str]:
         seen.append(reading)
         yield _tag("h3", reading.notes[0] if reading.notes else "The table")
         yield from _table(Titled("Roles of the columns", reading.to_frame()))
-        dropped = [f"{count:,} that {why}" for why, count in reading.dropped.items() if count]
+        dropped = [rows_that(why, count) for why, count in reading.dropped.items() if count]
         left_out = listing(dropped, len(dropped)) or "none"
         yield _tag("p", f"Rows used: {reading.rows:,}. Rows left out: {left_out}.")
 

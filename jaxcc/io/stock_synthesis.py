@@ -14,7 +14,7 @@ from jaxcc.data.frames import matching
 from jaxcc.data.labels import label
 from jaxcc.data.origin import AGE_AT_LENGTH, Origin, Sample
 from jaxcc.data.sets import POOLED, CompositionSet, CompositionSets, check_size
-from jaxcc.data.table import Reading
+from jaxcc.data.table import Reading, rows_that
 from jaxcc.errors import DataError, listing, warn
 from jaxcc.io import stock_synthesis_weights as weights
 from jaxcc.io.stock_synthesis_folder import Report, find_comp_report, report_beside
@@ -217,7 +217,7 @@ def _reading(
         words.append(f"a Dirichlet-multinomial in {compound}")
     if report.names or report.adjustments:
         words.append(f"fleets from {os.path.basename(report.source)}")
-    if lost := [f"{count:,} that {why}" for why, count in account.dropped.items()]:
+    if lost := [rows_that(why, count) for why, count in account.dropped.items()]:
         words.append(f"rows left out: {listing(lost)}")
     first = f"Read {source}: {'; '.join(words)}."
     return Reading(account.roles, rows, account.dropped, (first, *account.notes))

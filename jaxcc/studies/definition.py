@@ -48,7 +48,8 @@ def _scenario_table(given: Any) -> pd.DataFrame:
     for name in table:
         if not isinstance(name, str) or name.removesuffix("_mcse") in _RESERVED:
             raise DataError(
-                f"The results use the name {name!r}: call that scenario setting something else."
+                f"The results use the name {name!r}: call that scenario setting something else. "
+                f"As true_{name}, it is still the true value of a parameter of that name."
             )
         if len({isinstance(_plain(name, value), str) for value in table[name]}) > 1:
             raise DataError(f"The scenario setting {name} mixes words and numbers: use one kind.")
@@ -122,7 +123,7 @@ class StudyDefinition:
         pure = [item for item in self.estimators.values() if not isinstance(item, Batched | str)]
         # A bound method, such as a model's own `estimate`, is as foreign as its object.
         owners = (getattr(f, "__self__", f) for f in (self.simulate, *pure))
-        own = all(getattr(f, "__module__", "").startswith("jaxcc.") for f in owners)
+        own = all(str(getattr(f, "__module__", "")).startswith("jaxcc.") for f in owners)
         other = copy.copy(self)
         object.__setattr__(other, "run_token", None if own else secrets.token_hex(8))
         return other

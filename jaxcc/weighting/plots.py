@@ -174,7 +174,7 @@ def _lags(axes: Any, table: pd.DataFrame, sexed: bool) -> None:
         )
     axes.axhline(0, color=GUIDE, linewidth=0.6)
     axes.xaxis.get_major_locator().set_params(integer=True)
-    axes.legend(frameon=False, fontsize=7)
+    axes.legend(fontsize=7, loc="upper right")  # the frame keeps its dot from passing for data
     axes.set_title("Bands hold 95% of simulations", fontsize="medium")
 
 

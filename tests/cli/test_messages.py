@@ -28,7 +28,7 @@ def test_read_shows_roles_samples_and_what_was_dropped(cli):
     ]
     words = " ".join(cli("read", "fish.csv", "--missing-codes", "-9,99").stdout.split())
     assert "2003 88 1 4" in words
-    assert "1 that have no age" in words
+    assert "1 that has no age" in words
 
 
 def test_one_line_then_the_table_then_warnings(cli):

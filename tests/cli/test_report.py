@@ -116,7 +116,7 @@ def test_stdin_dropped_rows_routine_notes_and_late_warnings(cli):
     page = Page("r.html")
     assert found.stdout == cli(*command, input=text).stdout
     assert hashlib.sha256(text.encode()).hexdigest() in page.text["input"]
-    assert "Rows used: 169. Rows left out: 1 that have no age." in page.text["input"]
+    assert "Rows used: 169. Rows left out: 1 that has no age." in page.text["input"]
     assert "overdispersed" in page.text["warnings"]
     verbose = cli(*command, "--verbose", input=text).stderr.splitlines()
     routine = set(verbose) - set(found.stderr.splitlines())

@@ -54,7 +54,7 @@ def test_where_works_in_every_layout(read, layout):
 
 def test_what_is_dropped_or_pooled_is_noted(read):
     text = "year,sex,age\n2003,F,1\n2003,M,1\n2003,F,2\n2003,F,\n"
-    assert "1 rows have no age" in repr(read(text))
+    assert "1 row has no age" in repr(read(text))
     assert "pooled whatever their sex" in repr(read(text))
     assert read(text, sample_columns=["year", "sex"]).samples == ("2003/F", "2003/M")
 
