@@ -83,6 +83,12 @@ def close_figures():
 
 
 def pytest_configure(config):
-    """Compile the quick suite with XLA's older emitters, which take little over half the time."""
-    if config.option.markexpr.startswith("not slow"):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    """Compile with XLA's older emitters, which take little over half the time.
+
+    The quick tests compute little, so they also go without optimisation, which saves a third more.
+    """
+    flags, marks = "--xla_cpu_use_fusion_emitters=false", config.option.markexpr
+    if "not thorough" in marks:
+        flags += " --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+    if "not slow" in marks and jax.__version__.startswith("0.10."):  # later ones abort on these
+        os.environ.setdefault("XLA_FLAGS", flags)
