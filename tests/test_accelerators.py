@@ -125,6 +125,7 @@ def test_every_main_program_compiles_for_an_a100(name, reference):
     assert 0 < memory < A100_BYTES
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("platform", "precision"), [("cuda", "float64"), ("tpu", "float32")])
 @pytest.mark.parametrize(
     "name",

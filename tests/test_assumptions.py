@@ -22,6 +22,7 @@ def file(tmp_path):
     return tmp_path / "ages.csv"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "command",
     [

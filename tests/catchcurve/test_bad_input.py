@@ -25,6 +25,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:1 of 3 samples")
 @pytest.mark.parametrize("cause", FAULTS)
 def test_error_alone_and_status_in_a_batch(simulated, cause):

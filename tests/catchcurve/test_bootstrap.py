@@ -19,6 +19,7 @@ def test_simulated_samples_have_the_models_moments():
     assert data.bin_labels[-1] == "28+"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("likelihood", ["dirichlet", "logistic-normal", "multinomial"])
 def test_refits_are_optima_for_the_data_that_simulate_returns(simulated, likelihood):
     model = example_3(likelihood=likelihood)

@@ -53,6 +53,7 @@ def test_geometric_tail(x64, Z):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [

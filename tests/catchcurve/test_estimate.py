@@ -41,6 +41,7 @@ def test_vmap_gives_fits_answers_and_statuses(x64, options):
     assert list(found.parameters) == [name for name in want if f"{name}_se" in want]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("likelihood", "bounds"),
     [
@@ -82,6 +83,7 @@ def test_the_gradient_of_case_4_with_a_curve_parameter_at_its_bound(x64):
         np.testing.assert_allclose(got, want, atol=2e-3 * np.abs(want).max())
 
 
+@pytest.mark.thorough
 def test_the_closed_loop_reaches_its_target_and_each_estimate_is_fits(x64):
     keys = jax.random.split(jax.random.key(1), 40)
     F, estimated, ok = closed_loop.closed_loop(keys)
@@ -94,6 +96,7 @@ def test_the_closed_loop_reaches_its_target_and_each_estimate_is_fits(x64):
     assert estimated[7, 0] + 0.2 == pytest.approx(fit.parameters()["Z"])
 
 
+@pytest.mark.thorough
 def test_nll_and_draw_keep_the_contract(x64):
     model, values = example_3(), counts(1, 400, 5)[0]
     row = fitted(model, values).iloc[0]

@@ -69,6 +69,7 @@ def test_a_bound_is_reached_exactly_and_flagged(simulated):
     assert "At a bound: Z" in got.message
 
 
+@pytest.mark.thorough
 def test_fixed_parameters_are_held_and_not_counted(simulated):
     model, sample = example_3(fixed={"tau": 0, "alpha": 3}), simulated.select("0")
     fit = model.fit(sample)
@@ -87,6 +88,7 @@ def test_a_parameter_without_effect_is_reported_as_undetermined(simulated):
     assert (got.Z, got.Z_se) == pytest.approx((case_3.Z, case_3.Z_se), rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_the_extensions_recover_their_truth():
     truth = {"Z": 0.13, "beta_k": 0.2, "alpha": 4, "rho1": 2, "rho2": 4.5, "tau1": 0.7, "tau2": 1.6}
     truth |= {"anomaly_age1": 12.3, "anomaly_age2": 17.6}
@@ -122,6 +124,7 @@ def test_a_batch_gives_each_sample_its_lone_fit(simulated):
     pd.testing.assert_frame_equal(batch, alone, check_exact=True)
 
 
+@pytest.mark.thorough
 def test_anomalies_may_differ_by_sample(simulated):
     own = {"0": (11, 19), "1": (19,), "2": ()}
     with pytest.warns(jaxcc.JaxccWarning, match="1 invalid_data"):
@@ -162,6 +165,7 @@ def test_fish_left_out_are_reported(simulated):
     assert "younger than 7 were left out" in repr(fit)
 
 
+@pytest.mark.thorough
 def test_profile_limits_lie_where_an_independent_profile_crosses(simulated, fit):
     curve, best = oracle.Curve(fit.model, simulated.select("0")), fit.to_frame().nll[0]
     m = len(curve.y) - 1
@@ -211,12 +215,14 @@ def test_an_unfinished_search_is_reported(simulated):
     assert np.isnan(got.Z_se)
 
 
+@pytest.mark.thorough
 def test_another_optax_optimiser_reaches_the_same_fit(simulated, fit):
     other = example_3().fit(simulated.select("0"), starts=4, optimizer=optax.lbfgs())
     assert other.solution.status[0] == "converged"
     assert other.parameters() == pytest.approx(fit.parameters(), rel=1e-3)
 
 
+@pytest.mark.thorough
 def test_float32_is_close_to_float64(simulated):
     want = example_3().fit(simulated).to_frame()
     with jaxcc.using(precision="float32"):
@@ -226,6 +232,7 @@ def test_float32_is_close_to_float64(simulated):
     np.testing.assert_allclose(fit.to_frame().nll, want.nll, atol=0.02)
 
 
+@pytest.mark.thorough
 def test_nothing_recompiles_for_new_samples_or_batch_sizes(simulated, compilations):
     def work(model, data, replicates):
         fit = model.fit(data)

@@ -20,6 +20,7 @@ from tests.conftest import ROOT
 CASE_1 = {"anomalies": (), "full_selectivity_age": None}
 
 
+@pytest.mark.thorough
 def test_quillback_2004_agrees_with_jags(quillback):
     want = {
         "Z": (0.1065, 0.022), "beta_k": (0.344, 0.27), "alpha": (11.8, 6.6), "rho1": (4.6, 3.2),
@@ -47,6 +48,7 @@ def test_the_samplers_density_is_the_likelihood(simulated, x64, likelihood):
     np.testing.assert_allclose(np.r_[got][free], np.r_[want][free], rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_users_prior_gives_the_posterior_that_quadrature_does(simulated):
     model, sample = example_3(**CASE_1), simulated.select("0")
     priors = {"Z": dist.LogNormal(np.log(0.12), 0.1), "n": dist.Uniform(20, 60)}
@@ -61,6 +63,7 @@ def test_a_users_prior_gives_the_posterior_that_quadrature_does(simulated):
     assert "LogNormal for Z" in found.notes[-1]
 
 
+@pytest.mark.thorough
 def test_ratios_and_bad_samples(simulated):
     table = simulated.select(0, 1, 2).to_frame()
     table.loc["2"] = 0
@@ -104,6 +107,7 @@ def test_a_prior_cut_by_the_bounds_is_warned_of(simulated):
         example_3(**CASE_1).sample(simulated, priors={"Z": dist.Exponential(0.2)})
 
 
+@pytest.mark.thorough
 def test_the_command_reports_the_posterior(cli, simulated, tmp_path):
     simulated.to_frame().to_csv(tmp_path / "ages.csv")
     rows = cli(
@@ -115,6 +119,7 @@ def test_the_command_reports_the_posterior(cli, simulated, tmp_path):
     assert rows[3]["posterior_status"] == "converged"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "choice",
     [["--cases", "1", "--likelihoods", "dirichlet"], pytest.param([], marks=pytest.mark.slow)],

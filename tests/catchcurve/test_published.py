@@ -54,6 +54,7 @@ def assert_no_better_mode(model, data, starts):
         assert got.nll <= curve.multistart(estimates, starts) + 1e-4, got.sample
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("likelihood", ["dirichlet", "logistic-normal"])
 def test_scipy_finds_no_better_mode_in_any_year(quillback, likelihood):
     assert_no_better_mode(example_3(likelihood=likelihood), quillback, starts=4)

@@ -50,6 +50,7 @@ def test_the_paper_from_the_command_line(cli, reference):
     ]
 
 
+@pytest.mark.thorough
 def test_bootstrap_profile_and_files(cli, file, tmp_path):
     output, plot = tmp_path / "fits.csv", tmp_path / "fit.png"
     result = cli(

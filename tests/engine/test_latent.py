@@ -257,6 +257,7 @@ def test_independent_effects_give_the_balanced_design_s_closed_form(lakes):
     np.testing.assert_allclose(states["effect"], shrunk[states.index], atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_bootstrap_draws_new_effects_unless_told_not_to(lakes):
     fit = lakes[1]
     se = fit.to_frame()["mean_se"][0]

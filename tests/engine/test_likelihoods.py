@@ -63,6 +63,7 @@ def test_masked_bins_affect_nothing(kernel, dispersion):
     assert gradients[2] == pytest.approx(wanted[2])
 
 
+@pytest.mark.thorough
 @each
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_zeros_give_finite_gradients_in_the_given_type(kernel, dispersion, dtype):
@@ -77,6 +78,7 @@ def test_zeros_give_finite_gradients_in_the_given_type(kernel, dispersion, dtype
     assert jax.jit(kernel.sample)(jax.random.key(0), plain, dtype(dispersion)).dtype == dtype
 
 
+@pytest.mark.thorough
 @each
 def test_simulators_have_the_stated_moments(kernel, dispersion):
     mask, p = np.array([True, True, False, True, True]), np.insert(P, 2, np.nan)
@@ -125,6 +127,7 @@ def test_gamma_variates_follow_their_distribution(shape):
     assert stats.kstest(np.asarray(logs), stats.loggamma(shape).cdf).pvalue > 0.001
 
 
+@pytest.mark.thorough
 def test_the_dirichlet_simulator_is_differentiable_and_never_zero():
     def first_share(p):
         return dirichlet.sample(

@@ -79,6 +79,7 @@ def test_one_table_is_one_data_set_and_groups_are_a_batch(fit):
     assert grouped.parameters("c") == pytest.approx(fit.parameters(2), rel=1e-9)
 
 
+@pytest.mark.thorough
 def test_profile_limits_are_where_scipys_deviance_crosses(fit):
     row = fit.profile_interval("K").iloc[0]
     for limit in (row.lower, row.upper):
@@ -86,6 +87,7 @@ def test_profile_limits_are_where_scipys_deviance_crosses(fit):
         assert 2 * rise == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3)
 
 
+@pytest.mark.thorough
 def test_the_bootstrap_refits_what_simulate_returns(fit):
     result = fit.bootstrap(400, seed=1)
     refits = result.to_frame().query("sample == '2'")
@@ -96,6 +98,7 @@ def test_the_bootstrap_refits_what_simulate_returns(fit):
     np.testing.assert_allclose(sd, fit.to_frame().Linf_se, rtol=0.15)
 
 
+@pytest.mark.thorough
 def test_rows_that_depend_on_each_other_are_not_padded():
     whole = [fish.assign(length=fish.length.round().astype(int)) for fish in LAKES]
     fit = Centred().fit(whole)
@@ -142,6 +145,7 @@ def test_compare_ranks_by_aicc_and_refuses_other_data():
         jaxcc.compare([Normal().fit(x), Normal().fit({"x": x["x"] + 1})])
 
 
+@pytest.mark.thorough
 def test_a_fit_is_saved_and_loaded_with_or_without_its_model(fit, tmp_path):
     fit.save(path := tmp_path / "growth.fit")
     bare, whole = jaxcc.load_fit(path), jaxcc.load_fit(path, Growth())
@@ -163,6 +167,7 @@ def test_a_fit_is_saved_and_loaded_with_or_without_its_model(fit, tmp_path):
         jaxcc.load_fit(path)
 
 
+@pytest.mark.thorough
 def test_a_model_is_a_study_estimator():
     def simulate(key, scenario):
         return {"x": scenario["mu"] + 2 * jax.random.normal(key, (9,))}
@@ -212,6 +217,7 @@ def test_estimate_under_vmap_gives_fits_answers(x64):
     assert found.ok.all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("lower", [-np.inf, 4.0])
 def test_derivatives_are_those_of_the_closed_form(x64, lower):
     def exact(x, shift):
@@ -240,11 +246,13 @@ def test_a_failed_member_does_not_spoil_the_gradient_of_what_a_batch_shares(x64)
     assert jax.jit(jax.grad(total))(0.0) == pytest.approx(2)
 
 
+@pytest.mark.thorough
 def test_a_setting_of_the_model_can_be_mapped_over(x64):
     found = jax.vmap(lambda shift: Normal(shift).estimate({"x": np.arange(10.0)}))(jnp.arange(3.0))
     np.testing.assert_allclose(found.values["mu"], [4.5, 3.5, 2.5], atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_minimize_takes_the_rows_of_one_sample_as_one_data_set():
     model, fish = Growth(), LAKES[0]
     columns = {name: fish[name].to_numpy() for name in fish}
@@ -287,6 +295,7 @@ class Recruits(jaxcc.Model):
         return {"a": data["R"].max(), "b": data["S"].mean(), "sd": data["R"].std() / 1e7}
 
 
+@pytest.mark.thorough
 def test_large_parameters_and_a_penalty_match_scipy(x64):
     rng, S = np.random.default_rng(6), np.linspace(2e4, 4e5, 40)
     data, unit = {"S": S, "R": rng.normal(3e8 * S / (1.6e5 + S), 2e7)}, np.array([1e8, 1e5, 1e7])
@@ -329,11 +338,13 @@ def test_a_further_replicate_falls_within_the_percentile_limits_at_their_level()
     assert (upper - lower).mean() == pytest.approx(0.95, abs=1e-3)
 
 
+@pytest.mark.thorough
 def test_plots(fit):
     assert [axes.get_xlabel() for axes in fit.plot(0).axes] == NAMES
     assert len(fit.plot().axes) == 4
 
 
+@pytest.mark.thorough
 def test_the_growth_example_runs(capsys):
     runpy.run_path(str(ROOT / "examples" / "growth.py"), run_name="__main__")
     assert "south" in capsys.readouterr().out

@@ -51,6 +51,7 @@ def test_cores_can_be_limited():
         }
 
 
+@pytest.mark.thorough
 def test_importing_and_fitting_change_no_jax_setting():
     code = (
         "import jax, os; before = dict(jax.config.values), dict(os.environ); import jaxcc\n"
@@ -62,6 +63,7 @@ def test_importing_and_fitting_change_no_jax_setting():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.thorough
 def test_a_second_run_of_the_command_compiles_nothing(tmp_path):
     from jaxcc.io.example import EXAMPLE_FILE
 

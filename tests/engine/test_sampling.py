@@ -29,6 +29,7 @@ def posterior():
     return jaxcc.sample_batch(binomial, DATA, samples=["a", "b", "c"], seed=1, **NAMED)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options", [{}, {"sampler": "numpyro"}, {"sampler": "blackjax-hmc", "width": 8}], ids=str
 )

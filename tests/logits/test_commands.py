@@ -79,6 +79,7 @@ def test_bad_input_exits_with_2(cli, arguments):
     assert result.stderr.splitlines()[-1].startswith("Error: ")
 
 
+@pytest.mark.thorough
 def test_the_study_repeats_figure_5(cli, lengths, tmp_path):
     from jaxcc.studies.length_bootstrap import relative_errors
 

@@ -28,6 +28,7 @@ def fit():
     return BinomialGLM("length").fit(table())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "traced"),
     [
@@ -49,6 +50,7 @@ def test_estimate_under_vmap_gives_fits_answers(x64, model, traced):
         np.testing.assert_allclose([found.se[c][i] for c in want.column], want.se, 1e-5)
 
 
+@pytest.mark.thorough
 def test_the_gradient_matches_finite_differences_and_separation_is_flagged(x64):
     def outputs(y):
         found = BinomialGLM("length").estimate({"length": X, "successes": y, "trials": TRIALS})

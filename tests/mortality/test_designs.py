@@ -22,6 +22,7 @@ def covered(table, Z):
     return float(((table.Z_lower < Z) & (table.Z_upper > Z)).mean())
 
 
+@pytest.mark.thorough
 def test_a_strong_cohort_is_not_read_as_mortality(cli, reference):
     path = reference("cases/tables/strong-cohort.csv")
     (row,) = cli("mortality", path, "--joint", "--json").rows
@@ -91,6 +92,7 @@ def test_a_period_without_data_is_named_and_one_after_a_long_gap_is_questioned()
         prepare(Mortality(joint=True, periods=[2000]), data)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("single", [False, True])
 def test_rows_without_a_haul_are_left_out_and_counted(cli, tmp_path, single):
     table = oracle.haul_table(oracle.hauls(np.random.default_rng(3), 8))
@@ -142,6 +144,7 @@ def test_sites_stay_apart_and_a_trips_hauls_are_one_cluster():
         Mortality(growth=(50, 0.2)).fit(table[["age", "count"]][table.haul == 1])
 
 
+@pytest.mark.thorough
 def test_paulys_regression_on_goatfish(cli, reference):
     path = reference("data/as-saved/goatfish.rda")
     chosen = ("--first-length", "13.5", "--last-length", "16.5")

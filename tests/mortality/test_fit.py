@@ -75,6 +75,7 @@ def test_a_mixtures_limits_and_the_negative_binomial(x64):
     np.testing.assert_allclose(found + negative_binomial_constant(count, size), exact, atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_zeros_beyond_the_fish_the_ages_origin_and_proportions_change_nothing():
     counts = np.minimum(COUNTS[:4, :15], 500) + 1
     usual = rates(Mortality(), counts, AGES[:15])
@@ -120,6 +121,7 @@ def test_doubtful_samples_say_so_and_bad_ones_change_no_other(fit):
         Mortality().fit(Compositions(rows[1], AGES))
 
 
+@pytest.mark.thorough
 def test_millions_of_fish_without_scatter_give_Z_exactly():
     counts = np.round(1e7 * oracle.selectivity(AGES) * np.exp(-0.35 * AGES))
     row = Mortality().fit(Compositions(counts, AGES)).to_frame().iloc[0]
@@ -199,6 +201,7 @@ def test_the_ratio_of_two_samples_covers(fit):
         fit.ratio(7, 1801)
 
 
+@pytest.mark.thorough
 def test_it_is_saved_profiled_simulated_and_bootstrapped(tmp_path):
     fit = Mortality(M=0.1, plus_age=12).fit(Compositions(COUNTS[0], AGES))
     fit.save(tmp_path / "fit")
@@ -296,6 +299,7 @@ def test_the_command(cli, tmp_path):
     assert "--joint" in refused.stderr
 
 
+@pytest.mark.thorough
 def test_the_coverage_study_prints_a_row_for_each_estimator(cli, tmp_path):
     words = ["study", "mortality-coverage", "--methods", "heincke", "--replicates", 5, "--seed", 1]
     name, coverage, *_ = cli(*words, "--output", tmp_path / "a.csv").stdout.splitlines()[2].split()

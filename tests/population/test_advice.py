@@ -82,6 +82,7 @@ def textbook_points(curves):
     return {name: optimize.brentq(rule, 0, 1) for name, rule in rules.items()}
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The last ten years")
 def test_cod_s_points_per_recruit_are_numpy_s(cod):
     stock, recent = cod.model.stock, np.s_[-6:-1]
@@ -97,6 +98,7 @@ def test_cod_s_points_per_recruit_are_numpy_s(cod):
     assert ((table["F_lower"] < table["F"]) & (table["F"] < table["F_upper"])).all()
 
 
+@pytest.mark.thorough
 def test_fmsy_and_risk_are_those_of_the_true_curve_in_numpy(example):
     stock, rng = example.model.stock, np.random.default_rng(1)
     pattern, weight = pattern_of(example, 2024, 5), stock.stock_weight[0]
@@ -124,6 +126,7 @@ def test_fmsy_and_risk_are_those_of_the_true_curve_in_numpy(example):
 TARGETS = {"F": [0, 0.4], "multiple": 0.5, "catch": [30_000, 1e7], "ssb": [150_000, 1e6, 1]}
 
 
+@pytest.mark.thorough
 def test_forecasts_meet_their_targets_or_say_that_they_cannot(example):
     found = example.catch_options(TARGETS, interim={"catch": 45_000}, blim=140_000, seed=1)
     rows = found.to_frame().set_index("option")
@@ -153,6 +156,7 @@ def changed(fit, **changes):
     return dataclasses.replace(fit.model, stock=stock).fit()
 
 
+@pytest.mark.thorough
 def test_where_fishing_precedes_spawning_the_advice_year_s_spawners_can_be_the_target(example):
     assert not example.catch_options(seed=1).fished_first
     fit = changed(example, F_before_spawning=np.full((31, 6), 0.6))
@@ -161,6 +165,7 @@ def test_where_fishing_precedes_spawning_the_advice_year_s_spawners_can_be_the_t
     assert found["ssb"][1] > 140_000
 
 
+@pytest.mark.thorough
 def test_the_interim_year_follows_the_data_unless_it_is_named(example):
     catch = example.data["catch"].copy()
     catch[-1] = catch[-2]
@@ -174,6 +179,7 @@ def test_the_interim_year_follows_the_data_unless_it_is_named(example):
     assert "2021-2023" in notes[1]
 
 
+@pytest.mark.thorough
 def test_a_closed_fishery_can_be_reopened_and_its_peels_do_not_dilute_rho(example):
     closed = example.years >= 2022
     fit = changed(
@@ -185,6 +191,7 @@ def test_a_closed_fishery_can_be_reopened_and_its_peels_do_not_dilute_rho(exampl
     assert list(fit.retrospective(5, replicates=0)["peels"]) == [5, 2, 5]
 
 
+@pytest.mark.thorough
 def test_recent_recruits_far_from_the_curve_are_warned_of(example):
     born = example.years[:, None] - np.arange(6)
     poor = {name: x * np.where(born >= 2016, 0.15, 1) for name, x in example.data.items()}
@@ -262,6 +269,7 @@ def settled(multiplier, curve):
     return catch, ssb, fbar
 
 
+@pytest.mark.thorough
 def test_with_areas_and_seasons_a_projection_keeps_to_its_f(two_areas):
     found = two_areas.project([0.6, 0.1, 0.6, 0.9], seed=1).to_frame()
     np.testing.assert_allclose(found["fbar"], [0.6, 0.1, 0.6, 0.9], 1e-9)
@@ -273,6 +281,7 @@ def test_with_areas_and_seasons_a_projection_keeps_to_its_f(two_areas):
     assert options["catch"][0] == pytest.approx(150)
 
 
+@pytest.mark.thorough
 def test_with_areas_and_seasons_the_points_are_numpy_s(two_areas):
     table = two_areas.reference_points(spr=0.35, seed=1).to_frame().set_index("point")["F"]
     grid = np.linspace(0, 3, 151)
@@ -299,6 +308,7 @@ def test_a_yield_that_never_falls_has_no_fmax_and_says_so(example):
     assert table.loc["Fmax", "message"].startswith("There is no Fmax")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("words", "keys"),
     [

@@ -19,6 +19,7 @@ def refitted(fit, data):
     return fit_stock(fit.model, 1, 500, data)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["nscod", pytest.param("yellowtail", marks=slow)])
 def test_mohn_s_rho_is_sam_s(real_model, sam, name):
     expected = dict(sam[name]["mohn"])
@@ -33,6 +34,7 @@ def underreported(fit):
     return fit.data | {"catch": fit.data["catch"] * np.where(fit.years >= 2019, 0.4, 1)[:, None]}
 
 
+@pytest.mark.thorough
 def test_unreported_catch_gives_a_rho_beyond_chance(example):
     plain = example.retrospective(3, replicates=60, seed=1)
     assert (plain["chance_lower"] < 0).all()
@@ -71,6 +73,7 @@ def test_a_jitter_finds_the_optimum_again_and_says_if_it_finds_a_better(example)
         worse.jitter(2, seed=1)
 
 
+@pytest.mark.thorough
 def test_residuals_are_a_kalman_filter_s_wherever_they_are_linearised():
     rng, count = np.random.default_rng(1), 30
     y = np.cumsum(0.3 * rng.normal(size=count)) + 0.5 * rng.normal(size=count)
@@ -99,6 +102,7 @@ def assert_white(frames, slack):
         assert -2 * slack - 1 / 30 < np.corrcoef(z[lag:], z[:-lag])[0, 1] < 2 * slack
 
 
+@pytest.mark.thorough
 def test_residuals_of_simulated_stocks_are_standard_normal_and_uncorrelated(example):
     fits = [refitted(example, data) for data in example.simulate(15, process=True, seed=1)]
     for process in (False, True):
@@ -137,6 +141,7 @@ def test_the_paper_s_model_has_white_residuals_and_its_refits_too():
     assert set(fits[0].leave_out()["survey"]) == {"survey"}
 
 
+@pytest.mark.thorough
 def test_a_planted_year_effect_and_change_in_catchability_are_revealed(example):
     spring, rng = example.data["Spring"], np.random.default_rng(1)
     effects = 0.3 * rng.normal(size=(31, 1))
@@ -171,6 +176,7 @@ def test_recruits_that_are_no_random_walk_alternate_in_their_residuals(example):
     assert "correlated from year to year" in tests.loc["recruits", "message"]
 
 
+@pytest.mark.thorough
 def test_a_self_test_gives_each_year_s_bias_and_coverage(example):
     found = example.self_test(60, seed=1)
     table = found.to_frame().set_index(["quantity", "year"])
@@ -202,6 +208,7 @@ def test_each_model_recovers_the_other_s_stock(example, example_folder):
         assert (table["coverage"][:2] > 0.8).all()  # the models differ most about recruits
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("words", "keys"),
     [

@@ -112,6 +112,7 @@ def test_without_process_error_it_is_a_plain_projection_and_is_observed_as_one(m
     np.testing.assert_allclose(found.yearly["ssb"][0], ssb, rtol=1e-9)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["counts", "dirichlet"])
 def test_fish_are_conserved_and_vary_as_the_process_says(model, method):
     s = model.simulate(3000, method=method, seed=2).states

@@ -59,6 +59,7 @@ def test_a_share_that_underflows_is_censored():
     assert got[0] == pytest.approx(stats.beta(1e-7, 100).logcdf(1e-290), abs=1e-8)
 
 
+@pytest.mark.thorough
 def test_a_year_without_catch_has_no_fishing(tmp_path):
     write_stock(tmp_path / "stock")
     file = tmp_path / "stock" / "cn.dat"

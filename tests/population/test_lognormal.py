@@ -43,6 +43,7 @@ def test_default_starts_give_sam_s_fit(real_model, sam, name):
     np.testing.assert_allclose(ours["se"] / ours["estimate"], theirs["se"], 1e-3)
 
 
+@pytest.mark.thorough
 def test_the_command_saves_loads_checks_and_projects(reference, cod, cli, tmp_path):
     words = ["assess", reference("data/lowestoft/nscod"), "--model", "lognormal", "--fbar", "2-4"]
     rows = cli(*words, "--save", tmp_path / "cod.nc", "--json").rows
@@ -79,6 +80,7 @@ def test_draws_from_the_fit_have_its_standard_errors_and_project_by_its_equation
     assert np.log(future["recruits"][:, 0] / N[:, -1, 0]).std() == pytest.approx(sd[0], rel=0.06)
 
 
+@pytest.mark.thorough
 def test_a_refit_is_the_cold_fit_of_the_same_data(cod):
     sets = cod.simulate(3, seed=1)
     sets[1]["IBTS_Q3_gam"][-6:] = np.nan
@@ -95,6 +97,7 @@ def test_a_refit_is_the_cold_fit_of_the_same_data(cod):
     assert jaxcc.compare([cod, cod]).to_frame()["aic"][0] == pytest.approx(2 * cod.nll + 28)
 
 
+@pytest.mark.thorough
 def test_a_bootstrap_is_a_study_that_resumes(cod, tmp_path):
     first = cod.bootstrap(20, seed=1, out=tmp_path)
     longer = cod.bootstrap(40, out=tmp_path)

@@ -80,6 +80,7 @@ def test_every_option_has_its_density_and_hessian(first_age, form, correlation, 
         np.testing.assert_allclose(a, b, atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_simulated_states_and_data_follow_the_density():
     """Under the right simulator, the score of each parameter has a mean of 0."""
     model = awkward_model(2, "beverton-holt", "equal")

@@ -25,6 +25,7 @@ def test_table_3(cli):
             assert abs(row[name] - row[f"printed_{name}"]) <= allowed, (row, name)
 
 
+@pytest.mark.thorough
 def test_the_design_in_the_papers_text_does_not_give_its_table():
     row = (
         jaxcc.builtin_study("survival-bias", design="independent")
@@ -47,6 +48,7 @@ def test_counts_have_their_binomial_moments(x64, design):
     )
 
 
+@pytest.mark.thorough
 def test_table_4_has_the_papers_pattern_and_an_independent_pooled_dic():
     table = jaxcc.builtin_study("model-selection").run(seed=1).summary()
     chosen = table[table.estimator == "pooled"].pivot(
@@ -64,6 +66,7 @@ def test_table_4_has_the_papers_pattern_and_an_independent_pooled_dic():
     assert row["mean"] == pytest.approx(deviance.mean() + 2, abs=4 * row.mean_mcse)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*estimates failed")
 @pytest.mark.parametrize("replicates", [32, pytest.param(1000, marks=pytest.mark.slow)])
 def test_curve_bias_is_small_where_an_estimators_assumptions_hold(replicates):
@@ -85,6 +88,7 @@ def test_curve_bias_is_small_where_an_estimators_assumptions_hold(replicates):
     assert bias[0, 0, "regression"] < -0.02
 
 
+@pytest.mark.thorough
 def test_the_example_runs(capsys):
     runpy.run_path(str(ROOT / "examples" / "own_study.py"))
     assert capsys.readouterr().out.count("mine") == 4

@@ -44,6 +44,7 @@ def test_a_folder_extends_and_pandas_reads_it(tmp_path):
     assert pd.read_csv(tmp_path / "summary.csv").replicates.tolist() == [600, 600]
 
 
+@pytest.mark.thorough
 def test_a_killed_run_resumes(tmp_path):
     with subprocess.Popen([sys.executable, "-m", "tests.studies.toy", tmp_path], cwd=ROOT) as run:
         while len(chunks(tmp_path)) < 5 and run.poll() is None:

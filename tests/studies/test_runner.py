@@ -100,6 +100,7 @@ def test_estimators_do_not_share_data_and_large_integers_do_not_wrap():
     np.testing.assert_allclose(got.bias, [-100, 0], atol=0.5)
 
 
+@pytest.mark.thorough
 def test_float32_gives_the_same_table_3_curves():
     study = jaxcc.builtin_study("survival-bias")
     with jaxcc.using(precision="float32"):
@@ -138,6 +139,7 @@ def test_words_static_sizes_arrays_and_own_truths():
     np.testing.assert_allclose(got.bias, [0, -0.5, 1, 0.5, 0, 1], atol=0.03)
 
 
+@pytest.mark.thorough
 def test_our_estimators_give_what_they_give_outside_a_study():
     counts = np.array([20.0, 90, 60, 35, 22, 9, 14])
     ages, model = [1, 2, 3, 4, 5, 6, "7+"], jaxcc.CatchCurve(first_age=2)
@@ -160,6 +162,7 @@ def test_our_estimators_give_what_they_give_outside_a_study():
     assert list(got["mean"][1:]) == pytest.approx([np.log1p(126 / (35 + 44 + 27 + 56))] * 2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("where", ["summary", "folder"])
 def test_memory_does_not_grow_with_the_replicates(tmp_path, where):
     def peak(replicates):

@@ -16,6 +16,7 @@ from tests.conftest import ROOT
 from tests.studies import toy
 
 
+@pytest.mark.thorough
 def test_several_devices_share_the_chunks_and_change_nothing(tmp_path):
     code = (
         "import sys, jaxcc; from tests.studies import toy\n"
@@ -35,6 +36,7 @@ def test_several_devices_share_the_chunks_and_change_nothing(tmp_path):
     pd.testing.assert_frame_equal(jaxcc.load_study(tmp_path).to_frame(), want, check_exact=True)
 
 
+@pytest.mark.thorough
 def test_a_cluster_gives_the_same_replicates_though_a_worker_is_killed(tmp_path, cli):
     from distributed import Client, LocalCluster
 

@@ -22,6 +22,7 @@ def everything(data, first_age=0, **options):
     return jaxcc.estimate_survival(data, "all", first_age=first_age, **options).to_frame()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", NEED_COUNTS)
 def test_rates_are_refused_where_counts_are_needed(method):
     with pytest.raises(DataError, match=r"sample_size.*regression"):
@@ -49,6 +50,7 @@ def test_rescaling_and_likely_percentages_are_reported():
         jaxcc.estimate_survival(curve([[50, 30, 20], [60, 30, 10]]), "mle", first_age=0)
 
 
+@pytest.mark.thorough
 def test_zero_catches_count_in_likelihoods_and_are_reported_by_regressions():
     frame = everything(curve(COUNTS)).set_index("method")
     assert np.isfinite(frame[["Z", "Z_se", "S_lower"]]).all(axis=None)
@@ -65,6 +67,7 @@ def test_absent_and_unordered_ages_keep_their_values():
     np.testing.assert_array_equal(found["Z"], expected)
 
 
+@pytest.mark.thorough
 def test_ages_may_start_at_zero_or_anywhere():
     early, late = everything(curve(COUNTS)), everything(curve(COUNTS, 60), 60)
     exact = ~early["method"].str.startswith("poisson")  # these add more zeros to older curves

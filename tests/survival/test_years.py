@@ -149,6 +149,7 @@ def test_the_kernel_keeps_its_type(x64):
     assert {leaf.dtype.name for leaf in shapes} == {"float32", "int32"}
 
 
+@pytest.mark.thorough
 def test_nuts_agrees_with_quadrature(surveys):
     posterior = surveys.sample(seed=1, draws=1500)
     overall, yearly = rows(surveys, "random-effects")

@@ -87,6 +87,7 @@ def test_bad_input_exits_with_two(cli, hake_file, tmp_path, options, words):
     assert words in result.stderr
 
 
+@pytest.mark.thorough
 def test_the_study_shows_both_biases_and_recovers_the_weights(hake, tmp_path):
     study = jaxcc.builtin_study("composition-bias", hake, likelihoods="dirichlet,LN1")
     study.run(1000, seed=1, out=tmp_path / "study")

@@ -37,6 +37,7 @@ SEXES = {"sexes": list("ffffmmmm"), "bins": [1, 2, 3, 4] * 2}
 GAPS = {"mask": RNG.random(EXPECTED.shape) > 0.1}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "options", "more"),
     [
@@ -142,6 +143,7 @@ def test_a_saved_fit_keeps_its_tables(fit, tmp_path):
         pd.testing.assert_frame_equal(table(loaded), table(fit), check_exact=True)
 
 
+@pytest.mark.thorough
 def test_a_likelihood_is_a_study_estimator():
     model = Weighting("LN1")
     study = jaxcc.Study(

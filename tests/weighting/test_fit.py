@@ -88,6 +88,7 @@ def test_optima_match_francis(hake_fit, answers):
     assert "LN3m" in repr(hake_fit)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["LN1", "LN3", "LN3m"])
 def test_standard_errors_include_the_profiled_sigma(hake_fit, name):
     check_optimum(hake_fit, name)
@@ -269,6 +270,7 @@ def test_count_likelihoods_recover_their_weight(hake, name, truth):
     assert frame[key].std() == pytest.approx(frame[f"{key}_se"].mean(), rel=0.2)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:A constant stands for")
 @pytest.mark.parametrize(
     "name",

@@ -153,6 +153,7 @@ def test_a_masked_simulator_follows_its_density():
 COUNTS = np.array([c for c in itertools.product(range(13), repeat=3) if sum(c) == 12])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kernel", [dirichlet_multinomial, logistic_normal_multinomial])
 def test_count_likelihoods_and_their_simulators(kernel):
     if kernel is dirichlet_multinomial:
@@ -192,6 +193,7 @@ def test_the_improper_likelihoods():
     assert min(stats.kstest(z.ravel(), "norm").pvalue for z in (normal, logs)) > 0.001
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "density",
     [
