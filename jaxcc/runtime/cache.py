@@ -2,15 +2,17 @@
 
 JAX's own store never rewrites a damaged entry. Its size limit lists the folder under a lock at
 every write, and fails on entries that were written without a limit. So `Store` takes its place,
-with the same names and contents of files.
+with files that JAX can still read.
 """
 
 import contextlib
 import os
 import re
 import secrets
+import struct
 import sys
 import threading
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +23,7 @@ from jaxcc.errors import DataError, warn, whole_number
 DEFAULT_MEGABYTES = 1000
 # JAX's programs, and jaxcc's traces and unfinished writes. No other file is counted or deleted.
 _OURS = re.compile(r".+-[0-9a-f]{64}-cache|jaxcc-[0-9a-f]{40}(\.partial)?")
+_SEAL_BYTES = 12
 
 
 class Entry(NamedTuple):
@@ -41,6 +44,11 @@ def entries(folder: Path) -> list[Entry]:
                     facts = file.stat()
                     found.append(Entry(facts.st_mtime_ns, facts.st_size, file.path))
     return sorted(found)
+
+
+def _seal(program: bytes) -> bytes:
+    """Return a checksum, which JAX's zstd lacks, as a frame that both its compressors pass over."""
+    return struct.pack("<III", 0x184D2A50, 4, zlib.crc32(program))
 
 
 class Store:
@@ -104,19 +112,18 @@ class Store:
 
     def get(self, key: str) -> bytes | None:
         """Give JAX a compiled program. A damaged one counts as absent, so JAX writes it again."""
-        from jax._src.compilation_cache import decompress_executable
-
-        if not (content := self.read(f"{key}-cache")):
-            return None
+        content = self.read(f"{key}-cache") or b""
+        if content[-_SEAL_BYTES:] == _seal(program := content[:-_SEAL_BYTES]):
+            return program
         try:
-            decompress_executable(content)
-        except Exception:  # each of JAX's compressors has errors of its own
+            zlib.decompress(content)  # what JAX itself wrote with zlib has zlib's checksum
+        except zlib.error:
             return None
         return content
 
     def put(self, key: str, value: bytes) -> None:
         """Take a compiled program from JAX."""
-        self.write(f"{key}-cache", value)
+        self.write(f"{key}-cache", value + _seal(value))
 
 
 _store: Store | None = None
@@ -201,6 +208,6 @@ def enable_cache(
     with contextlib.suppress(ImportError):
         from jax._src import compilation_cache
 
-        if hasattr(compilation_cache, "decompress_executable"):
+        if hasattr(compilation_cache, "_cache"):
             compilation_cache._cache = _store  # type: ignore[assignment]
     return path

@@ -4,6 +4,7 @@ import concurrent.futures
 import contextlib
 import functools
 import itertools
+import logging
 import numbers
 import pickle
 import sys
@@ -152,10 +153,25 @@ def _explained() -> Iterator[None]:
             "chunk_size and width."
         ) from None
     except (concurrent.futures.CancelledError, OSError) as error:
+        cause = str(error) or "its work was cancelled"
         raise DataError(
-            f"The cluster was lost ({error!r}). Chunks already in a folder are safe: start it "
+            f"The cluster was lost ({cause}). Chunks already in a folder are safe: start it "
             "again, and run the same command to resume."
         ) from None
+
+
+@contextlib.contextmanager
+def _without_tracebacks() -> Iterator[None]:
+    """Hide the tracebacks that Dask logs of a lost scheduler, which `_explained` puts in words."""
+
+    def plain(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    with contextlib.ExitStack() as stack:
+        for handler in logging.getLogger("distributed").handlers:
+            handler.addFilter(plain)
+            stack.callback(handler.removeFilter, plain)
+        yield
 
 
 @contextlib.contextmanager
@@ -186,5 +202,5 @@ def connected(client: Any, timeout: float | None) -> Iterator[Cluster | None]:
         raise DataError(
             f"No Dask scheduler answers at {client} ({error}). Check the address."
         ) from None
-    with own:
+    with _without_tracebacks(), own:
         yield Cluster(own, timeout)

@@ -5,6 +5,7 @@ import hashlib
 import os
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import jax
@@ -178,3 +179,21 @@ def test_a_compiler_option_that_a_later_jax_lacks_is_left_out(monkeypatch):
     monkeypatch.setitem(programs._CPU_OPTIONS, "xla_cpu_no_such_option", True)
     assert programs._is_known.__wrapped__("xla_cpu_prefer_vector_width", 512)
     assert programs.program(lambda x: x + 1)(1) == 2
+
+
+def test_any_changed_byte_is_noticed_though_the_compressor_has_no_checksum(tmp_path):
+    store, program = Store(tmp_path, 10**6), bytes(range(100))
+    store.put("a", program)
+    assert store.get("a") == program
+    whole = (tmp_path / "a-cache").read_bytes()
+    for i in range(len(whole)):
+        (tmp_path / "a-cache").write_bytes(whole[:i] + bytes([whole[i] ^ 1]) + whole[i + 1 :])
+        assert store.get("a") is None
+
+
+def test_jax_and_jaxcc_read_each_others_entries(tmp_path):
+    store, packed = Store(tmp_path, 10**6), zlib.compress(b"program")
+    (tmp_path / "a-cache").write_bytes(packed)
+    assert store.get("a") == packed
+    store.put("b", packed)
+    assert zlib.decompress((tmp_path / "b-cache").read_bytes()) == b"program"
