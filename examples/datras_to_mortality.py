@@ -22,5 +22,5 @@ ages = jaxcc.age_composition(lengths, key, variance="sandwich")
 print(ages.summary())
 
 # One year's ages mix mortality with the strength of each year class, so take Z as a first look.
-curve = jaxcc.CatchCurve(first_age=2, likelihood="multinomial").fit(ages).to_frame().iloc[0]
+curve = jaxcc.Mortality(first_age=2).fit(ages).to_frame().iloc[0]
 print(f"Z = {curve['Z']:.3f}, standard error {curve['Z_se']:.3f}")

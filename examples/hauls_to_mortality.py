@@ -18,6 +18,6 @@ caught = {"north": 120_000, "south": 80_000}
 ages = jaxcc.age_composition(lengths, key, weights=caught)
 print("\nAge composition", ages.summary(), sep="\n")
 
-# The multinomial takes the composition's effective sample size, which holds both samples' errors.
-curve = jaxcc.CatchCurve(first_age=1, likelihood="multinomial").fit(ages).to_frame().iloc[0]
+# The fit takes the composition's effective sample size, which holds both samples' errors.
+curve = jaxcc.Mortality(first_age=1).fit(ages).to_frame().iloc[0]
 print(f"\nZ = {curve['Z']:.3f}, standard error {curve['Z_se']:.3f}")

@@ -9,7 +9,17 @@ import typer
 from jaxcc.cli import options as shared
 from jaxcc.cli.assess_tables import TABLES, Asked, Request, pair, stock_plots
 from jaxcc.cli.options import Text, numbers, option
-from jaxcc.cli.report import aside, deliver, keep_fact, keep_file, note, running, say, warn_now
+from jaxcc.cli.report import (
+    aside,
+    deliver,
+    keep_fact,
+    keep_file,
+    keep_model,
+    note,
+    running,
+    say,
+    warn_now,
+)
 from jaxcc.errors import DataError, confidence_level, listing, unknown
 from jaxcc.io.contents import Blocks, Plot, Titled
 
@@ -76,6 +86,7 @@ def assess(
         from jaxcc.io.lowestoft_folder import ROLES
         from jaxcc.io.write import check_destination
         from jaxcc.population.assessment import Assessment
+        from jaxcc.population.settings import to_toml
         from jaxcc.runtime.keys import resolve_seed
 
         confidence_level(level)
@@ -132,6 +143,9 @@ def assess(
             fit = assessment.load_fit(load)
         else:
             fit = _fit(assessment, "ml" if request.refits else method, search, sampler, seed)
+        name = f"the {assessment.settings['model']} model" + " and MCMC" * _is_sampled(fit)
+        where = {"folder": assessment.stock.folder.as_posix()}
+        keep_model(name, lambda: to_toml(assessment.settings | where))
         if fit.message:
             warn_now(fit.message)
         seed = resolve_seed(getattr(fit, "seed", None) if seed is None else seed)

@@ -152,6 +152,13 @@ def keep_fact(name: str, value: object) -> None:
         _run().contents.facts[name] = str(value)
 
 
+def keep_model(name: str, model_file: Callable[[], str]) -> None:
+    """Name the model in the report's title, and put its settings there."""
+    if (run := _run()).report is not None:
+        run.contents.title += f", by {name}"
+        run.contents.model_file = model_file()
+
+
 def keep_file(path: Path, holds: str = "") -> None:
     """Put an input's checksum in the report, and make sure that the report will not replace it."""
     if (report := _run().report) is not None:

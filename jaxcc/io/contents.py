@@ -65,6 +65,7 @@ class Contents:
         files: what each input holds, if that is known, and its checksum, by its name.
         command: the command, as a shell takes it.
         options: the settings of a result that no command describes.
+        model_file: the text of a model file that would give the same settings.
         facts: the seeds and the machine, by what to call each.
     """
 
@@ -81,6 +82,7 @@ class Contents:
     notes: list[str] = dataclasses.field(default_factory=list)
     command: str = ""
     options: dict[str, str] = dataclasses.field(default_factory=dict)
+    model_file: str = ""
     facts: dict[str, str] = dataclasses.field(default_factory=dict)
 
 

@@ -166,6 +166,13 @@ def _input(contents: Contents) -> Iterator[str]:
         yield _tag("p", f"Rows used: {reading.rows:,}. Rows left out: {left_out}.")
 
 
+def _options(contents: Contents) -> Iterator[str]:
+    yield from _pairs(contents.options)
+    if contents.model_file:
+        yield f"<details>{_tag('summary', 'Every setting, as a model file')}"
+        yield f"{_tag('pre', contents.model_file)}</details>"
+
+
 def _failed_rows(rows: pd.DataFrame) -> Iterator[str]:
     """Count the rows whose status is a failure, which a long table would hide."""
     for name, column in rows.items():
@@ -220,7 +227,7 @@ def _page(contents: Contents, drawn: list[Picture], raised: list[str]) -> str:
         _section("rows", "Every column", _every_column(contents)),
         _section("input", "How the input was read", _input(contents)),
         _section("notes", "Notes", _items(notes)),
-        _section("options", "Options", _pairs(contents.options)),
+        _section("options", "Options", _options(contents)),
         _section("run", "How this was made", made),
         "</main>\n</body>\n</html>\n",
     ]

@@ -58,10 +58,14 @@ class AgeComposition(Compositions, Reportable):
 
     def _report_tables(self) -> tuple[Blocks, pd.DataFrame, str]:
         title = f"Proportions and numbers at age, with {self.options['level'] * 100:g}% limits"
-        return [Titled(title, self._at_age)], self._at_age, "summary"
+        labelled = self._at_age.assign(age=self.bin_labels * len(self))
+        return [Titled(title, labelled)], self._at_age, "summary"
 
     def summary(self) -> pd.DataFrame:
-        """Return the proportion and the number at each age, with standard errors and limits."""
+        """Return the proportion and the number at each age, with standard errors and limits.
+
+        `age` is a number, so if `plus_group` is true the last one means that age and older.
+        """
         return self._at_age.copy()
 
     def length_at_age(self) -> pd.DataFrame:

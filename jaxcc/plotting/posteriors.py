@@ -55,7 +55,9 @@ def plot_pairs(draws: Mapping[str, np.ndarray], marks: Mapping[str, float]) -> "
                 axes.plot(*_smooth(x, y), color=COLOURS[0], linewidth=1.2, label="local mean")
                 axes.plot(x.mean(), y.mean(), "s", color=COLOURS[2], markersize=5, label="mean")
                 if row in marks and column in marks:
-                    axes.plot(marks[column], marks[row], "^", color=COLOURS[1], label="marked")
+                    axes.plot(
+                        marks[column], marks[row], "^", color=COLOURS[1], label="point estimate"
+                    )
     if size > 1:
         figure.legend(*grid[1, 0].get_legend_handles_labels(), loc="upper right", frameon=False)
     return figure

@@ -181,7 +181,7 @@ def cell_biases(result: "StudyResult") -> pd.DataFrame:
 
 
 def plot(result: "StudyResult") -> "Figure":
-    """Draw figures 9 and 10, and the parameters' recovery, in a column for each likelihood."""
+    """Draw both biases, and the parameters' recovery, in a column for each likelihood."""
     table, summary = cell_biases(result), result.summary()
     names = list(table["likelihood"].unique())
     figure, grid = panels(3 * len(names), len(names), (max(3.2, 5 / len(names)), 2.9))

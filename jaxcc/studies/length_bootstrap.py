@@ -141,7 +141,7 @@ def study(
 
 
 def relative_errors(result: "StudyResult") -> pd.DataFrame:
-    """Return figure 5's points: mean standard errors over the smooth fit's sd, less 1."""
+    """Return the mean standard errors over the smooth fit's sd, less 1."""
     summary = result.summary()
     smooth = summary[summary["estimator"] == "delta"].set_index("parameter")
     se = summary.pivot(index="parameter", columns="estimator", values="mean_se").loc[smooth.index]
@@ -152,7 +152,7 @@ def relative_errors(result: "StudyResult") -> pd.DataFrame:
 
 
 def plot(result: "StudyResult") -> "Figure":
-    """Draw figure 5, and the bias."""
+    """Draw each method's standard errors against the true spread, and the bias."""
     from jaxcc.logits.plots import plot_variances
 
     return plot_variances(relative_errors(result))

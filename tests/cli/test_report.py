@@ -103,6 +103,9 @@ def test_a_report_has_the_rows_of_json_and_the_printed_tables(cli, command):
     for warning in re.findall("^Warning: (.*)", found.stderr, re.MULTILINE):
         assert warning in page.text["warnings"]
     assert shlex.join(["jaxcc", *words]) in page.text["run"]
+    if words[0] == "assess":
+        assert "by the lognormal model" in page.text[""]
+        assert 'model = "lognormal"' in page.text["options"]
     for name in (word for word in words if word.endswith(".csv")):
         assert hashlib.sha256(Path(name).read_bytes()).hexdigest() in page.text["input"]
         assert words[0] == "read" or page.tables["input"][1][0] == "Roles of the columns"

@@ -38,7 +38,7 @@ def composition_bias(
     *,
     file_format: shared.FileFormat,
 ) -> "Study":
-    """Repeat Francis's figures 9 and 10: the biases of the Dirichlet and logistic-normal.
+    """Show how each composition likelihood biases rare and common bins.
 
     It also recovers their weighting parameters. Without a FILE, the data set is simulated.
     """

@@ -42,7 +42,7 @@ def length_bootstrap(
     *,
     file_format: shared.FileFormat,
 ) -> "Study":
-    """Repeat Rindorf and Lewy's figure 5 and check of bias: variances of smooth proportions."""
+    """Check a length model's standard errors and bias by simulation."""
     from jaxcc.logits.lengths import LengthModel
     from jaxcc.studies.length_bootstrap import study
 

@@ -26,7 +26,7 @@ def model_selection(
     ] = "logit",
     design: Annotated[str, option("cohort or independent.", "NAME")] = "cohort",
 ) -> "Study":
-    """Repeat Griffith et al.'s Table 4: model choice by DIC and focused DIC."""
+    """Count how often DIC chooses one survival rate for all years (Griffith et al.)."""
     from jaxcc.studies.model_selection import study
 
     return study(effects, design)

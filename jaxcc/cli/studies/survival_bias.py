@@ -15,7 +15,7 @@ def survival_bias(
         str, option("cohort (gives the printed table) or independent.", "NAME")
     ] = "cohort",
 ) -> "Study":
-    """Repeat Griffith et al.'s Table 3: survival estimates when survival varies."""
+    """Measure the bias of survival estimates when survival varies (Griffith et al.)."""
     from jaxcc.studies.survival_bias import study
 
     return study(design)

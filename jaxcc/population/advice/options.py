@@ -98,7 +98,7 @@ def _shortfall(draws: Draws, year: int, what: str) -> str:
     """Say how often a catch could not be taken."""
     if not (share := draws["short"][:, year].mean()):
         return ""
-    return f"{what} cannot be taken in {100 * share:.3g}% of draws, even with an F of {MOST_F:g}."
+    return f"{what} is out of reach in {100 * share:.3g}% of draws, even with an F of {MOST_F:g}."
 
 
 def _leaving(run: Callable[[str, float], Draws], kind: str, ssb: float) -> tuple[Draws, str]:
