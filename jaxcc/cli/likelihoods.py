@@ -265,19 +265,19 @@ def likelihoods(
                 keep_notes(*notes_of(law.data for law in laws()))
             return figures(kind)
 
-        saved = []
+        written = []
         try:
             if control_rows is not None:
                 save_control_rows(frame, control_rows)
-                saved.append(f"Saved the rows for the control file to {control_rows}")
+                written.append(f"Saved the rows for the control file to {control_rows}")
             if outputs["plot"] is not None:
-                plots = functools.partial(figures, kinds)
-                saved.append(_save_plots(plots, outputs["plot"], inputs))
+                chosen = functools.partial(figures, kinds)
+                written.append(_save_plots(chosen, outputs["plot"], inputs))
         finally:  # a file that cannot be written loses no result
             each_kind = (Plot(PAGES[kind], functools.partial(drawn, kind)) for kind in reported)
             keep_fact("Seed", seed)
             deliver(frame, lambda: readable(show, frame, sizes), *each_kind, paged=True)
-            say(*saved)
+            say(*written)
         explained = frame if "message" in frame else fitted[0].to_frame() if fitted else None
         explain_rows(explained, sizes)
         if outputs["plot"] is not None or sizes is not None or "seed" in frame:
