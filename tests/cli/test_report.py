@@ -146,6 +146,7 @@ def test_labels_stay_text(cli):
     assert (typed[1:7], typed[8::2]) == (words, AWKWARD)
     # Matplotlib's font has no Japanese, so the letters are left for the browser to draw.
     drawing = base64.b64decode(page.images[0]["src"].partition(",")[2]).decode()
+    drawing = drawing.replace("\N{ZERO WIDTH SPACE}", "")  # which keeps "_a" in legends
     assert all(f">{label}, from age 1<" in drawing for label in AWKWARD[3:])
 
 
