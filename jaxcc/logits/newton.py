@@ -7,6 +7,7 @@ step with a line search takes the place of the engine's general optimiser.
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,7 +17,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcc.inference.newton import default_tolerance
 from jaxcc.inference.status import Status
 from jaxcc.runtime.arrays import namespace
-from jaxcc.runtime.tiling import bucket, map_rows
+from jaxcc.runtime.settings import current
+from jaxcc.runtime.tiling import bucket, map_rows, take
 
 _SHORTEST_STEP = 1e-12
 _RUNNING = -1
@@ -107,7 +109,13 @@ def regress(shared: tuple[Array, Any], member: tuple[Array, ...], firth: bool) -
     return beta, 2 * value, jnp.where(flat, Status.SINGULAR.value, code), count
 
 
-_KERNELS = {firth: functools.partial(regress, firth=firth) for firth in (False, True)}
+def _refit(shared: tuple[Array, Any], member: tuple[Array, ...], firth: bool) -> Any:
+    """Call `regress`, on a CPU as a batch of one, which XLA runs about a fifth faster."""
+    one = functools.partial(regress, shared, firth=firth)
+    return take(jax.vmap(one)(take(member, None)), 0) if current().on_cpu else one(member)
+
+
+_KERNELS = {firth: functools.partial(_refit, firth=firth) for firth in (False, True)}
 
 
 def empirical_start(design: Any, y: Any, n: Any, free: Any) -> Float[Any, " p"]:
