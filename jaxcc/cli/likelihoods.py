@@ -21,6 +21,7 @@ from jaxcc.cli.report import (
     note,
     running,
     say,
+    without_windows,
 )
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
 from jaxcc.io.contents import Plot
@@ -295,11 +296,9 @@ def _plots(given: Text, show: str, path: Path | None) -> list[str]:
 
 def _save_plots(figures: Any, path: Path, inputs: list[Path]) -> str:
     """Save the pages of --plot, and return the message that says where."""
-    import matplotlib
-
     from jaxcc.weighting import pages
 
-    matplotlib.use("agg")
+    without_windows()
     rows = pages.ROWS if path.suffix.lower() == ".pdf" else pages.TALLEST
     files = pages.save_pages(figures(rows=rows), path, inputs)
     more = f", and its other pages to {listing(files[1:], 3)}" if files[1:] else ""

@@ -7,21 +7,21 @@ import contextlib
 import contextvars
 import dataclasses
 import errno
-import itertools
 import os
 import re
 import sys
 import textwrap
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
 
 from jaxcc.cli.record import add_file, describe_run, watching_stdin
+from jaxcc.cli.text_tables import WIDTH, format_table, printable
 from jaxcc.errors import DataError, JaxccWarning, listing
-from jaxcc.io.contents import Blocks, Contents, Plot, Titled, cell_texts
+from jaxcc.io.contents import Blocks, Contents, Plot, Titled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +34,6 @@ _KEYWORDS = re.compile(
     r"|first_length|last_length|recruit_years|interim_year)"
     r"(?![\w/\\'-]|\.\w| = )"
 )
-WIDTH = 80
 
 
 @dataclasses.dataclass
@@ -53,11 +52,6 @@ class _Run:
 
 
 _RUN: contextvars.ContextVar[_Run] = contextvars.ContextVar("run")
-
-
-def printable(text: object) -> str:
-    """Replace control characters, so that a label cannot drive the terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", str(text))
 
 
 def with_flags(message: str) -> str:
@@ -200,7 +194,7 @@ def _reporting(run: _Run, inputs: Sequence[Path], errors: list[str]) -> Iterator
             contents.errors += map(with_flags, errors)
             contents.warnings += map(with_flags, [*run.warnings, *run.doubts])
             contents.remedy = "Add --output FILE.csv to the command to save them all."
-            _without_windows()
+            without_windows()
             write_report(contents, run.report)
             saved = True
             _tell(f"Saved the report to {run.report}")
@@ -263,62 +257,14 @@ def running(
         raise typer.Exit(2)
 
 
-def format_table(frame: "pd.DataFrame", decimals: Sequence[str] = ()) -> str:
-    """Align a table as plain text. Columns in `decimals` get three places, others four digits.
-
-    One that is too wide is split, and each part repeats the columns that name the rows.
-    """
-    import pandas as pd
-
-    columns = [
-        [printable(text) for text in (name, *cell_texts(frame[name], name in decimals))]
-        for name in frame.columns
-    ]
-    widths = [max(map(len, cells)) for cells in columns]
-    numeric = [pd.api.types.is_numeric_dtype(frame[name]) for name in frame.columns]
-
-    gap = 1 if sum(widths) + len(widths) - 1 <= WIDTH < sum(widths) + 2 * len(widths) - 2 else 2
-
-    def span(part: Iterable[int]) -> int:
-        return sum(widths[j] + gap for j in part) - gap
-
-    keys = [0][: len(columns)]
-    while len(keys) < len(columns) and span([*keys, len(keys)]) < 0.6 * WIDTH:
-        if len(set(zip(*columns[: len(keys)], strict=True))) > len(frame):
-            break
-        keys.append(len(keys))
-    if span(range(len(columns))) > WIDTH and keys:
-        widths[0] = min(widths[0], WIDTH * 2 // 3)
-    parts = [list(keys)]
-    for j in range(len(keys), len(columns)):
-        widths[j] = min(widths[j], WIDTH - gap - span(keys))
-        if span([*parts[-1], j]) > WIDTH:
-            parts.append(list(keys))
-        parts[-1].append(j)
-
-    def lines(part: list[int]) -> Iterator[str]:
-        for row in zip(*(columns[j] for j in part), strict=True):
-            cells = (
-                textwrap.wrap(x, widths[j]) if len(x) > widths[j] else [x]
-                for j, x in zip(part, row, strict=True)
-            )
-            for line in itertools.zip_longest(*cells, fillvalue=""):
-                pads = (
-                    x.rjust(widths[j]) if numeric[j] else x.ljust(widths[j])
-                    for j, x in zip(part, line, strict=True)
-                )
-                yield (" " * gap).join(pads).rstrip()
-
-    return "\n\n".join("\n".join(lines(part)) for part in parts)
-
-
 def _as_text(block: Titled | str) -> str:
     if isinstance(block, str):
         return block
     return f"{block.title}\n" * block.announced + format_table(block.frame, block.decimals)
 
 
-def _without_windows() -> None:
+def without_windows() -> None:
+    """Make Matplotlib draw to files, so that no screen is needed."""
     import matplotlib
 
     matplotlib.use("agg")
@@ -341,7 +287,7 @@ def deliver(
     run.contents.plots = list(plots)
 
     def save_plot(path: Path) -> None:
-        _without_windows()
+        without_windows()
         import matplotlib.pyplot as plt
 
         figure = plots[0].draw()
