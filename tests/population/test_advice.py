@@ -145,7 +145,7 @@ def test_forecasts_meet_their_targets_or_say_that_they_cannot(example):
     assert ((rows["message"] != "") == ~rows["reached"]).all()
     assert rows.loc["ssb = 1000000", "fbar"] == 0
     assert rows.sort_values("fbar")["risk"].is_monotonic_increasing
-    with pytest.warns(JaxccWarning, match="interim catch of 10000000 cannot"):
+    with pytest.warns(JaxccWarning, match="interim catch of 10000000 is out of reach in 100% of draws"):
         assert not example.catch_options({"F": 0}, interim={"catch": 1e7})["reached"][0]
     most = rows.loc["catch = 10000000", "catch"]  # the median that the highest F takes
     assert not example.catch_options({"catch": 0.95 * most}, seed=1)["reached"][0]
