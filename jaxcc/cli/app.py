@@ -14,12 +14,13 @@ from jaxcc.cli.info import info
 from jaxcc.cli.key import key
 from jaxcc.cli.lengths import lengths
 from jaxcc.cli.likelihoods import likelihoods
+from jaxcc.cli.messages import say
 from jaxcc.cli.mortality import mortality
 from jaxcc.cli.multiyear import multiyear
 from jaxcc.cli.options import option
 from jaxcc.cli.read import read
 from jaxcc.cli.record import Remembering
-from jaxcc.cli.report import running, say
+from jaxcc.cli.running import running
 from jaxcc.cli.studies.composition_bias import composition_bias
 from jaxcc.cli.studies.curve_bias import curve_bias
 from jaxcc.cli.studies.length_bootstrap import length_bootstrap

@@ -7,19 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxcc.cli import options as shared
-from jaxcc.cli.assess_tables import TABLES, Asked, Request, pair, stock_plots
+from jaxcc.cli.assess_tables import TABLES, Asked, Request, pair
+from jaxcc.cli.messages import aside, note, say, warn_now
 from jaxcc.cli.options import Text, numbers, option
-from jaxcc.cli.report import (
-    aside,
-    deliver,
-    keep_fact,
-    keep_file,
-    keep_model,
-    note,
-    running,
-    say,
-    warn_now,
-)
+from jaxcc.cli.record import keep_fact, keep_file, keep_model
+from jaxcc.cli.running import deliver, running
 from jaxcc.errors import DataError, confidence_level, listing, unknown
 from jaxcc.io.contents import Blocks, Plot, Titled
 
@@ -152,7 +144,7 @@ def assess(
         keep_fact("Seed of the fit" if load else "Seed", getattr(fit, "seed", None))
         if check or future is not None:
             keep_fact("Seed", seed)
-        frame, plots = fit.to_frame(level), stock_plots(fit, level)
+        frame, plots = fit.to_frame(level), fit._plots(level)
         checks: list[Plot] = []
         try:
             if save is not None:
@@ -220,6 +212,8 @@ def _describe(fit: Any, seed: int, *, random: bool) -> None:
     note(*fit.notes)
     if _is_sampled(fit):
         worst, several = fit.diagnostics().iloc[0], "form_probability" in fit.posterior.draws
+        run = "{chains} chains of {draws} draws, after {warmup} warm-up steps"
+        keep_fact("Sampling", run.format(**fit.options))
         say(
             f"Seed {fit.seed}: R-hat at most {worst['r_hat']:.3f}, effective sample size at least "
             f"{min(worst['ess_bulk'], worst['ess_tail']):.0f}, {worst['divergences']} divergences.",

@@ -1,14 +1,14 @@
 """The tables that `jaxcc assess --show` makes from a fit, and the options that each takes."""
 
-import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxcc.cli.groups import Group
+from jaxcc.cli.messages import say, with_flags
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import keep_fact, say, with_flags
+from jaxcc.cli.record import keep_fact
 from jaxcc.errors import DataError, listing, unknown, warn, whole_number
 from jaxcc.io.contents import Blocks, Plot, Titled
 
@@ -172,7 +172,7 @@ class Request:
         """Return the rows, their layout and plots. If `quiet`, the remarks go to stderr."""
         if self.table in _PLAIN:
             frame = self._plain(fit, level)
-            plots = stock_plots(fit, level, {self.table: frame})
+            plots = fit._plots(level, **{self.table: frame})
             own = plots.pop(self.table if self.table in plots else "years")
             title = _PLAIN[self.table] + f", with {level * 100:g}% limits" * (
                 self.table != "fitted"
@@ -188,7 +188,7 @@ class Request:
             say(*result.remarks())
         keep_fact("Seed", result.seed)
         lines = [fit.message, _titled(title, brief, True), *map(with_flags, result.remarks())]
-        drawn = [Plot.of(result.plot), *stock_plots(fit, level).values()]
+        drawn = [Plot.of(result.plot), *fit._plots(level).values()]
         return frame, lambda: list(filter(None, lines)), drawn
 
     def _plain(self, fit: Any, level: float) -> Any:
@@ -214,41 +214,6 @@ class Request:
             )
         methods = {"options": fit.catch_options, "reference-points": fit.reference_points}
         return methods.get(self.table, fit.retrospective)(level=level, **options)
-
-
-def stock_plots(
-    fit: Any, level: float, made: dict[str, "pd.DataFrame"] | None = None
-) -> dict[str, Plot]:
-    """Return a fit's main plots, by their tables. No table is computed twice, or if `made`."""
-    from jaxcc.population import age_plots
-
-    tables, labels, limits = made or {}, fit._labels, f"with {level * 100:g}% limits."
-
-    @functools.cache
-    def table(name: str) -> Any:
-        if name in tables:
-            return tables[name]
-        if name == "selectivity":
-            return table("ages")
-        return fit.fitted() if name == "fitted" else fit.at_age(level)
-
-    return {
-        "years": Plot(
-            f"The history of the stock and its fishery, {limits}", lambda: fit.plot(level)
-        ),
-        "fitted": Plot(
-            "The catches and surveys (points) and their fitted values (lines).",
-            lambda: fit._marked(age_plots.plot_fitted(table("fitted"), fit.model._sources, labels)),
-        ),
-        "selectivity": Plot(
-            f"Each year's selectivity, and the last year's {limits}",
-            lambda: fit._marked(age_plots.plot_selectivity(table("selectivity"), level, labels)),
-        ),
-        "ages": Plot(
-            f"Numbers (N) and fishing mortality (F) at each age, {limits}",
-            lambda: fit._marked(age_plots.plot_at_age(table("ages"), level, labels)),
-        ),
-    }
 
 
 def _titled(title: str, frame: "pd.DataFrame", announced: bool) -> Titled:

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.fit_intervals import with_bootstrap, with_limits, with_posterior, with_profile
+from jaxcc.cli.messages import note
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import deliver, keep_fact, note, running
+from jaxcc.cli.record import keep_fact
+from jaxcc.cli.running import deliver, running
 from jaxcc.cli.survival import explain_the_rest
 from jaxcc.errors import DataError, confidence_level, whole_number
 from jaxcc.io.contents import Blocks, Plot, Titled

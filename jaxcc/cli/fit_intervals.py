@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxcc.cli.report import say
+from jaxcc.cli.messages import say
 from jaxcc.errors import listing
 from jaxcc.io.contents import Plot
 

@@ -5,7 +5,8 @@ from importlib.metadata import version
 
 from jaxcc._version import __version__
 from jaxcc.cli import options as shared
-from jaxcc.cli.report import printable, running
+from jaxcc.cli.running import running
+from jaxcc.cli.text_tables import printable
 
 
 def info(

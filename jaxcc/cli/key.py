@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxcc.cli import logit_options as both
 from jaxcc.cli import options as shared
+from jaxcc.cli.messages import note, say
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import deliver, keep_fact, keep_readings, note, running, say
+from jaxcc.cli.record import keep_fact, keep_readings
+from jaxcc.cli.running import deliver, running
 from jaxcc.errors import DataError, confidence_level, unknown, warn
 from jaxcc.io.contents import Plot, Titled
 
@@ -176,6 +178,7 @@ def key(
             deliver(fish, lambda: [_assigned(fish, fit, saved)], Plot(_KEY, fit.plot))
         elif lengths is not None:
             from jaxcc.logits.composition import age_composition
+            from jaxcc.logits.matching import PER_HAUL
 
             strata = dict.fromkeys([*fit.strata, *(options["strata"] or ()), *groups])
             options["strata"] = [name for name in strata if name not in fixed]
@@ -192,10 +195,11 @@ def key(
             )  # fmt: skip
             keep_readings(ages)
             keep_fact("Seed", ages.seed)
-            note(*ages.notes)
+            for remark in ages.notes:
+                (say if remark == PER_HAUL and show == "ages" else note)(remark)
             if ages.seed is not None:
                 say(f"The bootstrap used the seed {ages.seed}.")
-            frame = _for_catch_curves(ages) if show == "ages" else ages.length_at_age()
+            frame = ages.to_long() if show == "ages" else ages.length_at_age()
             limits = f"with {level * 100:g}% limits"
             title = "Proportions and numbers at age" if show == "ages" else "Lengths at each age"
             plots = [
@@ -338,16 +342,6 @@ def _weights(choice: str, text: dict[str, Any]) -> Any:
     from jaxcc.logits.table import open_table
 
     return choice if choice in ("mean", "total") else open_table(choice, **text).frame
-
-
-def _for_catch_curves(ages: Any) -> "pd.DataFrame":
-    """Lay out a composition so that `jaxcc fit` reads it, with its plus group and sample size."""
-    count = len(ages.bins)
-    frame = ages.summary().assign(
-        age=ages.bin_labels * len(ages), sample_size=ages.sample_size.repeat(count)
-    )
-    frame.insert(0, "sample", [name for name in ages.samples for _ in range(count)])
-    return frame
 
 
 def _wide(fit: Any, frame: "pd.DataFrame") -> Titled:

@@ -5,7 +5,7 @@ from typing import Annotated
 from jaxcc.cli import logit_options as both
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import option
-from jaxcc.cli.report import deliver, running
+from jaxcc.cli.running import deliver, running
 from jaxcc.errors import confidence_level
 from jaxcc.io.contents import Blocks, Plot, Titled
 

@@ -11,18 +11,10 @@ import typer
 from jaxcc.cli import options as shared
 from jaxcc.cli.likelihoods_messages import explain_rows, tell_notes
 from jaxcc.cli.likelihoods_tables import readable
+from jaxcc.cli.messages import note, say
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import (
-    deliver,
-    keep_fact,
-    keep_file,
-    keep_notes,
-    keep_readings,
-    note,
-    running,
-    say,
-    without_windows,
-)
+from jaxcc.cli.record import keep_fact, keep_model_files, keep_notes, keep_readings
+from jaxcc.cli.running import deliver, running, without_windows
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
 from jaxcc.io.contents import Plot
 
@@ -303,19 +295,6 @@ def _save_plots(figures: Any, path: Path, inputs: list[Path]) -> str:
     files = pages.save_pages(figures(rows=rows), path, inputs)
     more = f", and its other pages to {listing(files[1:], 3)}" if files[1:] else ""
     return f"Saved the plot to {path}{more}"
-
-
-def keep_model_files(source: Path) -> None:
-    """Put in the report the files of a Stock Synthesis model, which are found and not named."""
-    from jaxcc.io.stock_synthesis_folder import find_comp_report
-
-    found = Path(find_comp_report(source))
-    keep_file(found)
-    if "compreport" in found.name.lower() and found.is_file():
-        own = found.name.lower().replace("compreport", "report").partition(".sso")[0]
-        for path in sorted(found.parent.iterdir()):
-            if path.name.lower().startswith((f"{own}.sso", "report.sso")):
-                keep_file(path)
 
 
 def _load(

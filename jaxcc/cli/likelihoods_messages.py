@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from jaxcc.cli.report import explain, keep_notes, note
+from jaxcc.cli.messages import explain, note
+from jaxcc.cli.record import keep_notes
 from jaxcc.errors import warn
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxcc.cli.report import printable
+from jaxcc.cli.text_tables import printable
 from jaxcc.errors import listing
 from jaxcc.io.contents import Blocks, Titled, Verbatim
 

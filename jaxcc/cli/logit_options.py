@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxcc.cli.groups import Group
+from jaxcc.cli.messages import aside, note, say
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.report import aside, keep_fact, keep_readings, note, say
+from jaxcc.cli.record import keep_fact, keep_readings
 from jaxcc.errors import DataError, unknown, warn
 from jaxcc.io.contents import Blocks, Titled
 

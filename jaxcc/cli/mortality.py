@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.groups import Group
+from jaxcc.cli.messages import explain, note
 from jaxcc.cli.options import Text, numbers, option
-from jaxcc.cli.report import deliver, explain, keep_readings, note, running
+from jaxcc.cli.record import keep_readings
+from jaxcc.cli.running import deliver, running
 from jaxcc.errors import DataError, unknown, warn
 from jaxcc.io.contents import Blocks, Plot, Titled
 
@@ -100,6 +102,18 @@ def _estimates(fit: "MortalityFit") -> tuple["pd.DataFrame", list[str]]:
     return frame, [name for name in (*shown, "sigma", "rho", "status") if name in frame]
 
 
+def _method(model: Any) -> str:
+    """Say what was fitted, and what it assumes."""
+    curve = "catch curve" if model.growth is None else "length-converted catch curve"
+    estimated = model.first_age is None and model.first_length is None
+    selectivity = "logistic selectivity" if estimated else "full selection"
+    return (
+        f"The method is a {'joint ' * model.joint}{curve} with {selectivity} and random year-class "
+        "strengths. It assumes no trend in recruitment, and the same mortality at every age and in "
+        f"every year{' of a period' * bool(model.periods)}."
+    )
+
+
 def mortality(
     file: shared.File,
     *,
@@ -130,7 +144,7 @@ def mortality(
         chosen = Mortality(**{**model, "periods": numbers(model["periods"], "--periods")})
         fit = chosen.fit(_read(file, reading, chosen.unit, chosen.growth and "length"))  # type: ignore[arg-type]
         frame, shown = _estimates(fit)
-        note(*fit.notes)
+        note(_method(chosen), *fit.notes)
         tables = {"estimates": frame}
         if chosen.periods:
             tables["test"] = fit.test()

@@ -3,8 +3,9 @@
 from typing import TYPE_CHECKING, Annotated
 
 from jaxcc.cli import options as shared
+from jaxcc.cli.messages import note
 from jaxcc.cli.options import numbers, option
-from jaxcc.cli.report import deliver, note, running
+from jaxcc.cli.running import deliver, running
 from jaxcc.cli.survival import FirstAge, LastAge, PlusAge, age_or_rule, explain_the_rest, whole_fish
 from jaxcc.io.contents import Blocks, Plot, Titled
 

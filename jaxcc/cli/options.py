@@ -143,7 +143,8 @@ def load(file: "Path | Table", reading: AgeTable) -> "Compositions":
     """Read a command's input, keep the samples asked for, and say how it was understood."""
     import warnings
 
-    from jaxcc.cli.report import keep_readings, note
+    from jaxcc.cli.messages import note
+    from jaxcc.cli.record import keep_readings
     from jaxcc.errors import JaxccWarning
     from jaxcc.io.read import read
 

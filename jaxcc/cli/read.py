@@ -4,8 +4,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcc.cli import options as shared
+from jaxcc.cli.messages import explain, note, with_flags
 from jaxcc.cli.options import assignments
-from jaxcc.cli.report import deliver, explain, keep_file, note, printable, running, with_flags
+from jaxcc.cli.record import keep_model_files
+from jaxcc.cli.running import deliver, running
+from jaxcc.cli.text_tables import printable
 from jaxcc.io.contents import Blocks, Titled
 
 if TYPE_CHECKING:
@@ -72,7 +75,8 @@ def _understand(file: Path, options: shared.AgeTable) -> Found:
     from jaxcc.logits.samples import read_samples
     from jaxcc.weighting.inputs import read_composition_sets
 
-    keep_file(file := Path(find_comp_report(file)))
+    keep_model_files(file)
+    file = Path(find_comp_report(file))
     raw, name = read_bytes(file), source_name(file)
     text = {option: options[option] for option in OPTIONS}
     rows: dict[str, Any] = {

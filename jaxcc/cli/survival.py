@@ -3,8 +3,9 @@
 from typing import TYPE_CHECKING, Annotated
 
 from jaxcc.cli import options as shared
+from jaxcc.cli.messages import explain, note
 from jaxcc.cli.options import Texts, numbers, option
-from jaxcc.cli.report import deliver, explain, note, running
+from jaxcc.cli.running import deliver, running
 from jaxcc.errors import DataError
 from jaxcc.io.contents import Plot, Titled
 

@@ -6,12 +6,13 @@ import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from jaxcc.io.contents import cell_texts
+from jaxcc.io.contents import Titled, cell_texts
 
 if TYPE_CHECKING:
     import pandas as pd
 
 WIDTH = 80
+_KEY_WIDTH = 48
 
 
 def printable(text: object) -> str:
@@ -19,10 +20,22 @@ def printable(text: object) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", str(text))
 
 
+def _naming(columns: list[list[str]]) -> list[int]:
+    """Return the first column, and each later one that tells apart rows that were still alike."""
+    keys, distinct = [0][: len(columns)], len(set(columns[0][1:])) if columns else 0
+    for j in range(1, len(columns)):
+        if distinct == len(columns[0]) - 1:
+            break
+        if (more := len(set(zip(*(columns[k][1:] for k in [*keys, j]), strict=True)))) > distinct:
+            keys, distinct = [*keys, j], more
+    return keys
+
+
 def format_table(frame: "pd.DataFrame", decimals: Sequence[str] = ()) -> str:
     """Align a table as plain text. Columns in `decimals` get three places, others four digits.
 
-    One that is too wide is split, and each part repeats the columns that name the rows.
+    One that is too wide is split, and each part repeats the columns that name the rows. If those
+    would leave too little room, the rows are numbered.
     """
     import pandas as pd
 
@@ -38,18 +51,20 @@ def format_table(frame: "pd.DataFrame", decimals: Sequence[str] = ()) -> str:
     def span(part: Iterable[int]) -> int:
         return sum(widths[j] + gap for j in part) - gap
 
-    keys = [0][: len(columns)]
-    while len(keys) < len(columns) and span([*keys, len(keys)]) < 0.6 * WIDTH:
-        if len(set(zip(*columns[: len(keys)], strict=True))) > len(frame):
-            break
-        keys.append(len(keys))
+    keys = _naming(columns)
+    if span(range(len(columns))) > WIDTH and len(keys) > 1 and span(keys) >= _KEY_WIDTH:
+        columns.insert(0, ["row", *map(str, range(1, len(frame) + 1))])
+        widths.insert(0, max(map(len, columns[0])))
+        numeric.insert(0, True)
+        keys = [0] + [keys[-1] + 1] * (span([0, keys[-1] + 1]) < _KEY_WIDTH)
     if span(range(len(columns))) > WIDTH and keys:
         widths[0] = min(widths[0], WIDTH * 2 // 3)
-    parts = [list(keys)]
-    for j in range(len(keys), len(columns)):
-        widths[j] = min(widths[j], WIDTH - gap - span(keys))
+    parts = [[0][: len(columns)]]
+    for j in range(1, len(columns)):
+        repeated = [key for key in keys if key < j]
+        widths[j] = min(widths[j], WIDTH - gap - span(repeated))
         if span([*parts[-1], j]) > WIDTH:
-            parts.append(list(keys))
+            parts.append(repeated)
         parts[-1].append(j)
 
     def lines(part: list[int]) -> Iterator[str]:
@@ -66,3 +81,10 @@ def format_table(frame: "pd.DataFrame", decimals: Sequence[str] = ()) -> str:
                 yield (" " * gap).join(pads).rstrip()
 
     return "\n\n".join("\n".join(lines(part)) for part in parts)
+
+
+def as_text(block: Titled | str) -> str:
+    """Write a table under its title, or pass on a line."""
+    if isinstance(block, str):
+        return block
+    return f"{block.title}\n" * block.announced + format_table(block.frame, block.decimals)

@@ -11,13 +11,12 @@ from typing import Any
 import pandas as pd
 
 from jaxcc.data.table import Reading
-from jaxcc.errors import listing
-from jaxcc.io.contents import Blocks, Contents, Plot, Titled
+from jaxcc.io.contents import Blocks, Contents, Plot, Titled, grouped_messages
 from jaxcc.io.write import REPORT_SUFFIXES, check_destination
 from jaxcc.runtime.keys import resolve_seed
 
 # The plots that are quick to draw, for the results that have them.
-_PLOTS = ("plot", "plot_at_age", "plot_selectivity", "plot_fitted", "plot_length_at_age")
+_PLOTS = ("plot", "plot_length_at_age")
 # The captions of a fit to compositions, whose `pages` yields each kind of plot a page at a time.
 PAGES = {
     "summed": "Observed and expected proportions, summed over each data set's samples.",
@@ -29,7 +28,6 @@ PAGES = {
 }
 _LABELS = ("sample", "dataset", "likelihood", "method", "case")
 _MAIN_COLUMNS = 12
-_MOST_MESSAGES = 20
 
 
 class Reportable:
@@ -143,19 +141,14 @@ def _row_messages(rows: pd.DataFrame, said: list[str]) -> list[str]:
     """Give each distinct message once, with the rows that it concerns."""
     if "message" not in rows:
         return []
-    rows = rows[~rows["message"].fillna("").isin(["", *said])]
-    labels, found = [name for name in _LABELS if name in rows], []
-    groups = rows.groupby("message", sort=False)
-    for message, part in list(groups)[:_MOST_MESSAGES]:
-        names = (
-            " ".join(f"case {x}" if key == "case" else str(x) for key, x in row.dropna().items())
-            for _, row in part[labels].astype(object).drop_duplicates().iterrows()
-        )
-        place = listing(filter(None, names), 6)
-        found.append(f"{place}: {message}" if place else str(message))
-    if (more := groups.ngroups - _MOST_MESSAGES) > 0:
-        found.append(f"{more:,} more messages are in the message column of to_frame().")
-    return found
+    columns = [name for name in _LABELS if name in rows]
+    rows = rows.loc[~rows["message"].fillna("").isin(["", *said]), [*columns, "message"]]
+    rows = rows.drop_duplicates()
+    names = (
+        " ".join(f"case {x}" if key == "case" else str(x) for key, x in row.dropna().items())
+        for _, row in rows[columns].astype(object).iterrows()
+    )
+    return grouped_messages(names, rows["message"], "to_frame()")
 
 
 def _describe(result: Any, parts: list[Any], contents: Contents) -> None:

@@ -1,13 +1,17 @@
 """The titled tables and plots that a result is shown by, on the console and in a report."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jaxcc.errors import listing
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from jaxcc.data.table import Reading
+
+_MOST_MESSAGES = 20
 
 
 def number_text(value: float, digits: int = 4) -> str:
@@ -95,3 +99,18 @@ def cell_texts(column: "pd.Series[Any]", fixed: bool = False, digits: int = 4) -
         return str(value)
 
     return ["-" if gone else text(x) for x, gone in zip(column, column.isna(), strict=True)]
+
+
+def grouped_messages(names: Iterable[str], messages: Iterable[str], table: str) -> list[str]:
+    """Give each distinct message once, after its rows' names. `table` says where they all are."""
+    rows: dict[str, dict[str, None]] = {}
+    for name, message in zip(names, messages, strict=True):
+        if isinstance(message, str) and message:
+            rows.setdefault(message, {})[name] = None
+    lines = [
+        f"{place}: {message}" if (place := listing(filter(None, rows[message]), 6)) else message
+        for message in list(rows)[:_MOST_MESSAGES]
+    ]
+    if (more := len(rows) - _MOST_MESSAGES) > 0:
+        lines.append(f"{more:,} more messages are in the message column of {table}.")
+    return lines

@@ -82,14 +82,19 @@ def _start_time(text: str) -> list[str]:
     return found[1].split() if found else []
 
 
-def report_beside(source: str | os.PathLike[str], comp_report: str) -> Report:
-    """Read the Report.sso beside a CompReport.sso, whose text is given. It may be absent."""
-    if os.fspath(source) == "-":
-        return Report()
-    path = Path(os.path.expanduser(source))
+def find_report(comp_report: str | os.PathLike[str]) -> Path | None:
+    """Return the Report.sso that belongs with a CompReport.sso, if there is one."""
+    if os.fspath(comp_report) == "-":
+        return None
+    path = Path(os.path.expanduser(comp_report))
     own = re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())
     names = [own.replace("compreport", "report")] if "compreport" in own else []
-    if (file := _named(_files(path.parent), *names, "report.sso")) is None:
+    return _named(_files(path.parent), *names, "report.sso")
+
+
+def report_beside(source: str | os.PathLike[str], comp_report: str) -> Report:
+    """Read the Report.sso beside a CompReport.sso, whose text is given. It may be absent."""
+    if (file := find_report(source)) is None:
         return Report()
     try:
         text = decode(read_bytes(file)[:_HEAD_BYTES], str(file))

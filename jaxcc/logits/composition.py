@@ -59,14 +59,27 @@ class AgeComposition(Compositions, Reportable):
     def _report_tables(self) -> tuple[Blocks, pd.DataFrame, str]:
         title = f"Proportions and numbers at age, with {self.options['level'] * 100:g}% limits"
         labelled = self._at_age.assign(age=self.bin_labels * len(self))
-        return [Titled(title, labelled)], self._at_age, "summary"
+        return [Titled(title, labelled)], self.to_long(), "to_long"
 
     def summary(self) -> pd.DataFrame:
         """Return the proportion and the number at each age, with standard errors and limits.
 
         `age` is a number, so if `plus_group` is true the last one means that age and older.
+        To save the composition, use `to_long`, which marks that.
         """
         return self._at_age.copy()
+
+    def to_long(self) -> pd.DataFrame:
+        """Return `summary` in the form to save, which `jaxcc.read` and the commands can read.
+
+        It adds `sample` and the effective `sample_size`, and writes a plus group as in "8+".
+        """
+        count = len(self.bins)
+        frame = self._at_age.assign(
+            age=self.bin_labels * len(self), sample_size=self.sample_size.repeat(count)
+        )
+        frame.insert(0, "sample", [name for name in self.samples for _ in range(count)])
+        return frame
 
     def length_at_age(self) -> pd.DataFrame:
         """Return each age's length distribution, with its limits."""

@@ -17,6 +17,11 @@ from jaxcc.logits.table import describe, frame_of, open_table
 MAX_POINTS = 10
 MAX_WEIGHT = 1e18
 
+PER_HAUL = (
+    "Strata were weighted by their mean count per haul with fish, so the numbers at age are those "
+    "in one haul from each stratum."
+)
+
 
 def stratum_weights(
     samples: Samples, weights: Any
@@ -29,8 +34,7 @@ def stratum_weights(
         totals = samples.summed.sum(1)
         if weights == "total" or samples.haul is None:
             return totals, ["Strata were weighted by their total count."]
-        note = "Strata were weighted by their mean count per haul with fish."
-        return totals / np.bincount(samples.cell), [note]
+        return totals / np.bincount(samples.cell), [PER_HAUL]
     if (frame := frame_of(weights)) is not None:
         table = open_table(frame)
         table.source = "the table of weights"

@@ -1,6 +1,7 @@
 """The plot of a `Mortality` fit."""
 
 import math
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -61,11 +62,11 @@ def plot_mortality(
     figure, grid = panels(count, 3 if count < 13 else 4, (4.0, 3.0) if count > 1 else (7.0, 4.2))
     by_sample = rates.set_index("sample")
     for axes, (name, rows) in zip(grid[count - len(curves) :], curves, strict=True):
-        title = str(name)
+        title = textwrap.fill(str(name), 40)
         if cohorts is None:
-            title += ": Z = {:.3g} ({:.3g} to {:.3g})".format(
-                *by_sample.loc[title, ["Z", "Z_lower", "Z_upper"]]
-            )  # type: ignore[misc]
+            ends = by_sample.loc[str(name), ["Z", "Z_lower", "Z_upper"]]
+            title += ": " if len(title) < 14 else "\n"
+            title += "Z = {:.3g} ({:.3g} to {:.3g})".format(*ends)  # type: ignore[misc]
         _curve(axes, rows, title)
     if summary:
         _with_limits(grid[0], range(len(rates)), rates, "Z")

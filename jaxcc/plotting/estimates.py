@@ -1,5 +1,6 @@
 """Plots that any model's fits can have: profiles, estimates by sample, and Akaike weights."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -30,10 +31,18 @@ def plot_profiles(curves: Mapping[str, tuple[pd.DataFrame, float]]) -> "Figure":
 
 
 def sample_axis(axes: Any, samples: Sequence[str]) -> None:
-    """Label an axis of samples, thinning the labels where there are many."""
+    """Label an axis of samples, thinning the labels where there are many.
+
+    A long label is wrapped, or among many loses its middle, so that it leaves room for the plot.
+    """
     shown = range(0, len(samples), -(-len(samples) // _MOST_LABELS))
     crowded = sum(len(samples[i]) + 1 for i in shown) > 32
-    axes.set_xticks(shown, [plain(samples[i]) for i in shown], rotation=90 * crowded)
+    labels = [samples[i] for i in shown]
+    if len(labels) <= 8:
+        labels = [textwrap.fill(text, 16) for text in labels]
+    else:
+        labels = [text if len(text) <= 20 else f"{text[:8]}…{text[-11:]}" for text in labels]
+    axes.set_xticks(shown, list(map(plain, labels)), rotation=90 * crowded)
     axes.set(xlabel="Sample", xlim=(-0.6, len(samples) - 0.4))
 
 

@@ -311,16 +311,13 @@ class PopulationEstimate(StockFit):
             "normal": Normal(*parts, Factor(*factor)),  # type: ignore[call-arg]
         }
         fit = cls(**state, model=model)
-        if model is not None and not fit._is_of(model):
-            raise DataError("it was fitted with another model or other data: give those.")
+        if model is not None:
+            fit._require_fit_of(model, lambda: fit._is_of(model), "it")
         return fit
 
     def _is_of(self, model: Any) -> bool:
-        """Say whether a model has this fit's data, and gives its density and history."""
-        own = getattr(model, "data", {})
-        if repr(model) != self.description or not all(
-            np.array_equal(own.get(name, ()), x, equal_nan=True) for name, x in self.data.items()
-        ):
+        """Say whether a model of this fit's data gives its density and history."""
+        if repr(model) != self.description:
             return False
         objective = model._objective
         if tuple(row.name for row in objective.table) != self.solution.names:

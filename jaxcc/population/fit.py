@@ -223,12 +223,9 @@ class PopulationFit(StockFit):
             for group in ("latents", "observed_data")
         )
         fit = cls(from_datatree(tree), latents, data, model)
-        if model is not None and not (
-            fit.posterior.model == repr(model)
-            and all(np.array_equal(data[k], x, equal_nan=True) for k, x in model.data.items())
-            and model._is_model_of(fit)
-        ):
-            raise DataError(f"{path} was fitted with another model or other data: give those.")
+        if model is not None:
+            named = fit.posterior.model == repr(model)
+            fit._require_fit_of(model, lambda: named and model._is_model_of(fit), str(path))
         return fit
 
 

@@ -1,14 +1,16 @@
 """What every fit of a population model offers, whether it was sampled or maximised."""
 
 import abc
+import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcc.errors import DataError
+from jaxcc.errors import DataError, listing
 from jaxcc.inference.fit import Fit
+from jaxcc.io.contents import Plot
 from jaxcc.population import age_plots, ages, checks, plots, projection
 from jaxcc.population.advice import options, reference
 from jaxcc.population.diagnostics import innovations, peels, self_tests, sensitivity
@@ -85,6 +87,25 @@ class StockFit(Fit):
             raise DataError("This needs the model: use jaxcc.load_fit(path, model).")
         return self.model
 
+    def _require_fit_of(self, model: Any, same_model: Callable[[], bool], subject: str) -> None:
+        """Refuse a model that a saved fit did not come from, and say how it differs."""
+        own = getattr(model, "data", {})
+        changed = [
+            name
+            for name in {**self.data, **own}
+            if not np.array_equal(own.get(name, ()), self.data.get(name, ()), equal_nan=True)
+        ]
+        if changed:
+            remedy = f"The data of {listing(changed)} differ: give the files that it was fitted to."
+        elif not same_model():
+            remedy = (
+                "The catches and surveys are the same, so give the biology and the settings that "
+                "it was fitted with, including the ages of mean F."
+            )
+        else:
+            return
+        raise DataError(f"{subject} was fitted with another model or other data. {remedy}")
+
     def check(self, draws: int = 500, *, seed: int | None = None) -> checks.PredictiveCheck:
         """Compare the data with new observations of stocks drawn from the fit.
 
@@ -130,6 +151,43 @@ class StockFit(Fit):
             figure.suptitle(self._doubt, color=plots.COLOURS[1])
         return figure
 
+    def _plots(self, level: float = 0.95, **made: pd.DataFrame) -> dict[str, Plot]:
+        """Return the main plots, by their tables. No table is computed twice, or if `made`."""
+        labels, limits = self._labels, f"with {level * 100:g}% limits."
+
+        @functools.cache
+        def table(name: str) -> pd.DataFrame:
+            if name in made:
+                return made[name]
+            if name == "selectivity":
+                return table("ages")
+            return self.fitted() if name == "fitted" else self.at_age(level)
+
+        def fitted() -> "Figure":
+            return self._marked(age_plots.plot_fitted(table("fitted"), self.model._sources, labels))
+
+        return {
+            "years": Plot(
+                f"The history of the stock and its fishery, {limits}", lambda: self.plot(level)
+            ),
+            "fitted": Plot(
+                "The catches and surveys (points) and their fitted values (lines).", fitted
+            ),
+            "selectivity": Plot(
+                f"Each year's selectivity, and the last year's {limits}",
+                lambda: self._marked(
+                    age_plots.plot_selectivity(table("selectivity"), level, labels)
+                ),
+            ),
+            "ages": Plot(
+                f"Numbers (N) and fishing mortality (F) at each age, {limits}",
+                lambda: self._marked(age_plots.plot_at_age(table("ages"), level, labels)),
+            ),
+        }
+
+    def _report_plots(self, seed: int) -> list[Plot]:
+        return list(self._plots().values())
+
     def plot(self, level: float = 0.95, truth: Mapping[str, Any] | None = None) -> "Figure":
         """Draw abundance, spawning biomass, recruits, catch and mean F by year, with their limits.
 
@@ -151,7 +209,7 @@ class StockFit(Fit):
         Returns:
             A Matplotlib figure.
         """
-        return self._marked(age_plots.plot_at_age(self.at_age(level), level, self._labels))
+        return self._plots(level)["ages"].draw()  # type: ignore[no-any-return]
 
     def plot_selectivity(self, level: float = 0.95) -> "Figure":
         """Draw each year's selectivity at age, and the last year's limits.
@@ -162,7 +220,7 @@ class StockFit(Fit):
         Returns:
             A Matplotlib figure.
         """
-        return self._marked(age_plots.plot_selectivity(self.at_age(level), level, self._labels))
+        return self._plots(level)["selectivity"].draw()  # type: ignore[no-any-return]
 
     def plot_fitted(self, fleet: str | None = None) -> "Figure":
         """Draw the data over their `fitted` values, by fleet and age.
@@ -173,5 +231,4 @@ class StockFit(Fit):
         Returns:
             A Matplotlib figure.
         """
-        frame = self.fitted(fleet)
-        return self._marked(age_plots.plot_fitted(frame, self.model._sources, self._labels))
+        return self._plots(fitted=self.fitted(fleet))["fitted"].draw()  # type: ignore[no-any-return]

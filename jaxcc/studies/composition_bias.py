@@ -70,7 +70,7 @@ class _Experiment:
         return self.laws[name][0].estimate({**known, "observed": observed}, name)
 
     def cells(self, observed: Observed, scenario: dict[str, Any]) -> dict[str, Array]:
-        """Return each cell's S / E, and its centred log ratio, whose differences are figure 10."""
+        """Return each cell's S / E, and its centred log ratio."""
         mask = self.data.mask
         ratios = observed / np.where(mask, self.data.expected, 1)
         return {"ratio": ratios[mask], "centred": _centred_logs(ratios, mask)[mask]}
@@ -110,8 +110,8 @@ def study(
     """Build the study: 1,000 data sets from each fitted likelihood, each refitted.
 
     The estimator "refit" recovers the weighting parameters. "bias" has the mean of simulated over
-    expected in the rarest and commonest fifth of the cells (figure 9), and the slope of the error
-    in log ratios on their expected values (figure 10).
+    expected in the rarest and commonest fifth of the cells, and the slope of the error
+    in log ratios on their expected values.
 
     Args:
         data: an assessment's compositions, or a fit to them. The default is simulated.

@@ -17,6 +17,16 @@ from jaxcc.survival.kernels import KERNELS
 FIRST_AGE, FULL_AGE, PLUS_AGE, OLDEST = 1, 7, 24, 96
 ANOMALIES, HEIGHTS, SPREAD = (5, 10), (2.0, 3.0), 0.7
 BETA_K, ALPHA, EFFECTIVE_SIZE = 0.1, 3.0, 200.0
+DESIGN = (
+    f"With selectivity = 1, selection goes from {BETA_K} at age {FIRST_AGE} to 1 at {FULL_AGE}.",
+    f"With anomalies = 1, ages {ANOMALIES[0]} and {ANOMALIES[1]} hold strong year classes, "
+    f"{1 + HEIGHTS[0]:g} and {1 + HEIGHTS[1]:g} times the usual.",
+    f"With overdispersion = 1, fish are drawn from Dirichlet proportions with n = "
+    f"{EFFECTIVE_SIZE:g}.",
+    "The survival methods start one age past the peak. The compositional cases fit mortality alone "
+    "(case-1), with selectivity (case-2), with anomalies (case-3) or with both (case-4), and are "
+    "told the true ages of full selectivity and of the anomalies.",
+)
 
 
 def simulate(key: PRNGKeyArray, scenario: dict[str, Any]) -> Float[Array, " ages"]:

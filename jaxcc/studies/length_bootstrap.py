@@ -1,4 +1,4 @@
-"""Rindorf and Lewy's figure 5 and check of bias: a fitted length model is the truth."""
+"""Rindorf and Lewy's checks of standard errors and bias: a fitted length model is the truth."""
 
 import dataclasses
 import hashlib
@@ -79,6 +79,21 @@ class Refit:
         }
 
 
+def true_fit(
+    data: Source | None,
+    formula: str | None,
+    width: float | None,
+    penalty: str | None,
+    **reading: Any,
+) -> LengthFit:
+    """Fit the model that the study takes for the truth, by default to the simulated example."""
+    if data is None:
+        data = example_hauls().lengths
+        formula, width = formula or "poly(length, 5) * area", width or 2
+    model = LengthModel(formula or LengthModel.formula, width=width, penalty=penalty)
+    return model.fit(data, **reading)
+
+
 def study(
     data: Source | LengthFit | None = None,
     *,
@@ -101,19 +116,12 @@ def study(
         unit, where, **reading: as in its `fit`.
         overdispersion: simulate the fitted dispersion, which the paper does not.
     """
-    if data is None:
-        data, formula, width = (
-            example_hauls().lengths,
-            formula or "poly(length, 5) * area",
-            width or 2,
-        )
-    if isinstance(data, LengthFit):
-        if any(option is not None for option in (formula, unit, where, width, penalty)):
-            raise DataError("A fit already has its model and data: give it with no other options.")
-        fit = data
+    if not isinstance(data, LengthFit):
+        fit = true_fit(data, formula, width, penalty, unit=unit, where=where, **reading)
+    elif any(option is not None for option in (formula, unit, where, width, penalty)):
+        raise DataError("A fit already has its model and data: give it with no other options.")
     else:
-        model = LengthModel(formula or LengthModel.formula, width=width, penalty=penalty)
-        fit = model.fit(data, unit=unit, where=where, **reading)
+        fit = data
     if not fit.ok:
         raise DataError(f"A fit that did not converge cannot be simulated. {fit.message}")
     summed = fit.samples.summed

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError, unknown
@@ -25,6 +26,20 @@ _TITLES = {
     "failure_rate": "Failure rate",
 }
 _MARKERS = "osD^v"
+
+
+def _reach(table: pd.DataFrame, statistic: str) -> Float[np.ndarray, "2 rows"]:
+    """Return how far 95% limits lie below and above a statistic. A rate has Wilson's."""
+    trials = {
+        "coverage": table["intervals"],
+        "selection_rate": table["replicates"] - table["failures"],
+        "failure_rate": table["replicates"],
+    }
+    if statistic not in trials:
+        return np.tile(1.96 * table[f"{statistic}_mcse"].fillna(0).to_numpy(float), (2, 1))
+    rate, k = table[statistic].to_numpy(float), 1.96**2 / trials[statistic].clip(lower=1).to_numpy()
+    shift, half = k * (0.5 - rate), np.sqrt(k * rate * (1 - rate) + k**2 / 4)
+    return np.asarray(np.nan_to_num([half - shift, half + shift]).clip(0) / (1 + k))
 
 
 def plot_summary(
@@ -67,7 +82,7 @@ def plot_summary(
             axes.errorbar(
                 table[statistic][own],
                 row[own] + 0.8 * ((j + 0.5) / len(estimators) - 0.5),
-                xerr=1.96 * table[f"{statistic}_mcse"][own].fillna(0),
+                xerr=_reach(table[own], statistic),
                 linestyle="none",
                 markersize=4,
                 marker=_MARKERS[j % len(_MARKERS)],

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import jaxcc
-from jaxcc.cli.report import deliver, format_table, running
+from jaxcc.cli.running import deliver, running
+from jaxcc.cli.text_tables import format_table
 from jaxcc.io.contents import Titled
 
 
@@ -61,6 +62,19 @@ def test_a_wide_table_is_split_and_loses_no_cell():
     assert all(part.startswith("sample  case") for part in text.split("\n\n"))
     assert set(frame.iloc[:, 2:].to_numpy().ravel()) <= set(text.split())
     assert text.count("word") == 120
+
+
+def test_each_part_of_a_wide_table_tells_its_rows_apart():
+    sites = ["Lake Winnebago, north shore, 2022", "Lake Winnebago, south shore, 2022"]
+    methods = ["chapman-robson-corrected", "regression"]
+    values = {f"column{j}": np.arange(4) + 10 * j for j in range(20)}
+    labels = {"sample": np.repeat(sites, 2), "fish": 500, "method": methods * 2}
+    first, *rest = format_table(pd.DataFrame(labels | values)).split("\n\n")
+    assert first.splitlines()[3].split()[:8] == ["3", *sites[1].split(), "500", methods[0]]
+    for part in rest:
+        rows = [line.split() for line in part.splitlines()[1:]]
+        assert [row[:2] for row in rows] == [[str(i + 1), methods[i % 2]] for i in range(4)]
+        assert [int(row[2]) % 10 for row in rows] == [0, 1, 2, 3]
 
 
 class ClosedPipe(io.StringIO):

@@ -166,6 +166,19 @@ def test_plots_chooses_the_pages_and_a_model_folder_has_checksums(cli, reference
     assert "Rows used" in page.text["input"]
 
 
+def test_a_report_lists_just_the_model_files_that_were_read(cli, reference):
+    def listed(name):
+        assert cli("read", name, "--report", "r.html").exit_code == 0
+        return [row["file"] for row in Page("r.html").tables["input"][0][1]]
+
+    shutil.copy(reference("data/ss3/simple_small_CompReport.sso"), "renamed.sso")
+    Path("Report.sso").write_text("DEFINITIONS\n")
+    Path("Report.sso.old").write_text("DEFINITIONS\n")
+    Path("few.csv").write_text("age,count\n1,30\n2,20\n3,10\n")
+    assert listed("renamed.sso") == ["renamed.sso", "Report.sso"]
+    assert listed("few.csv") == ["few.csv"]
+
+
 def test_powershell_quoting():
     words = ["jaxcc", r"C:\my data\it's.csv", "--anomalies", "11,19", "$x", "F=0.3"]
     quoted = r"jaxcc 'C:\my data\it''s.csv' --anomalies '11,19' '$x' F=0.3"

@@ -42,6 +42,18 @@ def test_each_age_is_its_own_regression(key, plain_key):
     assert key.anova()["term"].tolist() == ["Total", "length", "area", "Residual"] * 3
 
 
+def test_a_saved_composition_keeps_its_plus_group_and_sample_size(tmp_path):
+    hauls = jaxcc.example_hauls()
+    ages = jaxcc.age_composition(
+        hauls.lengths, jaxcc.ClassicKey(width=2, plus_age=8).fit(hauls.ages)
+    )
+    ages.to_long().to_csv(tmp_path / "ages.csv", index=False)
+    read = jaxcc.read(tmp_path / "ages.csv")
+    assert read.plus_group
+    assert_allclose(read.sample_size, ages.sample_size)
+    assert_allclose(read.values / read.values.sum(), ages.values)
+
+
 def test_the_raw_key(aged, key):
     counts = aged.pivot_table("count", ["area", "length"], "age", "sum", fill_value=0)
     assert_allclose(

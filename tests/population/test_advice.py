@@ -134,6 +134,8 @@ def test_forecasts_meet_their_targets_or_say_that_they_cannot(example):
     assert interim[["catch_lower", "catch_upper"]].tolist() == pytest.approx([45_000] * 2)
     assert interim["ssb"] == pytest.approx(example["ssb"][-1], rel=0.02)
     assert set(rows["year"]) == {2026}
+    assert "spawning biomass below 140000 tonnes" in repr(found)
+    assert "fbar is the mean F, ages 3-5." in found.notes
     assert rows.loc["F = 0", "catch_upper"] == 0
     assert rows.loc["F = 0.4", ["fbar_lower", "fbar_upper"]].tolist() == pytest.approx([0.4] * 2)
     assert rows.loc["0.5 x F", "fbar"] == pytest.approx(interim["fbar"] / 2)
@@ -145,7 +147,7 @@ def test_forecasts_meet_their_targets_or_say_that_they_cannot(example):
     assert ((rows["message"] != "") == ~rows["reached"]).all()
     assert rows.loc["ssb = 1000000", "fbar"] == 0
     assert rows.sort_values("fbar")["risk"].is_monotonic_increasing
-    with pytest.warns(JaxccWarning, match="interim catch of 10000000 is out of reach in 100% of draws"):
+    with pytest.warns(JaxccWarning, match="interim catch of 10000000 is out of reach in 100%"):
         assert not example.catch_options({"F": 0}, interim={"catch": 1e7})["reached"][0]
     most = rows.loc["catch = 10000000", "catch"]  # the median that the highest F takes
     assert not example.catch_options({"catch": 0.95 * most}, seed=1)["reached"][0]

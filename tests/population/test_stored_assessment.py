@@ -40,7 +40,7 @@ def test_a_posterior_from_a_plain_folder_gets_the_defaults_it_had():
 
 
 def test_a_posterior_of_other_data_is_refused(tmp_path):
-    with pytest.raises(DataError, match="another model or other data"):
+    with pytest.raises(DataError, match=r"another model or other data\. The data of catch"):
         Assessment.read(write(tmp_path)).load_fit(STORED / "fit.nc")
 
 

@@ -196,6 +196,23 @@ def test_plot_and_missing_replicates():
         result.to_frame()
 
 
+def test_coverage_is_drawn_with_wilsons_limits():
+    result = toy.study().run(2, seed=1)
+    table = result.summary().dropna(subset="coverage")
+    assert (table.coverage == 1).any()
+    drawn = [
+        segment[:, 0]
+        for bars in result.plot("coverage").axes[0].collections
+        for segment in bars.get_segments()
+        if len(segment)
+    ]
+    tests = (
+        stats.binomtest(round(x.coverage * x.intervals), x.intervals) for x in table.itertuples()
+    )
+    expected = sorted(tuple(test.proportion_ci(method="wilson")) for test in tests)
+    np.testing.assert_allclose(sorted(map(tuple, drawn)), expected, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from jaxcc.cli import options as shared
 from jaxcc.cli.groups import with_groups
+from jaxcc.cli.messages import say
 from jaxcc.cli.options import Text, option
-from jaxcc.cli.report import deliver, keep_fact, running, say
+from jaxcc.cli.record import keep_fact
+from jaxcc.cli.running import deliver, running
 from jaxcc.io.contents import Blocks, Plot, Titled
 
 if TYPE_CHECKING:
@@ -23,8 +25,12 @@ _CAPTION = "The summary by scenario and estimator, with 95% Monte Carlo limits."
 
 
 def main_columns(result: "StudyResult") -> Blocks:
-    """Lay out a study's summary."""
-    return [Titled("Summary of the replicates", result.brief(), announced=False)]
+    """Lay out a study's summary, after the settings that all its scenarios share."""
+    table, (first, *others) = result.brief(), result.options["scenarios"]
+    same = [name for name in first if others and name in table and table[name].nunique() == 1]
+    line = "Every scenario has " + ", ".join(f"{name} = {first[name]}" for name in same) + "."
+    summary = Titled("Summary of the replicates", table.drop(columns=same), announced=False)
+    return [line, summary] if same else [summary]
 
 
 def _run(

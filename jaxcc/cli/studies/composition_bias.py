@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from jaxcc.cli import likelihoods as own
 from jaxcc.cli import options as shared
+from jaxcc.cli.messages import note, say
 from jaxcc.cli.options import Text, Texts, assignments, option
-from jaxcc.cli.report import keep_readings, note, say
+from jaxcc.cli.record import keep_model_files, keep_readings
 from jaxcc.cli.studies.command import study_command
 from jaxcc.errors import DataError
 
@@ -51,7 +52,7 @@ def composition_bias(
         raise DataError("--where selects rows of a FILE: give one.")
     data = None
     if file is not None:
-        own.keep_model_files(file)
+        keep_model_files(file)
         keep_readings(data := read_composition_sets(file, where=rows, **file_format))
     built = study(
         data,

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated
 
+from jaxcc.cli.messages import say
 from jaxcc.cli.options import option
 from jaxcc.cli.studies.command import study_command
 
@@ -18,6 +19,8 @@ def curve_bias(
     ] = "dirichlet",
 ) -> "Study":
     """Find the bias and coverage of Z for every catch-curve estimator."""
-    from jaxcc.studies.curve_bias import study
+    from jaxcc.studies.curve_bias import DESIGN, study
 
-    return study(true_z, fish, likelihood)
+    built = study(true_z, fish, likelihood)
+    say(*DESIGN, f"Their likelihood is {likelihood}.")
+    return built

@@ -8,7 +8,7 @@ import typer
 from jaxcc.cli import logit_options as both
 from jaxcc.cli import options as shared
 from jaxcc.cli.options import Text, option
-from jaxcc.cli.report import keep_notes, keep_readings
+from jaxcc.cli.record import keep_notes, keep_readings
 from jaxcc.cli.studies.command import study_command
 
 if TYPE_CHECKING:
@@ -43,17 +43,14 @@ def length_bootstrap(
     file_format: shared.FileFormat,
 ) -> "Study":
     """Check a length model's standard errors and bias by simulation."""
-    from jaxcc.logits.lengths import LengthModel
-    from jaxcc.studies.length_bootstrap import study
+    from jaxcc.studies.length_bootstrap import study, true_fit
 
     rows = both.selection(unit, where, None)
     reading = {"unit": rows["unit"], "where": rows["where"], **file_format}
+    fit = true_fit(file, formula, width, penalty, **reading)
     if file is None:
         keep_notes("Simulated data, not a real stock.")
-        return study(
-            formula=formula, width=width, penalty=penalty, overdispersion=overdispersion, **reading
-        )
-    model = LengthModel(formula or LengthModel.formula, width=width, penalty=penalty)
-    keep_readings(fit := model.fit(file, **reading))
-    keep_notes(*fit.notes)
+    else:
+        keep_readings(fit)
+        keep_notes(*fit.notes)
     return study(fit, overdispersion=overdispersion)

@@ -97,6 +97,12 @@ def basis_of(
     return Basis(given, recruitment, int(first), notes)
 
 
+def risk_note(fit: "StockFit", blim: float) -> list[str]:
+    """Say what a risk is the chance of, if there is a limit."""
+    limit = f"{blim:.10g} {fit._labels.biomass}".strip()
+    return [] if np.isnan(blim) else [f"A risk is the chance of a spawning biomass below {limit}."]
+
+
 def limit_of(blim: float | None) -> float:
     """Check a limit of spawning biomass. Without one it is NaN."""
     if blim is not None and (values := amounts("blim", blim)).size > 1:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxcc.errors import DataError, confidence_level, unknown, warn
 from jaxcc.inference.fit import number_text
 from jaxcc.population.advice import plots
-from jaxcc.population.advice.assumptions import basis_of, limit_of
+from jaxcc.population.advice.assumptions import basis_of, limit_of, risk_note
 from jaxcc.population.analysis import Analysis
 from jaxcc.population.draws import quantiles, rows_of, with_ends, yearly_frame
 from jaxcc.population.outlook import KINDS, MOST_F
@@ -207,6 +207,10 @@ def catch_options(
     notes = [
         f"The interim year, {years[0]}, has {rule}: mean F {now['fbar']:.3f}, catch "
         f"{number_text(now['catch'])} and ssb {number_text(now['ssb'])}."
+    ]
+    notes += [
+        fit._labels.title("fbar").replace("Mean", "fbar is the mean") + ".",
+        *risk_note(fit, blim),
     ]
     if fished_first := not np.allclose(rested["ssb"][:, 1], run("F", 1)["ssb"][:, 1], 1e-9, 0):
         notes.append(

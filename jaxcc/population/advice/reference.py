@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxcc.errors import DataError, confidence_level, warn, whole_number
 from jaxcc.population.advice import plots
-from jaxcc.population.advice.assumptions import Basis, basis_of, limit_of
+from jaxcc.population.advice.assumptions import Basis, basis_of, limit_of, risk_note
 from jaxcc.population.advice.per_recruit import crossing, curves_of, points_of
 from jaxcc.population.analysis import Analysis
 from jaxcc.population.draws import quantiles, rows_of, with_ends
@@ -231,6 +231,7 @@ def reference_points(
         *_cautions(fit, basis, curves, estimates),
         *basis.notes,
         f"Catch and ssb are medians of the means over years {years // 2 + 1} to {years}.",
+        *risk_note(fit, blim),
     ]
     return ReferencePoints(
         fit=fit, table=pd.DataFrame(table), curves=curves, blim=blim, level=level, seed=seed,

@@ -1,0 +1,173 @@
+"""What every command does around its work: its settings, its exit code and its results' files."""
+
+import contextlib
+import sys
+import textwrap
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from jaxcc.cli.messages import say, tell, with_flags, write
+from jaxcc.cli.record import RUN, Run, add_file, current_run, describe_run, watching_stdin
+from jaxcc.cli.text_tables import WIDTH, as_text
+from jaxcc.errors import DataError, JaxccWarning
+from jaxcc.io.contents import Blocks, Contents, Plot, Titled
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@contextlib.contextmanager
+def _catching(errors: list[str]) -> Iterator[None]:
+    """Turn the failures that a user can mend into messages."""
+    try:
+        yield
+    except DataError as error:
+        errors.append(str(error))
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        errors.append("There is not enough memory. Split the file, or ask for fewer replicates.")
+
+
+@contextlib.contextmanager
+def _reporting(run: Run, inputs: Sequence[Path], errors: list[str]) -> Iterator[None]:
+    """Save the report after a command's body, so that it has the last warning and any error."""
+    if run.report is None:
+        yield
+        return
+    from jaxcc.io.html_report import write_report
+
+    contents, saved = run.contents, False
+    for path in inputs:
+        add_file(contents, path)
+    try:
+        with watching_stdin(contents), _catching(errors):
+            yield
+        if contents.rows is not None:
+            describe_run(contents)
+            contents.errors += map(with_flags, errors)
+            contents.warnings += map(with_flags, [*run.warnings, *run.doubts])
+            contents.notes = list(map(with_flags, contents.notes))
+            contents.remedy = "Add --output FILE.csv to the command to save them all."
+            without_windows()
+            write_report(contents, run.report)
+            saved = True
+            tell(f"Saved the report to {run.report}")
+    finally:
+        if not saved and run.report.exists():
+            tell(f"No report was saved, so {run.report} is still that of an earlier run.")
+
+
+@contextlib.contextmanager
+def running(
+    source: Path | Sequence[Path],
+    output: Path | None = None,
+    plot: Path | None = None,
+    report: Path | None = None,
+    *,
+    cache: bool,
+    title: str = "",
+    json: bool = False,
+    verbose: bool = False,
+    spared: Sequence[Path] = (),
+    **settings: Any,
+) -> Iterator[None]:
+    """Run a command's body. Warnings are printed last, and bad input exits with 2.
+
+    `title` heads the report. No result may be saved over a `source`, or over a `spared` file.
+    """
+    from jaxcc.io.write import PLOT_SUFFIXES, REPORT_SUFFIXES, TABLE_SUFFIXES, check_destination
+    from jaxcc.runtime.cache import enable_cache
+    from jaxcc.runtime.settings import using
+
+    inputs = [source] if isinstance(source, Path) else source
+    run = Run(verbose, json, output, plot, report, contents=Contents(title))
+    token, taken, errors = RUN.set(run), [*inputs, *spared], list[str]()
+    wanted = ((output, TABLE_SUFFIXES), (plot, PLOT_SUFFIXES), (report, REPORT_SUFFIXES))
+
+    def show(message: Any, *unused: Any, **also_unused: Any) -> None:
+        run.warnings[str(message)] = None
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxccWarning)
+        warnings.showwarning = show
+        try:
+            with _catching(errors):
+                for path, suffixes in wanted:
+                    if path is not None:
+                        check_destination(path, suffixes, taken)
+                        taken.append(path)
+                if cache:
+                    enable_cache()
+                with (
+                    using(progress=sys.stderr.isatty(), **settings),
+                    _reporting(run, inputs, errors),
+                ):
+                    yield
+        finally:
+            RUN.reset(token)
+            tell(*(f"Warning: {message}" for message in run.warnings))
+    if errors:
+        tell(*(f"Error: {error}" for error in errors))
+        raise typer.Exit(2)
+
+
+def without_windows() -> None:
+    """Make Matplotlib draw to files, so that no screen is needed."""
+    import matplotlib
+
+    matplotlib.use("agg")
+
+
+def deliver(
+    frame: "pd.DataFrame", readable: Callable[[], Blocks], *plots: Plot, paged: bool = False
+) -> None:
+    """Save a command's rows and plot, then print the rows. One failure does not cost the rest.
+
+    Args:
+        frame: the rows, for --json and --output.
+        readable: returns the tables and lines to print, each of which starts a new line.
+        *plots: those of the report. --plot saves the first.
+        paged: whether the command has itself saved the pages of --plot.
+    """
+    from jaxcc.io.write import to_json, write_figure, write_table
+
+    run, saved = current_run(), []
+    run.contents.plots = list(plots)
+
+    def save_plot(path: Path) -> None:
+        without_windows()
+        import matplotlib.pyplot as plt
+
+        figure = plots[0].draw()
+        run.contents.plots[0] = plots[0]._replace(draw=lambda: figure)
+        write_figure(figure, path)
+        plt.close(figure)
+
+    try:
+        try:
+            if run.output is not None:
+                write_table(frame, run.output)
+                saved.append(f"Saved the table to {run.output}")
+        finally:
+            if run.plot is not None and not paged:
+                save_plot(run.plot)
+                saved.append(f"Saved the plot to {run.plot}")
+    finally:
+        blocks = [] if run.json and run.report is None else readable()
+        titles = {block.title for block in blocks if isinstance(block, Titled)}
+        run.contents.blocks = [*blocks, *(x for x in run.asides if x.title not in titles)]
+        run.contents.rows = frame
+        if run.json:
+            write(to_json(frame), sys.stdout)
+        else:
+            lines = "\n".join(map(as_text, blocks)).split("\n")  # only titles can be too long
+            write(
+                "\n".join(textwrap.fill(x, WIDTH) if len(x) > WIDTH else x for x in lines),
+                sys.stdout,
+            )
+        say(*saved)
