@@ -77,6 +77,14 @@ def test_bad_diagnostics_are_said_first_and_in_words(posterior):
         jaxcc.sample(binomial, {"n": 20.0, "x": 3.0}, seed=1, draws=50)
 
 
+def test_a_chain_that_never_moves_has_a_small_effective_size():
+    draws = np.random.default_rng(1).normal(size=(4, 500, 1))
+    draws[0] = 1.0
+    found = diagnose(draws)
+    assert 1 < found["ess_bulk"][0] < 100
+    assert np.isfinite(found["ess_tail"][0])
+
+
 def test_divergences_are_counted():
     def funnel(data):
         numpyro.sample(

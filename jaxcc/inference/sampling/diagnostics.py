@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 Chains = Float[np.ndarray, "chains draws columns"]
+Columns = Float[np.ndarray, " columns"]
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
@@ -25,19 +26,36 @@ def _normal_scores(x: Chains) -> Chains:
     )
 
 
-def _ess(x: Chains) -> Float[np.ndarray, " columns"]:
-    from numpyro.diagnostics import effective_sample_size
+def _variances(x: Chains) -> tuple[Columns, Columns]:
+    """Return the mean variance within chains, and the estimate of the whole variance."""
+    draws, within = x.shape[1], x.var(1, ddof=1).mean(0)
+    return within, within * (draws - 1) / draws + x.mean(1).var(0, ddof=1)
 
-    size = x.shape[0] * x.shape[1]
+
+def _r_hat(x: Chains) -> Columns:
+    within, whole = _variances(x)
+    return np.sqrt(whole / within)
+
+
+def _ess(x: Chains) -> Columns:
+    """Return Geyer's estimate. NumPyro's is NaN, in some versions, if one chain never moves."""
+    from scipy import fft
+
+    draws, size = x.shape[1], x.shape[0] * x.shape[1]
+    padded = fft.next_fast_len(2 * draws, real=True)
+    power = np.abs(fft.rfft(x - x.mean(1, keepdims=True), padded, 1)) ** 2
+    covariances = fft.irfft(power.mean(0), padded, 0)[:draws] / draws
+    within, whole = _variances(x)
+    correlations = 1 - (within - covariances) / whole
+    correlations[0] = 1
+    pairs = correlations[: draws // 2 * 2].reshape(draws // 2, 2, -1).sum(1)
+    time = 2 * (pairs[0] + np.minimum.accumulate(pairs[1:].clip(0)).sum(0)) - 1
     # Antithetic chains can push the estimate past any sensible size, or below zero.
-    inverse = np.where(np.ptp(x, axis=(0, 1)) > 0, 1 / effective_sample_size(x), 1 / size)
-    return np.asarray(1 / np.maximum(inverse, 1 / (size * np.log10(size))))
+    return np.asarray(size / np.maximum(np.where(whole > 0, time, 1), 1 / np.log10(size)))
 
 
-def diagnose(x: Chains) -> dict[str, Float[np.ndarray, " columns"]]:
+def diagnose(x: Chains) -> dict[str, Columns]:
     """Return `r_hat`, `ess_bulk` and `ess_tail`. They are NaN for a column that never varies."""
-    from numpyro.diagnostics import gelman_rubin
-
     result = {name: np.full(x.shape[-1], np.nan) for name in ("r_hat", "ess_bulk", "ess_tail")}
     finite = np.isfinite(x).all((0, 1))
     varying = np.flatnonzero(finite & (x != x[:1, :1]).any((0, 1)))
@@ -47,7 +65,7 @@ def diagnose(x: Chains) -> dict[str, Float[np.ndarray, " columns"]]:
         low, middle, high = np.quantile(halves, [0.05, 0.5, 0.95], axis=(0, 1))
         scores, folded = _normal_scores(halves), _normal_scores(np.abs(halves - middle))
         with np.errstate(divide="ignore", invalid="ignore"):
-            result["r_hat"][columns] = np.fmax(gelman_rubin(scores), gelman_rubin(folded))
+            result["r_hat"][columns] = np.fmax(_r_hat(scores), _r_hat(folded))
             result["ess_bulk"][columns] = _ess(scores)
             tails = (_ess((halves <= edge).astype(float)) for edge in (low, high))
             result["ess_tail"][columns] = np.minimum(*tails)
