@@ -49,9 +49,13 @@ def _is_known(option: str, value: Any) -> bool:
     """Tell whether XLA takes an option. It drops them between versions, and then refuses them."""
     if jax.__version__.startswith("0.10."):  # it takes them all, so spare its start the trial
         return True
+
+    def option_trial() -> int:
+        return 0
+
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         try:
-            jax.jit(lambda: 0).lower().compile({option: value})
+            jax.jit(option_trial).lower().compile({option: value})
         except jax.errors.JaxRuntimeError:
             return False
     return True

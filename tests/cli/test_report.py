@@ -302,7 +302,7 @@ def test_each_kind_of_result_has_a_report(name):
     page = Page(result.report("r.html"))
     assert page.images
     assert "The report lacks" not in page.text["warnings"]
-    frame = result.summary() if name == "composition" else result.to_frame()
+    frame = result.to_long() if name == "composition" else result.to_frame()
     assert (list(page.rows[0]), len(page.rows)) == (list(frame), len(frame))
     if getattr(result, "seed", None) is not None:
         assert f"Seed {result.seed}" in page.text["run"]

@@ -81,6 +81,8 @@ def test_a_second_run_of_the_command_compiles_nothing(tmp_path):
         ]
         env = {**os.environ, "JAXCC_CACHE_DIR": str(tmp_path), "JAX_LOG_COMPILES": "1"}
         log = subprocess.run(command, env=env, check=True, capture_output=True, text=True).stderr
+        # An option that XLA refuses is tried in every run, and leaves no program to keep.
+        log = "".join(line for line in log.splitlines() if "option_trial" not in line)
         return log.count("Finished XLA compilation"), log.count("cache hit")
 
     programs, hits = run("2019")

@@ -208,18 +208,16 @@ def catch_options(
         f"The interim year, {years[0]}, has {rule}: mean F {now['fbar']:.3f}, catch "
         f"{number_text(now['catch'])} and ssb {number_text(now['ssb'])}."
     ]
-    notes += [
-        fit._labels.title("fbar").replace("Mean", "fbar is the mean") + ".",
-        *risk_note(fit, blim),
-    ]
     if fished_first := not np.allclose(rested["ssb"][:, 1], run("F", 1)["ssb"][:, 1], 1e-9, 0):
         notes.append(
             f"Fishing precedes spawning, so the option changes the ssb of {years[1]} too. ssb_next "
             f"assumes the same F in {years[2]}."
         )
+    fbar = fit._labels.title("fbar").replace("Mean", "fbar is the mean") + "."
+    notes += [*basis.notes, fbar, *risk_note(fit, blim)]
     return CatchOptions(
         fit=fit, table=pd.DataFrame(table), yearly=pd.concat(yearly, ignore_index=True), blim=blim,
-        level=level, seed=seed, notes=(*notes, *basis.notes), fished_first=fished_first,
+        level=level, seed=seed, notes=tuple(notes), fished_first=fished_first,
         title=f"Catch options for {years[1]}, and the spawning biomass in {years[2]} with its "
         f"{level * 100:g}% limits" + f", in {unit}" * bool(unit),
     )  # fmt: skip
