@@ -95,7 +95,9 @@ def test_a_report_has_the_rows_of_json_and_the_printed_tables(cli, command):
     tables = page.tables["results"]
     cells = " ".join(text for _, rows in tables for row in rows for x in row.items() for text in x)
     assert set(cells.split()) <= set(printed.output.split())
-    assert set(printed.stdout.split()) <= set(" ".join(page.text.values()).split())
+    numbered = re.search(r"^ *row  ", printed.stdout, re.MULTILINE)  # only a console splits tables
+    text = re.sub(r"(?m)^ *(row|\d+)  ", "", printed.stdout) if numbered else printed.stdout
+    assert set(text.split()) <= set(" ".join(page.text.values()).split())
     assert all(title for title, _ in tables)
 
     assert "The report lacks" not in found.stderr
