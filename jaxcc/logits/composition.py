@@ -75,7 +75,7 @@ class AgeComposition(Compositions, Reportable):
         It adds `sample` and the effective `sample_size`, and writes a plus group as in "8+".
         """
         count = len(self.bins)
-        frame = self._at_age.assign(
+        frame = self._at_age.drop(columns="sample", errors="ignore").assign(
             age=self.bin_labels * len(self), sample_size=self.sample_size.repeat(count)
         )
         frame.insert(0, "sample", [name for name in self.samples for _ in range(count)])

@@ -110,8 +110,8 @@ def study(
     """Build the study: 1,000 data sets from each fitted likelihood, each refitted.
 
     The estimator "refit" recovers the weighting parameters. "bias" has the mean of simulated over
-    expected in the rarest and commonest fifth of the cells, and the slope of the error
-    in log ratios on their expected values.
+    expected in the rarest and commonest fifth of the cells, and the slope of the error in log
+    ratios on their expected values.
 
     Args:
         data: an assessment's compositions, or a fit to them. The default is simulated.
