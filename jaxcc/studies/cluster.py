@@ -9,8 +9,9 @@ import numbers
 import pickle
 import sys
 import time
+import uuid
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -23,6 +24,7 @@ from jaxcc.studies.definition import StudyDefinition
 
 _POLL_SECONDS = 0.5  # how often the workers are counted while nothing finishes
 _MOST_AHEAD = 1000  # finished jobs that may wait for an earlier one, which bounds the memory
+_KEY = "jaxcc-"  # begins the name of each of our tasks
 
 
 def _versions() -> str:
@@ -51,42 +53,94 @@ def _work(
     precision, device = choices
     lacking = is_absent(device)
     with using(precision=precision, cores=1, device="cpu" if lacking else device), computing():
-        chunks = compute_chunks(_unpack(payload), [Span(*span) for span in spans], seed, fetch)
+        try:
+            chunks = compute_chunks(_unpack(payload), [Span(*span) for span in spans], seed, fetch)
+        except (SystemExit, KeyboardInterrupt) as error:  # Dask would shut the worker down
+            raise RuntimeError(
+                f"The study's own code raised {error!r} on a worker. Mend it, and run again."
+            ) from error
     return chunks, lacking
 
 
+class _Job(NamedTuple):
+    """A job that was sent out: its place in the order, its spans, and its name in Dask."""
+
+    place: int
+    spans: list[Span]
+    key: str
+
+
 class Cluster:
-    """A Dask client, and how many seconds to wait while it has no worker."""
+    """A Dask client, and how many seconds to wait while none of its workers can work."""
 
     def __init__(self, client: Any, timeout: float | None) -> None:
         self.client, self.timeout = client, timeout
         self._empty_since: float | None = None
         self._had_workers = self._warned = False
+        self._halted: list[str] = []  # workers that neither take work nor are finishing any
+
+    def _ask(self, question: str) -> Any:
+        with _reaching(self.client):
+            return self.client.sync(getattr(self.client.scheduler, question))
 
     def _threads(self) -> int:
-        """Count the workers' threads. Say when there are none, and give up after the timeout."""
-        if self.client.status in ("closing", "closed"):
-            raise OSError("its client is closed")
-        if threads := sum(self.client.nthreads().values()):
-            if self._empty_since is not None:
-                print("A worker has joined, and the study is running.", file=sys.stderr)
-            self._empty_since, self._had_workers = None, True
-            return int(threads)
+        """Count the threads that take work. Say when all is still, and give up at the timeout."""
+        every, able = self._ask("ncores"), self._ask("ncores_running")
+        others = every.keys() - able.keys()  # paused for memory, or being retired
+        known = self._ask("identity")["workers"] if others else {}
+        busy = {
+            address: known[address]["metrics"].get("task_counts", {}).get("executing")
+            for address in others & known.keys()
+        }
+        self._halted = [address for address in busy if not busy[address]]
+        self._had_workers |= bool(every)
+        if not able and not any(busy.values()):
+            self._wait()
+        elif self._empty_since is not None:
+            self._empty_since = None
+            print("A worker has joined or resumed, and the study is running.", file=sys.stderr)
+        return int(sum(able.values()))
+
+    def _wait(self) -> None:
         state = "has lost all its workers" if self._had_workers else "has no workers"
+        awaited, missed, remedy = "joins", "joined", "Start some"
+        if self._halted:
+            state = "has only workers that are paused for lack of memory, or are closing"
+            awaited, missed = "resumes or joins", "resumed or joined"
+            remedy = "Start workers with more memory, lower chunk_size and width"
         if self._empty_since is None:
             self._empty_since = time.monotonic()
-            wait = "until one joins" if self.timeout is None else f"up to {self.timeout:g} s"
+            wait = f"until one {awaited}" if self.timeout is None else f"up to {self.timeout:g} s"
             # A warning would come too late: the command line shows those when it ends.
             print(f"The Dask cluster {state}. Waiting {wait}.", file=sys.stderr, flush=True)
         if self.timeout is not None and time.monotonic() - self._empty_since >= self.timeout:
             raise DataError(
-                f"The Dask cluster {state}, and none joined within {self.timeout:g} s. Start some, "
+                f"The Dask cluster {state}, and none {missed} within {self.timeout:g} s. {remedy}, "
                 "or give a longer timeout, and run the study again. Chunks already in a folder "
                 "are safe."
             )
-        return 0
+
+    def _stranded(self) -> set[str]:
+        """Name the tasks that halted workers hold. Dask can leave them there while others idle."""
+        held = self._ask("processing") if self._halted else {}  # naming a lost worker would fail
+        return {key for address in self._halted for key in held.get(address, ())}
 
     def _chunks(self, future: concurrent.futures.Future[Any]) -> list[Chunk]:
+        """Return a job's chunks. An error of the study's own code is raised as it is."""
+        from distributed.scheduler import KilledWorker, NoWorkerError
+
+        if future.cancelled():
+            raise _lost("its work was cancelled")
+        error = future.exception()
+        # The study's code may use Dask too, and fail in the same ways.
+        if isinstance(error, KilledWorker | NoWorkerError) and str(error.task).startswith(_KEY):
+            raise DataError(
+                f"Workers died repeatedly on one chunk ({error}). Give them more memory, or lower "
+                "chunk_size and width."
+                if isinstance(error, KilledWorker)
+                else f"The Dask scheduler gave up waiting for a worker ({error}). Start some, and "
+                "run the study again. Chunks already in a folder are safe."
+            )
         chunks, lacking = future.result()
         if lacking and not self._warned:
             self._warned = True
@@ -114,24 +168,34 @@ class Cluster:
         payload, numbered = cloudpickle.dumps(study), enumerate(jobs)
         rest = (seed, fetch, (current().precision, current().device), _versions())
         pool = self.client.get_executor(pure=False)
-        running: dict[concurrent.futures.Future[Any], int] = {}
+        running: dict[concurrent.futures.Future[Any], _Job] = {}
         finished: dict[int, list[Chunk]] = {}
         turn = 0
+
+        def submit(place: int, spans: list[Span]) -> None:
+            job = _Job(place, spans, _KEY + uuid.uuid4().hex)
+            with _reaching(self.client):
+                running[pool.submit(_work, payload, [*map(tuple, spans)], *rest, key=job.key)] = job
+
         try:
             while True:
-                with _explained():
-                    # Workers come and go, so they are counted each time.
-                    window = max(3 * self._threads(), 6) if running else 6
-                    room = window - len(running) if len(finished) < _MOST_AHEAD else 0
-                    for index, spans in itertools.islice(numbered, max(room, 0)):
-                        running[pool.submit(_work, payload, [*map(tuple, spans)], *rest)] = index
-                    if not running:
-                        return
-                    done, _ = concurrent.futures.wait(
-                        running, _POLL_SECONDS, concurrent.futures.FIRST_COMPLETED
-                    )
-                    for future in done:
-                        finished[running.pop(future)] = finish(self._chunks(future))
+                # Workers come and go, so they are counted each time.
+                threads = self._threads() if running else 0
+                stranded = self._stranded() if threads else set()
+                for future in [future for future, job in running.items() if job.key in stranded]:
+                    with _reaching(self.client):
+                        future.cancel()
+                    submit(*running.pop(future)[:2])
+                room = max(3 * threads, 6) - len(running) if len(finished) < _MOST_AHEAD else 0
+                for place, spans in itertools.islice(numbered, max(room, 0)):
+                    submit(place, spans)
+                if not running:
+                    return
+                done, _ = concurrent.futures.wait(
+                    running, _POLL_SECONDS, concurrent.futures.FIRST_COMPLETED
+                )
+                for future in done:
+                    finished[running.pop(future).place] = finish(self._chunks(future))
                 while turn in finished:
                     yield finished.pop(turn)
                     turn += 1
@@ -141,28 +205,27 @@ class Cluster:
                     pool.shutdown(wait=False)
 
 
-@contextlib.contextmanager
-def _explained() -> Iterator[None]:
-    from distributed import KilledWorker
+def _lost(cause: str) -> DataError:
+    return DataError(
+        f"The cluster was lost ({cause}). Chunks already in a folder are safe: start it again, and "
+        "run the same command to resume."
+    )
 
+
+@contextlib.contextmanager
+def _reaching(client: Any) -> Iterator[None]:
+    """Explain a failed call to Dask. Nothing else belongs inside: any code can raise OSError."""
+    if client.status in ("closing", "closed"):
+        raise _lost("its client is closed")
     try:
         yield
-    except KilledWorker as error:
-        raise DataError(
-            f"Workers died repeatedly on one chunk ({error}). Give them more memory, or lower "
-            "chunk_size and width."
-        ) from None
     except (concurrent.futures.CancelledError, OSError) as error:
-        cause = str(error) or "its work was cancelled"
-        raise DataError(
-            f"The cluster was lost ({cause}). Chunks already in a folder are safe: start it "
-            "again, and run the same command to resume."
-        ) from None
+        raise _lost(str(error) or "its work was cancelled") from None
 
 
 @contextlib.contextmanager
 def _without_tracebacks() -> Iterator[None]:
-    """Hide the tracebacks that Dask logs of a lost scheduler, which `_explained` puts in words."""
+    """Hide the tracebacks that Dask logs of a lost scheduler, which `_reaching` puts in words."""
 
     def plain(record: logging.LogRecord) -> bool:
         return not record.exc_info

@@ -72,9 +72,9 @@ class Study(StudyDefinition):
             chunk_size: how many replicates are computed and saved at a time.
             client: to run on a Dask cluster, a `distributed.Client` or its scheduler's address.
                 The workers need the same versions of jaxcc and JAX as this computer.
-            timeout: how many seconds to wait while the cluster has no worker at all, before
-                stopping with an error. The default is to say so and wait for ever. It does not
-                limit how long the study takes.
+            timeout: how many seconds to wait while no worker can work, because there are none or
+                all are paused for lack of memory, before stopping with an error. The default is to
+                say so and wait for ever. It does not limit how long the study takes.
 
         Returns:
             The result. Its `summary()` gives each estimator's bias, precision and coverage, and its

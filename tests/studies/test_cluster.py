@@ -3,8 +3,11 @@
 The workers are threads of this process, so that a test can hold one up and watch the others.
 """
 
+import concurrent.futures
 import contextlib
 import threading
+import time
+import traceback
 
 import jax
 import numpy as np
@@ -25,6 +28,7 @@ def started(workers, threads=1):
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    options |= {"scheduler_kwargs": {"dashboard": False}, "memory_limit": 0}  # only tests pause
     with (
         LocalCluster(
             n_workers=workers, threads_per_worker=threads, processes=False, **options
@@ -174,6 +178,134 @@ def test_a_run_that_loses_its_cluster_stops_and_resumes(tmp_path, monkeypatch, l
     resumed = study().run(200, out=tmp_path)
     assert resumed.reused > 0
     pd.testing.assert_frame_equal(resumed.to_frame(), study().run(200, seed=1).to_frame())
+
+
+def wait_until(condition):
+    end = time.monotonic() + PATIENCE / 4
+    while not condition():
+        assert time.monotonic() < end
+        time.sleep(0.01)
+
+
+def set_status(client, worker, name):
+    """Change a worker's status as its memory monitor would, and let the scheduler hear of it."""
+    from distributed import Status
+
+    worker.loop.add_callback(setattr, worker, "status", Status[name])
+    wait_until(lambda: client.cluster.scheduler.workers[worker.address].status.name == name)
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """Poll quickly, and fail a run that would wait for ever."""
+    wait, end = concurrent.futures.wait, time.monotonic() + PATIENCE / 4
+
+    def limited(running, seconds, until):
+        assert time.monotonic() < end, "the study hangs"
+        return wait(running, 0.05, until)
+
+    monkeypatch.setattr(concurrent.futures, "wait", limited)
+
+
+@pytest.mark.parametrize("status", ["paused", "closing_gracefully"])
+def test_workers_that_take_no_work_are_not_waited_for_beyond_the_timeout(impatient, capsys, status):
+    with started(1) as client:
+        set_status(client, client.cluster.workers[0], status)
+        with pytest.raises(jaxcc.DataError, match=r"paused .* within 0\.1 s\. .* more memory"):
+            study().run(20, seed=1, client=client, timeout=0.1)
+    assert capsys.readouterr().err.count("or are closing. Waiting up to 0.1 s.") == 1
+
+
+@pytest.mark.thorough
+def test_a_paused_worker_is_waited_for_while_it_finishes_a_job(impatient, monkeypatch):
+    def pause_for_a_while(span):
+        if span == (0, 0, 10):
+            known = client.cluster.scheduler.workers[worker.address]
+            wait_until(lambda: known.metrics.get("task_counts", {}).get("executing"))
+            set_status(client, worker, "paused")
+            time.sleep(0.5)
+            set_status(client, worker, "running")
+
+    expected = study().run(20, seed=1)
+    with started(1) as client:
+        worker = client.cluster.workers[0]
+        before_each_job(monkeypatch, pause_for_a_while)
+        same(study().run(20, seed=1, client=client, timeout=0), expected)
+
+
+@pytest.mark.thorough
+def test_jobs_that_a_paused_worker_holds_go_to_the_others(impatient, monkeypatch):
+    from distributed import get_worker
+
+    def pause_with_a_job_waiting(span):
+        if get_worker() is worker:
+            wait_until(lambda: worker.state.ready)
+            set_status(client, worker, "paused")
+        else:  # an idle worker would take the waiting job too soon
+            wait_until(lambda: worker.status.name == "paused")
+
+    expected = study().run(100, seed=1)
+    with started(2) as client:
+        worker = client.cluster.workers[0]
+        before_each_job(monkeypatch, pause_with_a_job_waiting)
+        same(study().run(100, seed=1, client=client, timeout=0), expected)
+        assert worker.status.name == "paused"
+
+
+@pytest.mark.thorough
+def test_a_scheduler_that_stops_waiting_for_workers_is_explained(impatient):
+    import dask
+
+    with (
+        dask.config.set({"distributed.scheduler.no-workers-timeout": "100ms"}),
+        started(0) as client,
+        pytest.raises(jaxcc.DataError, match="scheduler gave up waiting for a worker"),
+    ):
+        study().run(20, seed=1, client=client)
+
+
+def fail(kind, *args):
+    raise kind("the user's own")
+
+
+class Unloadable:
+    def __call__(self, x):
+        return x.mean()
+
+    def __reduce__(self):
+        return fail, (FileNotFoundError,)
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes"),
+    [
+        (OSError, {"simulate": lambda key, scenario: fail(OSError)}),
+        (FileNotFoundError, {"estimators": {"mine": Unloadable()}}),
+        *(
+            (kind, {"estimators": {"mine": jaxcc.Batched(lambda x, s, kind=kind: fail(kind))}})
+            for kind in (ConnectionError, TimeoutError, concurrent.futures.CancelledError)
+        ),
+    ],
+    ids=["simulator", "unpickling", "connection", "timeout", "cancelled"],
+)
+def test_an_error_of_the_users_is_raised_with_its_traceback(client, kind, changes):
+    with pytest.raises(kind, match="the user's own") as caught:
+        toy.study(**changes).run(10, seed=1, client=client)
+    assert traceback.extract_tb(caught.tb)[-1].name == "fail"
+
+
+def test_an_error_in_saving_is_not_taken_for_a_lost_cluster(client, tmp_path, monkeypatch):
+    after_each_save(monkeypatch, lambda span: fail(OSError))
+    with pytest.raises(OSError, match="the user's own"):
+        study().run(10, seed=1, out=tmp_path, client=client)
+
+
+def test_code_that_exits_does_not_take_its_worker_with_it(impatient):
+    leaving = toy.study(simulate=lambda key, scenario: fail(SystemExit))
+    with started(1) as client:
+        with pytest.raises(RuntimeError, match="own code raised SystemExit"):
+            leaving.run(10, seed=1, client=client, timeout=0)
+        assert client.nthreads()
 
 
 @pytest.mark.parametrize("timeout", [-1, float("nan"), "60", True])
