@@ -66,14 +66,19 @@ def _tell(row: Row, sentence: str) -> None:
     row["message"] = f"{row['message']} {sentence}".strip()
 
 
-def _adjust(rows: list[Row], method: str) -> None:
+def _adjust(rows: list[Row], sets: Sequence[CompositionSet], method: str) -> None:
     """Give one new adjustment to the rows that share a line of the control file."""
     if any(row["status"] != "ok" for row in rows):
         for row in rows:
             if row["status"] == "ok":
                 _tell(row, "It shares its adjustment with data that cannot be used.")
         return
-    present = rows[0]["present_adjustment"]
+    present, pooled = rows[0]["present_adjustment"], METHODS["mcallister-ianelli"]
+    if len(rows) > 1:
+        # Stock Synthesis takes its two means over all of a fleet's ages, and r4ss reads those.
+        multiplier = mcallister_ianelli(sets)[pooled]
+        for row in rows:
+            row[pooled] = multiplier
     if any("DM" in row["assessment_likelihood"] for row in rows):
         for row in rows:
             row.update(new_adjustment=present, tuned_by="model")
@@ -85,7 +90,7 @@ def _adjust(rows: list[Row], method: str) -> None:
             if "multinomial" in row["assessment_likelihood"].split():
                 _tell(row, "Some of its data are multinomial, and nothing tunes their weight.")
         return
-    # As in r4ss, ages at length come before marginal ages, and the second method is a stand-in.
+    # As in r4ss, Francis's method prefers ages at length, and the second method is its stand-in.
     choices = [
         (name, row)
         for name in dict.fromkeys([method, "mcallister-ianelli"])
@@ -99,7 +104,9 @@ def _adjust(rows: list[Row], method: str) -> None:
     name, leader = choices[0]
     for row in rows:
         row.update(new_adjustment=present * leader[METHODS[name]], tuned_by=name)
-        if row is not leader:
+        if name == "mcallister-ianelli" and len(rows) > 1:
+            _tell(row, "The fleet's ages share one adjustment, set by both kinds together.")
+        elif row is not leader:
             _tell(row, f"The fleet's ages share one adjustment, set by the {leader['kind']} row.")
         if row["new_adjustment"] > 1:
             _tell(row, "The new adjustment is above 1, where many assessments cap it.")
@@ -163,7 +170,7 @@ def tuning(
       (2011). `francis_lower` and `francis_upper` are its limits.
     - `francis_samples_apart` is the same factor with every sample as a point of its own.
     - `mcallister_ianelli_multiplier` is the harmonic mean of the samples' effective sizes, over
-      their mean n.
+      their mean n. A fleet's marginal ages and ages at length are pooled for it.
     - `new_adjustment` is the present one times the multiplier that `tuned_by` names. It is not
       capped at 1. A Dirichlet-multinomial fleet keeps its adjustment, because the model estimates
       its weight.
@@ -197,11 +204,13 @@ def tuning(
     if all(row["status"] != "ok" for row in rows):
         cause = rows[0]["message"] if rows else "Give ages or lengths, not only sex ratios."
         raise DataError(f"No fleet can be tuned. {cause}")
-    lines: dict[Any, list[Row]] = {}
-    for row in rows:
-        lines.setdefault((row["fleet"], row["factor"] or row["kind"]), []).append(row)
-    for sharing in lines.values():
-        _adjust(sharing, method)
+    lines: dict[Any, tuple[list[Row], list[CompositionSet]]] = {}
+    for row, group in zip(rows, groups, strict=True):
+        sharing, theirs = lines.setdefault((row["fleet"], row["factor"] or row["kind"]), ([], []))
+        sharing.append(row)
+        theirs.extend(group)
+    for sharing, theirs in lines.values():
+        _adjust(sharing, theirs, method)
     frame = pd.DataFrame(rows, columns=_COLUMNS).assign(seasons=seasons, level=level, seed=seed)
     frame = frame.astype(dict.fromkeys(("factor", "samples", "points"), "Int64"))
     frame = frame.sort_values("factor", kind="stable", ignore_index=True)

@@ -149,6 +149,28 @@ def test_pasting_the_rows_leaves_nothing_to_tune(cli, tmp_path, rng, compilation
     assert "two results" in cli(*command, "--control-rows", both, "--output", both).stderr
 
 
+@doubtful
+@pytest.mark.parametrize("method", ["mcallister-ianelli", "francis"])
+def test_mcallister_and_ianelli_pool_a_fleets_two_kinds_of_ages(tmp_path, rng, method):
+    def ages(first, n, **lengths):
+        observed = np.array([first, 1 - first])
+        rows = sample(rng, 2001, n, 2 * n, bins=[1, 2], **AGES | lengths)
+        return rows.assign(Obs=observed, Exp=0.5, Pearson=(observed - 0.5) * (4 * n) ** 0.5)
+
+    # The effective sizes, 0.25 / (first - 0.5)**2, are 100, 25 and 6.25. Their harmonic mean is
+    # 3 / 0.21, and the mean n is 20. One year gives no Francis multiplier, so this stands in.
+    samples = [
+        ages(0.55, 40.0),
+        ages(0.6, 12.0, Lbin_lo=20, Lbin_hi=20),
+        ages(0.7, 8.0, Lbin_lo=25, Lbin_hi=25),
+    ]
+    table = tuning(made.write(tmp_path, samples), method=method)
+    assert sorted(table["kind"]) == ["age", "age-at-length"]
+    assert list(table["mcallister_ianelli_multiplier"]) == pytest.approx([5 / 7, 5 / 7])
+    assert pasted(control_rows(table)) == {(5, 1): pytest.approx(0.5 * 5 / 7, rel=1e-5)}
+    assert table["message"].str.contains("both kinds together").all()
+
+
 def test_an_adjustment_that_the_file_hides_is_never_pasted(tmp_path, rng):
     floored = [sample(rng, year, 1.0, 2.0) for year in YEARS]
     unstated = [sample(rng, year, given="NA", Kind="SIZE") for year in YEARS]
