@@ -126,7 +126,12 @@ def test_false_alarms_are_rare_and_real_faults_are_found(method, power):
 
     words = ["overdispersed|rising", "jaxcc mortality"]
     assert rates(words, 0).max() < 0.03
-    rates(words, 0.35)
+    warned, told = rates(words, 0.35)
+    if method == "logistic-normal":
+        assert told.max() < 0.06
+    else:
+        assert (told.reshape(-1, 2) > [0.4, 0.85]).all()  # with 200 fish, and with 1,000
+        assert warned.mean() > 0.75 * power
     warned, told = rates(words, 0.7).mean(1)
     assert warned > power
     assert told > 0.85 or method == "logistic-normal"
