@@ -10,7 +10,6 @@ import json
 import numbers
 import os
 import zipfile
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -109,6 +108,26 @@ def pack_archive(kind: str, version: str, state: Any) -> bytes:
     return stream.getvalue()
 
 
+def read_saved(path: str | os.PathLike[str], size: int = -1) -> bytes:
+    """Return a saved result's bytes, or the first `size` of them."""
+    try:
+        with open(path, "rb") as stream:
+            return stream.read(size)
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def _unzip(content: bytes) -> dict[str, np.ndarray]:
+    """Read each array's bytes to their end, since only there does a zip test its checksum."""
+    if not content.startswith(b"PK"):
+        raise zipfile.BadZipFile
+    with zipfile.ZipFile(io.BytesIO(content)) as members:
+        return {
+            name.removesuffix(".npy"): np.load(io.BytesIO(members.read(name)), allow_pickle=False)
+            for name in members.namelist()
+        }
+
+
 def read_archive(
     path: str | os.PathLike[str], content: bytes | None = None
 ) -> tuple[str, str, dict[str, Any]]:
@@ -116,20 +135,18 @@ def read_archive(
 
     `content` is the archive itself, where the file only wraps it.
     """
+    content = read_saved(path) if content is None else content
     try:
-        with (
-            open(path, "rb") if content is None else io.BytesIO(content) as stream,
-            np.lib.npyio.NpzFile(stream) as arrays,
-        ):
-            record = json.loads(arrays["record"].tobytes())
-            if record["format"] <= FORMAT_VERSION:
-                return record["kind"], record["jaxcc"], _decode(record["state"], arrays)
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
+        arrays = _unzip(content)
+        record = json.loads(arrays["record"].tobytes())
+        if record["format"] <= FORMAT_VERSION:
+            return record["kind"], record["jaxcc"], _decode(record["state"], arrays)
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:  # a changed byte can name any feature of the zip format
         raise DataError(
             f"{path} is damaged, or is not a fit that jaxcc saved. Check the path, or fit again."
-        ) from None
+        ) from error
     raise DataError(
         f"{path} has format {record['format']}, from a newer jaxcc: upgrade to read it."
     )

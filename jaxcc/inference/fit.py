@@ -11,10 +11,11 @@ import pandas as pd
 
 from jaxcc._version import __version__
 from jaxcc.errors import DataError
-from jaxcc.inference.archive import pack_archive, read_archive
+from jaxcc.inference.archive import pack_archive, read_archive, read_saved
 from jaxcc.inference.reportable import Reportable
 from jaxcc.io.contents import number_text
-from jaxcc.io.write import atomic
+from jaxcc.io.netcdf import SIGNATURE
+from jaxcc.io.write import write_files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,9 +78,7 @@ class Fit(Reportable, abc.ABC):
         Args:
             path: the file, such as "fit.npz". A file of that name is replaced.
         """
-        content = self._archive()
-        with atomic(Path(path)) as partial:
-            partial.write_bytes(content)
+        write_files({Path(path): self._archive()})
 
     def _candidates(self) -> Sequence["Fit"]:
         """Return the fits that this one enters in a comparison."""
@@ -133,10 +132,8 @@ def load_fit(path: str | os.PathLike[str], model: Any = None) -> Any:
         >>> jaxcc.load_fit("curve.npz").to_frame().equals(fit.to_frame())
         True
     """
-    if os.path.isfile(path):
-        with open(path, "rb") as stream:
-            if stream.read(4) == b"\x89HDF":
-                return public_class("PopulationFit").load(path, model)
+    if os.path.isfile(path) and read_saved(path, len(SIGNATURE)) == SIGNATURE:
+        return public_class("PopulationFit").load(path, model)
     return restored(path, None, model)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.errors import DataError
+from jaxcc.io.write import write_files
 
 ByYearAndAge = Float[np.ndarray, "years ages"]
 
@@ -89,10 +90,9 @@ def example_stock(folder: str | os.PathLike[str]) -> Path:
             if path.exists() and path.read_text(errors="replace") != text:
                 raise DataError(f"{path} exists, and holds other data: choose another folder.")
         folder.mkdir(parents=True, exist_ok=True)
-        for path, text in files.items():
-            path.write_text(text, encoding="utf-8")
     except OSError as error:
         raise DataError(
             f"Cannot write to {folder}: {error.strerror}. Choose another folder."
         ) from None
+    write_files({path: text.encode() for path, text in files.items()})
     return folder

@@ -1,12 +1,14 @@
-"""Writing tables and plots so that a failure leaves the old file whole."""
+"""Writing files so that a failure is a plain error, and leaves the old file whole."""
 
 import contextlib
+import errno
+import io
 import json
 import math
 import os
 import secrets
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,14 @@ from jaxcc.errors import DataError, listing
 TABLE_SUFFIXES = (".csv", ".tsv", ".json")
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 REPORT_SUFFIXES = (".html", ".htm")
+
+
+class WriteError(DataError):
+    """A file could not be written, and any older one at its `path` is as it was."""
+
+    def __init__(self, message: str, path: Path | None = None) -> None:
+        super().__init__(message)
+        self.path = path
 
 
 def locked(path: Path, error: OSError | None = None) -> str:
@@ -30,13 +40,22 @@ def locked(path: Path, error: OSError | None = None) -> str:
     return ""
 
 
-def _failure(path: Path, error: OSError) -> DataError:
-    cause = f"{error.strerror or error}. Free some space or choose another folder."
-    return DataError(f"Cannot write {path}: {locked(path, error) or cause}")
+def is_full(error: OSError) -> bool:
+    """Say whether a write failed for lack of space, or at a quota or a limit on its size."""
+    return errno.errorcode.get(error.errno or 0) in ("ENOSPC", "EDQUOT", "EFBIG")
 
 
-def check_destination(path: Path, suffixes: tuple[str, ...], taken: Iterable[Path] = ()) -> None:
-    """Refuse, before any work is done, a path that cannot be written or that is in `taken`."""
+def _failure(path: Path, error: OSError) -> WriteError:
+    remedy = "Free some space or choose" if is_full(error) else "Choose"
+    cause = f"{error.strerror or error}. {remedy} another folder."
+    return WriteError(f"Cannot write {path}: {locked(path, error) or cause}", path)
+
+
+def check_destination(path: Path, suffixes: tuple[str, ...], taken: Iterable[Path] = ()) -> bool:
+    """Refuse, before any work is done, a path that cannot be written or that is in `taken`.
+
+    A full disk only returns False: space may yet be freed, and other results can still be had.
+    """
     if path.suffix.lower() not in suffixes:
         raise DataError(f"Cannot tell the format of {path}: end its name with {listing(suffixes)}.")
     if not os.path.isdir(path.parent) or os.path.isdir(path):
@@ -53,7 +72,10 @@ def check_destination(path: Path, suffixes: tuple[str, ...], taken: Iterable[Pat
         with contextlib.suppress(FileNotFoundError):
             path.open("rb+").close()
     except OSError as error:
+        if is_full(error):
+            return False
         raise _failure(path, error) from None
+    return True
 
 
 @contextlib.contextmanager
@@ -71,6 +93,16 @@ def atomic(path: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def write_files(contents: Mapping[Path, bytes]) -> None:
+    """Save files that belong together. None replaces an older one until all are written.
+
+    They come as bytes, since libraries that write for themselves may not survive a full disk.
+    """
+    with contextlib.ExitStack() as stack:
+        for path, content in contents.items():
+            stack.enter_context(atomic(path)).write_bytes(content)
 
 
 def to_json(frame: pd.DataFrame) -> str:
@@ -102,7 +134,12 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
         safe.to_csv(partial, sep="\t" if suffix == ".tsv" else ",", index=False)
 
 
+def figure_bytes(figure: Any, suffix: str) -> bytes:
+    """Return a Matplotlib figure as the content of a file with this suffix."""
+    figure.savefig(stream := io.BytesIO(), format=suffix[1:].lower(), dpi=150)
+    return stream.getvalue()
+
+
 def write_figure(figure: Any, path: Path) -> None:
     """Save a Matplotlib figure as PNG, PDF or SVG, by the path's suffix."""
-    with atomic(path) as partial:
-        figure.savefig(partial, dpi=150)
+    write_files({path: figure_bytes(figure, path.suffix)})

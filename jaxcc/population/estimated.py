@@ -18,12 +18,14 @@ from jaxcc.inference.latent.banded import Factor
 from jaxcc.inference.latent.states import Normal, draw_normal, roots, with_errors
 from jaxcc.inference.solution import Solution
 from jaxcc.inference.status import Status, reached_optimum, tally
+from jaxcc.io.netcdf import write_netcdf
 from jaxcc.population import estimation
 from jaxcc.population.draws import map_few
 from jaxcc.population.estimation import Data, Simulator, Start, StockObjective
 from jaxcc.population.labels import YEARLY
 from jaxcc.population.links import Link
 from jaxcc.population.results import StockFit
+from jaxcc.population.saving import yearly_table
 from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
 from jaxcc.runtime.programs import kept_program
 from jaxcc.runtime.settings import cast, computing
@@ -331,16 +333,18 @@ class PopulationEstimate(StockFit):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file, which `jaxcc.load_fit` reads. R can read its yearly table too.
 
+        That has the columns of `to_frame`, among them `status` and `message`, and their units.
+
         Args:
             path: the file to write.
         """
         import xarray
 
-        from jaxcc.inference.sampling.storage import FORMAT_VERSION, save_tree
+        from jaxcc.inference.sampling.storage import FORMAT_VERSION
 
-        table = self.to_frame().drop(columns=["status", "message"]).set_index("year").to_xarray()
+        table = yearly_table(self)
         table["archive"] = ("byte", np.frombuffer(self._archive(), np.uint8))
-        save_tree(xarray.DataTree(table.assign_attrs(jaxcc_format=FORMAT_VERSION)), path)
+        write_netcdf(xarray.DataTree(table.assign_attrs(jaxcc_format=FORMAT_VERSION)), path)
 
 
 def _delta(model: Any, function: Callable[..., Any], data: Data, row: tuple[Normal, Any]) -> Any:

@@ -11,6 +11,8 @@ import pandas as pd
 from jaxcc.errors import DataError
 from jaxcc.inference.fit import printed, restored
 from jaxcc.inference.sampling.posterior import Posterior
+from jaxcc.io.netcdf import write_netcdf
+from jaxcc.population import saving
 from jaxcc.population.draws import map_draws, quantiles, yearly_frame
 from jaxcc.population.labels import YEARLY
 from jaxcc.population.plots import plot_priors
@@ -36,6 +38,8 @@ class PopulationFit(StockFit):
     latents: dict[str, np.ndarray]
     data: dict[str, np.ndarray]
     model: Any = None
+    # What a loaded fit's file held, which cannot be made again without the model.
+    _stored: Mapping[str, "xarray.Dataset"] = dataclasses.field(default_factory=dict)
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.posterior[name]
@@ -174,30 +178,25 @@ class PopulationFit(StockFit):
         posterior = {name: self[name] for name in ([names] if isinstance(names, str) else names)}
         return plot_priors(prior_draws(self._required_model(), 4000, self.seed), posterior)
 
-    def to_datatree(self) -> "xarray.DataTree":
-        """Return ArviZ's layout, with the groups `observed_data` and `latents` added."""
-        import xarray
+    def to_datatree(self, *, log_likelihood: bool = False) -> "xarray.DataTree":
+        """Return ArviZ's layout, with the groups `observed_data`, `latents` and `summary` added.
 
-        def group(arrays: Mapping[str, np.ndarray], *first: str) -> "xarray.Dataset":
-            return xarray.Dataset({
-                name: ((*first, *(f"{name}_dim_{i}" for i in range(x.ndim - len(first)))), x)
-                for name, x in arrays.items()
-            })  # fmt: skip
+        `summary` is the table of `to_frame`.
 
-        tree = self.posterior.to_datatree()
-        tree["observed_data"] = group(self.data)
-        tree["latents"] = group(self.latents, "chain", "draw")
-        return tree
+        Args:
+            log_likelihood: add each observation's log-likelihood at each draw, which `arviz.loo`
+                needs. It takes 8 bytes for each, so it is often many times the size of the rest.
+        """
+        return saving.posterior_tree(self, log_likelihood)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file, which `jaxcc.load_fit` and ArviZ read.
+    def save(self, path: str | os.PathLike[str], *, log_likelihood: bool = False) -> None:
+        """Write a netCDF file, which `jaxcc.load_fit`, ArviZ and R read.
 
         Args:
             path: the file to write.
+            log_likelihood: add what `arviz.loo` needs, as in `to_datatree`.
         """
-        from jaxcc.inference.sampling.storage import save_tree
-
-        save_tree(self.to_datatree(), path)
+        write_netcdf(self.to_datatree(log_likelihood=log_likelihood), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], model: Any = None) -> "PopulationFit":
@@ -211,18 +210,20 @@ class PopulationFit(StockFit):
         Returns:
             The fit. It is a `PopulationEstimate` if that is what was saved.
         """
-        from jaxcc.inference.sampling.storage import from_datatree, load_tree
+        from jaxcc.inference.sampling.storage import from_datatree, load_tree, reading
 
         tree = load_tree(path)
         if "archive" in tree:
             return restored(path, tree["archive"].to_numpy().tobytes(), model)  # type: ignore[no-any-return]
         if "latents" not in tree.children:
             raise DataError(f"{path} is not a population model's fit: use jaxcc.load_posterior.")
-        latents, data = (
-            {str(name): x.to_numpy() for name, x in tree[group].data_vars.items()}
-            for group in ("latents", "observed_data")
-        )
-        fit = cls(from_datatree(tree), latents, data, model)
+        with reading(path):
+            groups = {name: node.to_dataset() for name, node in tree.children.items()}
+            latents, data = (
+                {str(name): x.to_numpy() for name, x in groups[group].data_vars.items()}
+                for group in ("latents", "observed_data")
+            )
+            fit = cls(from_datatree(tree), latents, data, model, groups if model is None else {})
         if model is not None:
             named = fit.posterior.model == repr(model)
             fit._require_fit_of(model, lambda: named and model._is_model_of(fit), str(path))

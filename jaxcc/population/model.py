@@ -404,6 +404,7 @@ class PopulationModel(Part):
     _catch_in_weight = views.catch_in_weight
     _at_age = views.at_age
     _replicate = views.replicate
+    _pointwise = views.pointwise
     _standardised = innovations.standardised
     _outlook = future.outlook_of
     _per_recruit = future.per_recruit

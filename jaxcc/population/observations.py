@@ -148,6 +148,10 @@ class Observation(Part):
         """
         raise NotImplementedError
 
+    def _pointwise(self, values: Table, expected: Table) -> Table:
+        """Return the log density of each part that could be left out alone: a row, or a cell."""
+        return self.log_density(values, expected)
+
     def draw(self, key: PRNGKeyArray, values: Table, expected: Table) -> Table:
         """Return simulated data, with the sample sizes and gaps of `values`.
 
@@ -194,11 +198,18 @@ class Lognormal(Observation):
         ratio = (expected + 1e-100) / jnp.where(missing, 1, values)
         return jnp.where(missing, 0, jnp.log(ratio) / self._sd())
 
-    def log_density(self, values: Table, expected: Table) -> Float[Array, " time"]:
+    def _by_cell(self, values: Table, expected: Table) -> Table:
         terms = self._errors(values, expected) ** 2 / 2
         constant = jnp.broadcast_to(jnp.log(self.sd * np.sqrt(2 * np.pi)), terms.shape)
-        terms += jnp.where(jnp.isnan(values), 0, constant + jnp.log(values))
-        return -terms.reshape(len(terms), -1).sum(1)
+        return -(terms + jnp.where(jnp.isnan(values), 0, constant + jnp.log(values)))
+
+    def log_density(self, values: Table, expected: Table) -> Float[Array, " time"]:
+        return self._by_cell(values, expected).reshape(len(values), -1).sum(1)
+
+    def _pointwise(self, values: Table, expected: Table) -> Table:
+        if type(self).log_density is not Lognormal.log_density:  # a subclass has its own law
+            return super()._pointwise(values, expected)
+        return self._by_cell(values, expected)
 
     def draw(self, key: PRNGKeyArray, values: Table, expected: Table) -> Table:
         noise = jnp.exp(self._sd() * jax.random.normal(key, values.shape))

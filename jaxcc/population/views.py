@@ -49,6 +49,13 @@ def replicate(model: "PopulationModel", key: Array, data: Any, unknowns: Any) ->
     return draw_data(key, replay(model, data, unknowns).world, data)
 
 
+def pointwise(model: "PopulationModel", data: Any, unknowns: Any) -> dict[str, Array]:
+    """Return one draw's log-likelihood of each observation, by cell or by row."""
+    world = replay(model, data, unknowns).world
+    parts = world.model.observations.items()
+    return {name: part._pointwise(data[name], part.expected(world)) for name, part in parts}
+
+
 def catch_in_weight(model: "PopulationModel", data: Mapping[str, np.ndarray]) -> np.ndarray:
     """Return each year's whole observed catch, or NaN where no one observation gives it."""
     weights = [

@@ -1,5 +1,6 @@
 """The plots of any number of data sets, page by page, and saving them."""
 
+import io
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcc.data.sets import CompositionSet
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
-from jaxcc.io.write import PLOT_SUFFIXES, atomic, check_destination, write_figure
+from jaxcc.io.write import PLOT_SUFFIXES, check_destination, figure_bytes, write_files
 from jaxcc.weighting import francis
 from jaxcc.weighting.error_model import ErrorModel
 
@@ -75,22 +76,24 @@ def save_pages(
 ) -> list[Path]:
     """Save figures as the pages of a PDF, or as images named like fits.png and fits-2.png.
 
-    Each figure is closed once it is saved. Returns the files. None of `taken` is overwritten.
+    Each figure is closed once it is drawn. Returns the files. None of `taken` is overwritten.
     """
     import matplotlib.pyplot as plt
     from matplotlib.backends.backend_pdf import PdfPages
 
-    first, taken, written = Path(path), list(taken), list[Path]()
+    first, taken, files = Path(path), list(taken), dict[Path, bytes]()
     check_destination(first, PLOT_SUFFIXES, taken)
     if first.suffix.lower() == ".pdf":
-        with atomic(first) as partial, PdfPages(partial) as book:
+        with PdfPages(stream := io.BytesIO()) as book:
             for figure in figures:
                 book.savefig(figure)
                 plt.close(figure)
-        return [first]
-    for number, figure in enumerate(figures, 1):
-        written.append(first.with_stem(f"{first.stem}-{number}") if written else first)
-        check_destination(written[-1], PLOT_SUFFIXES, taken)
-        write_figure(figure, written[-1])
-        plt.close(figure)
-    return written
+        files[first] = stream.getvalue()
+    else:
+        for number, figure in enumerate(figures, 1):
+            page = first.with_stem(f"{first.stem}-{number}") if files else first
+            check_destination(page, PLOT_SUFFIXES, taken)
+            files[page] = figure_bytes(figure, page.suffix)
+            plt.close(figure)
+    write_files(files)
+    return list(files)

@@ -16,6 +16,7 @@ from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
 from jaxcc.inference.reportable import Reportable
 from jaxcc.inference.sampling.diagnostics import diagnose, verdict
 from jaxcc.io.contents import Blocks, Plot, Titled, number_text
+from jaxcc.io.netcdf import write_netcdf
 
 if TYPE_CHECKING:
     import xarray
@@ -290,9 +291,7 @@ class Posterior(Reportable):
         Args:
             path: the file, such as "posterior.nc". A file of that name is replaced.
         """
-        from jaxcc.inference.sampling.storage import save_tree
-
-        save_tree(self.to_datatree(), path)
+        write_netcdf(self.to_datatree(), path)
 
     def plot(self, variables: Names = None, marks: Mapping[str, float] | None = None) -> "Figure":
         """Draw one sample's draws of each parameter, alone and in pairs.

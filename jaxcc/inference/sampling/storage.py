@@ -1,15 +1,17 @@
 """Posteriors as xarray trees in ArviZ's layout, and as netCDF files."""
 
+import contextlib
 import json
 import os
-from pathlib import Path
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcc.errors import DataError
+from jaxcc.inference.archive import read_saved
 from jaxcc.inference.sampling.posterior import Posterior
-from jaxcc.io.write import atomic
+from jaxcc.io.netcdf import parse_netcdf
 
 if TYPE_CHECKING:
     import xarray
@@ -34,7 +36,10 @@ def to_datatree(posterior: Posterior) -> "xarray.DataTree":
 
     chains, draws = posterior.statistics["diverging"].shape[1:]
     record = {name: getattr(posterior, name) for name in _RECORDED}
+    failed = [x for x in posterior.diagnostics()["status"] if x != "converged"]
     attrs = {
+        "status": failed[0] if failed else "converged",
+        "message": " ".join(posterior._complaints()),
         "jaxcc_format": FORMAT_VERSION,
         "jaxcc": json.dumps(record),
         "inference_library": "jaxcc",
@@ -59,24 +64,26 @@ def to_datatree(posterior: Posterior) -> "xarray.DataTree":
     return xarray.DataTree.from_dict(groups)
 
 
-def save_tree(tree: "xarray.DataTree", path: str | os.PathLike[str]) -> None:
-    """Write a tree as netCDF, atomically."""
-    with atomic(Path(path)) as partial:
-        tree.to_netcdf(partial, engine="h5netcdf")
+@contextlib.contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Blame the file for what goes wrong in taking it apart, which may be any exception."""
+    try:
+        yield
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:
+        raise DataError(
+            f"{path} is damaged, or is not a posterior or fit that jaxcc saved ({error}). Check "
+            "the path, or fit again."
+        ) from error
 
 
 def load_tree(path: str | os.PathLike[str]) -> "xarray.DataTree":
     """Read a netCDF file that jaxcc wrote, whole, into memory."""
-    import xarray
-
-    try:
-        with xarray.open_datatree(path, engine="h5netcdf") as opened:
-            tree = opened.load()
+    content = read_saved(path)
+    with reading(path):
+        tree = parse_netcdf(content)
         version = int((tree if "archive" in tree else tree["posterior"]).attrs["jaxcc_format"])
-    except (OSError, KeyError, ValueError) as error:
-        raise DataError(
-            f"{path} is not a posterior that jaxcc saved ({error}). Check the path."
-        ) from None
     if version > FORMAT_VERSION:
         raise DataError(f"{path} has format {version}, from a newer jaxcc: upgrade to read it.")
     return tree
@@ -115,4 +122,5 @@ def load_posterior(path: str | os.PathLike[str]) -> Posterior:
     """
     if "posterior" not in (tree := load_tree(path)):
         raise DataError(f"{path} holds estimates, not a posterior: use jaxcc.load_fit.")
-    return from_datatree(tree)
+    with reading(path):
+        return from_datatree(tree)

@@ -125,19 +125,30 @@ class Errors:
             terms += linked * stored(jnp.log1p(-r * r))
         return terms.sum((0, 1, 2)) / 2
 
-    def curvature(self, slope: Cells, bend: Cells) -> Curvature:
-        """Return the Hessian of `nll`, given the first and second derivatives of h."""
-        pools, shares, z = self.pools, self.shares, self.z
-        weight, pull, pairs, beside = self.seen, jnp.zeros_like(z), {}, jnp.zeros_like(z)
+    def _precision(self) -> tuple[Cells, Cells, dict[int, Cells]]:
+        """Return the precision of z: its diagonal, its product with z, and minus its bands."""
+        z, weight, pull, bands = self.z, self.seen, jnp.zeros_like(self.z), {}
         for by, (linked, r) in self.links.items():
-            cross = stored(linked * stored(r / (1 - r * r)))
+            bands[by] = cross = stored(linked * stored(r / (1 - r * r)))
             weight = weight + cross * r + _older(cross * r, -by)
             pull = pull - cross * _older(z, by) - _older(cross * z, -by)
+        return weight, pull + weight * z, bands
+
+    def given_others(self) -> Cells:
+        """Return each datum's log density given the rest. It means nothing where none is seen."""
+        weight, pull, _ = self._precision()
+        return (jnp.log(weight * self.scale**2) - pull**2 / weight - LOG_2PI) / 2
+
+    def curvature(self, slope: Cells, bend: Cells) -> Curvature:
+        """Return the Hessian of `nll`, given the first and second derivatives of h."""
+        pools, shares, pairs, beside = self.pools, self.shares, {}, jnp.zeros_like(self.z)
+        weight, pull, bands = self._precision()
+        for by, cross in bands.items():
             cross = -cross * stored(self.scale * _older(self.scale, by))
             beside += _older(jnp.where(pools.first, cross, 0), -by)
             cross, younger = stored(jnp.where(pools.first, 0, cross)), _older(slope, by)
             pairs[by] = tuple(_over_series(cross * x) for x in (1, younger, slope, slope * younger))
-        weight, pull = stored((weight * self.scale**2, (pull + weight * z) * self.scale))
+        weight, pull = stored((weight * self.scale**2, pull * self.scale))
         bent = pools.spread(pull) * shares
         own = jnp.where(pools.inside, -bent, weight)
         parts = []

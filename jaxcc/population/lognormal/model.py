@@ -207,6 +207,7 @@ class LognormalModel:
     _per_recruit = views.per_recruit
     _standardised = views.standardised
     _replicate = views.replicate
+    _pointwise = views.pointwise
 
     def _is_model_of(self, fit: "PopulationFit") -> bool:
         from jaxcc.population.lognormal.sampling import is_fit_of

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 
 from jaxcc.inference.latent.objective import Member
@@ -104,6 +105,20 @@ class LognormalObjective(LognormalDensity, StockObjective):
 
     def carried_on(self, keys: Array, values: Array, states: Array, kept: Any) -> Array:
         return self.by_step(carry_on(keys, values, self.stock(states[..., None]), kept))
+
+    def pointwise(self, values: Array, states: Array, data: Data) -> Named:
+        """Return the log density of each datum, and not of its logarithm, given all the others."""
+        values, stock = values[:, None], self.stock(states[..., None])
+        packed = jax.tree.map(lambda x: x[..., None], self.pack(data, 0)[0])
+        found = {"by_age": self.observed(values, stock, packed)[0].given_others()}
+        if self.structure.biomass:
+            errors, sd = self.biomass_errors(values, stock, packed)
+            found["biomass"] = norm.logpdf(errors, 0, sd)
+        return {
+            name: (found[kind] - packed[kind])[:, i, ..., 0]
+            for kind, names in self._layout().items()
+            for i, name in enumerate(names)
+        }
 
     def standardised(self, values: Array, states: Array, data: Data) -> tuple[Named, Named]:
         """Return the process's errors and the data's, independent and standard. NaN is none."""

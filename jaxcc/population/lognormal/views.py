@@ -93,6 +93,11 @@ def standardised(model: "LognormalModel", data: Data, unknowns: Data) -> Any:
     return as_working(model._objective).standardised(unknowns["values"], unknowns["states"], data)
 
 
+def pointwise(model: "LognormalModel", data: Data, unknowns: Data) -> dict[str, Array]:
+    """Return one draw's log-likelihood of each datum."""
+    return as_working(model._objective).pointwise(unknowns["values"], unknowns["states"], data)  # type: ignore[no-any-return]
+
+
 def replicate(model: "LognormalModel", key: Array, data: Data, unknowns: Data) -> dict[str, Any]:
     """Observe one draw anew."""
     objective, at = as_working(model._objective), (unknowns["values"], unknowns["states"])
