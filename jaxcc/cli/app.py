@@ -14,7 +14,7 @@ from jaxcc.cli.info import info
 from jaxcc.cli.key import key
 from jaxcc.cli.lengths import lengths
 from jaxcc.cli.likelihoods import likelihoods
-from jaxcc.cli.messages import say
+from jaxcc.cli.messages import abandon, cannot_print, say, tell, write
 from jaxcc.cli.mortality import mortality
 from jaxcc.cli.multiyear import multiyear
 from jaxcc.cli.options import option
@@ -76,7 +76,7 @@ for _study in (
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"jaxcc {__version__}")
+        print(f"jaxcc {__version__}", flush=True)
         raise typer.Exit
 
 
@@ -100,14 +100,23 @@ def example(
     from jaxcc.io.example import EXAMPLE_FILE
     from jaxcc.io.example_stock import example_stock
 
-    if stock is not None:
-        with running((), cache=False):
+    with running((), cache=False):
+        if stock is not None:
             say(f"Saved a simulated stock to {example_stock(stock)}")
-        return
-    sys.stdout.write(EXAMPLE_FILE.read_text(encoding="utf-8"))
+        else:
+            write(EXAMPLE_FILE.read_text(encoding="utf-8").removesuffix("\n"), sys.stdout)
 
 
 def main() -> None:
     """Run the command line."""
     share_gpu_memory()
-    app(prog_name="jaxcc")
+    try:
+        app(prog_name="jaxcc")
+    except OSError as error:  # the help and the version are printed outside any command
+        from jaxcc.io.write import is_full
+
+        if not is_full(error):
+            raise
+        abandon(sys.stdout)
+        tell(f"Error: {cannot_print(error)}")
+        sys.exit(2)

@@ -11,7 +11,8 @@ from jaxcc.cli.assess_tables import TABLES, Asked, Request, pair
 from jaxcc.cli.messages import aside, note, say, warn_now
 from jaxcc.cli.options import Text, numbers, option
 from jaxcc.cli.record import keep_fact, keep_file, keep_model
-from jaxcc.cli.running import deliver, running
+from jaxcc.cli.running import check_output, deliver, running, separately
+from jaxcc.cli.text_tables import rounded
 from jaxcc.errors import DataError, confidence_level, listing, unknown
 from jaxcc.io.contents import Blocks, Plot, Titled
 
@@ -41,6 +42,9 @@ def assess(
         File, option("Write the model as TOML to edit, and do not run it.", "FILE")
     ] = None,
     save: Annotated[File, option("Save the fit as netCDF (.nc).", "FILE")] = None,
+    log_likelihood: Annotated[
+        bool, option("With --save and mcmc, add what ArviZ's loo needs.", None, "--log-likelihood")
+    ] = False,
     load: Annotated[File, option("Use a saved fit of this model.", "FILE")] = None,
     project: Annotated[Text, option("Add a year at each of these mean Fs.", "0.3,0.3")] = None,
     check: Annotated[bool, option("Report a predictive check.", None, "--check")] = False,
@@ -76,7 +80,6 @@ def assess(
         json=json, cache=cache, device=device, cores=cores, verbose=verbose,
     ):  # fmt: skip
         from jaxcc.io.lowestoft_folder import ROLES
-        from jaxcc.io.write import check_destination
         from jaxcc.population.assessment import Assessment
         from jaxcc.population.settings import to_toml
         from jaxcc.runtime.keys import resolve_seed
@@ -91,6 +94,8 @@ def assess(
             raise DataError("--project adds to the table of years: leave out --show.")
         if request.refits and method == "mcmc":
             raise DataError(f"--show {request.table} needs --method ml: leave out --method.")
+        if log_likelihood and save is None:
+            raise DataError("--log-likelihood adds to the file of --save: name that too.")
         future = None
         if project is not None:
             from jaxcc.population.projection import planned
@@ -116,7 +121,7 @@ def assess(
             say(f"Saved the model to {write_model}")
             return
         if save is not None:
-            check_destination(save, (".nc",), inputs)
+            check_output(save, (".nc",), inputs)
 
         request.check(assessment.model)
         other = request.other_model(assessment)
@@ -133,8 +138,15 @@ def assess(
                 search | sampler, "is for a new fit, and --load uses a saved one: leave it out."
             )
             fit = assessment.load_fit(load)
-        else:
-            fit = _fit(assessment, "ml" if request.refits else method, search, sampler, seed)
+            method = "mcmc" if _is_sampled(fit) else "ml"
+        elif method is None:
+            method = (
+                "ml" if request.refits or assessment.settings["model"] == "lognormal" else "mcmc"
+            )
+        if log_likelihood and method == "ml":
+            raise DataError("--log-likelihood needs a posterior: fit with --method mcmc.")
+        if load is None:
+            fit = _fit(assessment, method, search, sampler, seed)
         name = f"the {assessment.settings['model']} model" + " and MCMC" * _is_sampled(fit)
         where = {"folder": assessment.stock.folder.as_posix()}
         keep_model(name, lambda: to_toml(assessment.settings | where))
@@ -148,8 +160,9 @@ def assess(
         checks: list[Plot] = []
         try:
             if save is not None:
-                fit.save(save)
-                say(f"Saved the {'posterior' if _is_sampled(fit) else 'fit'} to {save}")
+                with separately():
+                    fit.save(save, **{"log_likelihood": True} if log_likelihood else {})
+                    say(f"Saved the {'posterior' if _is_sampled(fit) else 'fit'} to {save}")
             _describe(fit, seed, random=check or future is not None)
             checks += [_check(fit, level, seed)] if check else []
             if future is not None:
@@ -174,14 +187,14 @@ def _refuse(options: dict[str, Any], reason: str) -> None:
 
 def _fit(
     assessment: Any,
-    method: str | None,
+    method: str,
     search: dict[str, Any],
     sampler: dict[str, Any],
     seed: int | None,
 ) -> Any:
     """Fit without warning, since the command says first what is wrong."""
     model, lognormal = assessment.model, assessment.settings["model"] == "lognormal"
-    if method == "ml" or (method is None and lognormal):
+    if method == "ml":
         from jaxcc.population.fitting import fit_stock
 
         _refuse(sampler, "is for --method mcmc: add that, or leave the option out.")
@@ -245,7 +258,7 @@ def _readable(frame: "pd.DataFrame", fit: "StockFit", level: float) -> Blocks:
     columns = [f"{name}{end}" for name in names for end in ("", "_lower", "_upper")]
     table = frame[["year", *columns, *(["projected"] if "projected" in frame else [])]]
     large = [name for name in columns if table[name].min() >= 100]
-    table = table.assign(**{name: table[name].round().astype("int64") for name in large})
+    table = table.assign(**{name: rounded(table[name]) for name in large})
     labels = fit._labels
     units = f"{labels.biomass} and {labels.numbers}" if labels.biomass else "the files' units"
     title = (

@@ -1,10 +1,12 @@
 """`jaxcc info`: what jaxcc would compute on."""
 
 import platform
+import sys
 from importlib.metadata import version
 
 from jaxcc._version import __version__
 from jaxcc.cli import options as shared
+from jaxcc.cli.messages import write
 from jaxcc.cli.running import running
 from jaxcc.cli.text_tables import printable
 
@@ -40,4 +42,4 @@ def info(
             "cache_limit_megabytes": default_cache_megabytes(),
         }
         lines = (f"{name:<23}{printable(value)}" for name, value in facts.items())
-        print(to_json(pd.DataFrame([facts])) if json else "\n".join(lines))
+        write(to_json(pd.DataFrame([facts])) if json else "\n".join(lines), sys.stdout)

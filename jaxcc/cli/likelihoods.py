@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,10 +12,10 @@ import typer
 from jaxcc.cli import options as shared
 from jaxcc.cli.likelihoods_messages import explain_rows, tell_notes
 from jaxcc.cli.likelihoods_tables import readable
-from jaxcc.cli.messages import note, say
+from jaxcc.cli.messages import note, say, write
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
 from jaxcc.cli.record import keep_fact, keep_model_files, keep_notes, keep_readings
-from jaxcc.cli.running import deliver, running, without_windows
+from jaxcc.cli.running import deliver, running, separately, without_windows
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
 from jaxcc.io.contents import Plot
 
@@ -168,7 +169,7 @@ def likelihoods(
             if outputs["report"] is not None:
                 raise DataError("--example analyses nothing: ask for --report in a second command.")
             say("Simulated data, not a real stock.")
-            print(example_table().to_csv(index=False, lineterminator="\n"), end="")
+            write(example_table().to_csv(index=False, lineterminator="\n")[:-1], sys.stdout)
             return
         if show not in TABLES:
             raise unknown("table", show, TABLES)
@@ -261,12 +262,14 @@ def likelihoods(
         written = []
         try:
             if control_rows is not None:
-                save_control_rows(frame, control_rows)
-                written.append(f"Saved the rows for the control file to {control_rows}")
+                with separately():
+                    save_control_rows(frame, control_rows)
+                    written.append(f"Saved the rows for the control file to {control_rows}")
             if outputs["plot"] is not None:
-                chosen = functools.partial(figures, kinds)
-                written.append(_save_plots(chosen, outputs["plot"], inputs))
-        finally:  # a file that cannot be written loses no result
+                with separately():
+                    chosen = functools.partial(figures, kinds)
+                    written.append(_save_plots(chosen, outputs["plot"], inputs))
+        finally:  # even an interrupted plot loses no result
             each_kind = (Plot(PAGES[kind], functools.partial(drawn, kind)) for kind in reported)
             keep_fact("Seed", seed)
             deliver(frame, lambda: readable(show, frame, sizes), *each_kind, paged=True)

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcc.cli.record import current_run, keep_notes
 from jaxcc.cli.text_tables import as_text, printable
-from jaxcc.errors import DataError
 from jaxcc.io.contents import Titled, grouped_messages
 
 if TYPE_CHECKING:
@@ -46,16 +45,30 @@ def with_flags(message: str) -> str:
     return _KEYWORDS.sub(lambda found: "--" + found[1].replace("_", "-"), message)
 
 
+def abandon(stream: Any) -> None:
+    """Discard what a failed stream still holds, or Python would fail on it again as it exits."""
+    with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def cannot_print(error: OSError, what: str = "result") -> str:
+    """Explain why stdout or stderr took no more."""
+    return f"Cannot print the {what}: {error.strerror}. Free some space or redirect it elsewhere."
+
+
 def write(text: str, stream: Any) -> None:
-    """Print text, whether or not the console can show it and anything still reads the pipe."""
+    """Print text, whether or not the console can show it and anything still reads the pipe.
+
+    Any other failure is an error of the running command, which goes on to its other outputs.
+    """
     encoding = getattr(stream, "encoding", None) or "utf-8"
     try:
         print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
     except OSError as error:
+        abandon(stream)
         if not isinstance(error, BrokenPipeError) and error.errno != errno.EINVAL:  # as on Windows
-            raise DataError(f"Cannot print the result: {error.strerror}.") from None
-        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), stream.fileno())
+            what = "messages" if stream is sys.stderr else "result"
+            current_run().errors.append(cannot_print(error, what))
 
 
 def tell(*messages: str) -> None:

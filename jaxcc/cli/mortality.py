@@ -9,6 +9,7 @@ from jaxcc.cli.messages import explain, note
 from jaxcc.cli.options import Text, numbers, option
 from jaxcc.cli.record import keep_readings
 from jaxcc.cli.running import deliver, running
+from jaxcc.cli.text_tables import rounded
 from jaxcc.errors import DataError, unknown, warn
 from jaxcc.io.contents import Blocks, Plot, Titled
 
@@ -154,7 +155,7 @@ def mortality(
             tables[show] = getattr(fit, show)()
 
         def readable() -> Blocks:
-            whole = frame.assign(n=frame["n"].round().astype("Int64"))[shown]
+            whole = frame.assign(n=rounded(frame["n"]))[shown]
             limits = f", with {chosen.level * 100:g}% limits"
             parts: Blocks = []
             for name, table in (tables | {"estimates": whole}).items():

@@ -8,7 +8,7 @@ from jaxcc.cli.messages import explain, note, with_flags
 from jaxcc.cli.options import assignments
 from jaxcc.cli.record import keep_model_files
 from jaxcc.cli.running import deliver, running
-from jaxcc.cli.text_tables import printable
+from jaxcc.cli.text_tables import printable, rounded
 from jaxcc.io.contents import Blocks, Titled
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ def _understand(file: Path, options: shared.AgeTable) -> Found:
     fish, labels = np.nan_to_num(data.values) > 0, np.array(data.bin_labels)
     samples = pd.DataFrame({
         "sample": data.samples,
-        "fish": pd.Series(data.sample_size).round().astype("Int64"),
+        "fish": rounded(pd.Series(data.sample_size)),
         f"first_{data.kind}": np.where(fish.any(1), labels[fish.argmax(1)], "-"),
         f"last_{data.kind}": np.where(fish.any(1), labels[::-1][fish[:, ::-1].argmax(1)], "-"),
         "problem": data.problems,

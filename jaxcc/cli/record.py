@@ -20,7 +20,7 @@ from jaxcc.io.contents import Contents, Titled
 
 @dataclasses.dataclass
 class Run:
-    """A command's destinations, its warnings, which wait, and all else that it has said."""
+    """A command's destinations, its warnings and errors, which wait, and all else it has said."""
 
     verbose: bool = False
     json: bool = False
@@ -28,6 +28,7 @@ class Run:
     plot: Path | None = None
     report: Path | None = None
     warnings: dict[str, None] = dataclasses.field(default_factory=dict)
+    errors: list[str] = dataclasses.field(default_factory=list)
     contents: Contents = dataclasses.field(default_factory=Contents)
     doubts: list[str] = dataclasses.field(default_factory=list)
     asides: list[Titled] = dataclasses.field(default_factory=list)

@@ -21,8 +21,9 @@ if TYPE_CHECKING:
 
 
 @contextlib.contextmanager
-def _catching(errors: list[str]) -> Iterator[None]:
-    """Turn the failures that a user can mend into messages."""
+def separately() -> Iterator[None]:
+    """Do a part of a command. A failure that a user can mend is told last, and exits with 2."""
+    errors = current_run().errors
     try:
         yield
     except DataError as error:
@@ -33,8 +34,16 @@ def _catching(errors: list[str]) -> Iterator[None]:
         errors.append("There is not enough memory. Split the file, or ask for fewer replicates.")
 
 
+def check_output(path: Path, suffixes: tuple[str, ...], taken: Sequence[Path]) -> None:
+    """Refuse a wrong destination, and tell of a full disk while there is time to free it."""
+    from jaxcc.io.write import check_destination
+
+    if not check_destination(path, suffixes, taken):
+        tell(f"Warning: There is no room for {path}. Free some space before the work ends.")
+
+
 @contextlib.contextmanager
-def _reporting(run: Run, inputs: Sequence[Path], errors: list[str]) -> Iterator[None]:
+def _reporting(run: Run, inputs: Sequence[Path]) -> Iterator[None]:
     """Save the report after a command's body, so that it has the last warning and any error."""
     if run.report is None:
         yield
@@ -45,11 +54,11 @@ def _reporting(run: Run, inputs: Sequence[Path], errors: list[str]) -> Iterator[
     for path in inputs:
         add_file(contents, path)
     try:
-        with watching_stdin(contents), _catching(errors):
+        with watching_stdin(contents), separately():
             yield
         if contents.rows is not None:
             describe_run(contents)
-            contents.errors += map(with_flags, errors)
+            contents.errors += map(with_flags, run.errors)
             contents.warnings += map(with_flags, [*run.warnings, *run.doubts])
             contents.notes = list(map(with_flags, contents.notes))
             contents.remedy = "Add --output FILE.csv to the command to save them all."
@@ -80,13 +89,13 @@ def running(
 
     `title` heads the report. No result may be saved over a `source`, or over a `spared` file.
     """
-    from jaxcc.io.write import PLOT_SUFFIXES, REPORT_SUFFIXES, TABLE_SUFFIXES, check_destination
+    from jaxcc.io.write import PLOT_SUFFIXES, REPORT_SUFFIXES, TABLE_SUFFIXES
     from jaxcc.runtime.cache import enable_cache
     from jaxcc.runtime.settings import using
 
     inputs = [source] if isinstance(source, Path) else source
     run = Run(verbose, json, output, plot, report, contents=Contents(title))
-    token, taken, errors = RUN.set(run), [*inputs, *spared], list[str]()
+    token, taken = RUN.set(run), [*inputs, *spared]
     wanted = ((output, TABLE_SUFFIXES), (plot, PLOT_SUFFIXES), (report, REPORT_SUFFIXES))
 
     def show(message: Any, *unused: Any, **also_unused: Any) -> None:
@@ -96,23 +105,20 @@ def running(
         warnings.simplefilter("always", JaxccWarning)
         warnings.showwarning = show
         try:
-            with _catching(errors):
+            with separately():
                 for path, suffixes in wanted:
                     if path is not None:
-                        check_destination(path, suffixes, taken)
+                        check_output(path, suffixes, taken)
                         taken.append(path)
                 if cache:
                     enable_cache()
-                with (
-                    using(progress=sys.stderr.isatty(), **settings),
-                    _reporting(run, inputs, errors),
-                ):
+                with using(progress=sys.stderr.isatty(), **settings), _reporting(run, inputs):
                     yield
         finally:
-            RUN.reset(token)
             tell(*(f"Warning: {message}" for message in run.warnings))
-    if errors:
-        tell(*(f"Error: {error}" for error in errors))
+            tell(*(f"Error: {error}" for error in run.errors))
+            RUN.reset(token)
+    if run.errors:
         raise typer.Exit(2)
 
 
@@ -149,12 +155,12 @@ def deliver(
         plt.close(figure)
 
     try:
-        try:
-            if run.output is not None:
+        if run.output is not None:
+            with separately():
                 write_table(frame, run.output)
                 saved.append(f"Saved the table to {run.output}")
-        finally:
-            if run.plot is not None and not paged:
+        if run.plot is not None and not paged:
+            with separately():
                 save_plot(run.plot)
                 saved.append(f"Saved the plot to {run.plot}")
     finally:

@@ -6,6 +6,7 @@ from jaxcc.cli import options as shared
 from jaxcc.cli.messages import explain, note
 from jaxcc.cli.options import Texts, numbers, option
 from jaxcc.cli.running import deliver, running
+from jaxcc.cli.text_tables import rounded
 from jaxcc.errors import DataError
 from jaxcc.io.contents import Plot, Titled
 
@@ -98,4 +99,4 @@ def age_or_rule(text: str) -> int | str:
 
 def whole_fish(frame: "pd.DataFrame") -> "pd.DataFrame":
     """Round the numbers of fish for printing, so that large ones show in full."""
-    return frame.assign(n=frame["n"].round().astype("Int64"))
+    return frame.assign(n=rounded(frame["n"]))

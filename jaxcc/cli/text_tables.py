@@ -4,7 +4,7 @@ import itertools
 import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxcc.io.contents import Titled, cell_texts
 
@@ -18,6 +18,12 @@ _KEY_WIDTH = 48
 def printable(text: object) -> str:
     """Replace control characters, so that a label cannot drive the terminal."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", str(text))
+
+
+def rounded(column: "pd.Series[float]") -> "pd.Series[Any]":
+    """Round to integers, which print in full. A column too large for them stays as floats."""
+    whole = column.round()
+    return whole if (whole.abs() >= 1e15).any() else whole.astype("Int64")
 
 
 def _naming(columns: list[list[str]]) -> list[int]:

@@ -10,7 +10,7 @@ from jaxcc.cli import options as shared
 from jaxcc.cli.groups import with_groups
 from jaxcc.cli.messages import say
 from jaxcc.cli.options import Text, option
-from jaxcc.cli.record import keep_fact
+from jaxcc.cli.record import current_run, keep_fact
 from jaxcc.cli.running import deliver, running
 from jaxcc.io.contents import Blocks, Plot, Titled
 
@@ -31,6 +31,24 @@ def main_columns(result: "StudyResult") -> Blocks:
     line = "Every scenario has " + ", ".join(f"{name} = {first[name]}" for name in same) + "."
     summary = Titled("Summary of the replicates", table.drop(columns=same), announced=False)
     return [line, summary] if same else [summary]
+
+
+def _finished(study: "Study", replicates: int | None, **options: Any) -> "StudyResult":
+    """Run a study. If only its summary cannot be saved, the stored replicates still give it."""
+    from jaxcc.io.write import WriteError
+    from jaxcc.studies.folder import SUMMARY, Folder
+    from jaxcc.studies.result import Gathered
+
+    try:
+        return study.run(replicates, **options)
+    except WriteError as error:
+        if error.path is None or error.path.name != SUMMARY:
+            raise
+        current_run().errors.append(str(error))
+    folder, count = Folder(options["out"]), replicates or study.replicates
+    gathered = Gathered(False, study.level)
+    gathered.add_stored(folder, [span for span in folder.spans() if span.start < count], count)
+    return gathered.result((folder.record() or {})["settings"], count, folder, study.published, 0)
 
 
 def _run(
@@ -67,7 +85,8 @@ def _run(
     spared = [] if out is None else [out / "study.json"]
     with running(inputs, title=f"Simulation study: {name}", spared=spared, **outputs, **machine):
         study = build()
-        result = study.run(
+        result = _finished(
+            study,
             replicates,
             seed=seed,
             out=out,
