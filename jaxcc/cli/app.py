@@ -14,7 +14,7 @@ from jaxcc.cli.info import info
 from jaxcc.cli.key import key
 from jaxcc.cli.lengths import lengths
 from jaxcc.cli.likelihoods import likelihoods
-from jaxcc.cli.messages import abandon, cannot_print, say, tell, write
+from jaxcc.cli.messages import abandon, cannot_print, say, tell
 from jaxcc.cli.mortality import mortality
 from jaxcc.cli.multiyear import multiyear
 from jaxcc.cli.options import option
@@ -100,11 +100,11 @@ def example(
     from jaxcc.io.example import EXAMPLE_FILE
     from jaxcc.io.example_stock import example_stock
 
-    with running((), cache=False):
-        if stock is not None:
+    if stock is not None:
+        with running((), cache=False):
             say(f"Saved a simulated stock to {example_stock(stock)}")
-        else:
-            write(EXAMPLE_FILE.read_text(encoding="utf-8").removesuffix("\n"), sys.stdout)
+        return
+    print(EXAMPLE_FILE.read_text(encoding="utf-8").removesuffix("\n"), flush=True)
 
 
 def main() -> None:
@@ -112,7 +112,7 @@ def main() -> None:
     share_gpu_memory()
     try:
         app(prog_name="jaxcc")
-    except OSError as error:  # the help and the version are printed outside any command
+    except OSError as error:  # the help, version and example are printed outside `running`
         from jaxcc.io.write import is_full
 
         if not is_full(error):
