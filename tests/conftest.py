@@ -83,12 +83,14 @@ def close_figures():
 
 
 def pytest_configure(config):
-    """Compile with XLA's older emitters, which take little over half the time.
+    """Compile the quick tests, which compute little, in a third of the time that users' jobs take.
 
-    The quick tests compute little, so they also go without optimisation, which saves a third more.
+    The thorough and the slow tests are compiled as shipped.
     """
-    flags, marks = "--xla_cpu_use_fusion_emitters=false", config.option.markexpr
-    if "not thorough" in marks:
-        flags += " --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-    if "not slow" in marks and jax.__version__.startswith("0.10."):  # later ones abort on these
+    flags = (
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+        "--xla_llvm_disable_expensive_passes=true"
+    )
+    # Later versions abort on these.
+    if "not thorough" in config.option.markexpr and jax.__version__.startswith("0.10."):
         os.environ.setdefault("XLA_FLAGS", flags)
