@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -21,7 +22,6 @@ class Launch:
     """One call of a program: its arguments as shapes, the bytes to and from it, and its time."""
 
     function: Callable[..., Any]
-    static: tuple[str, ...]
     arguments: tuple[Any, ...]
     keywords: dict[str, Any]
     moved: int
@@ -54,7 +54,7 @@ class Launch:
             is_array = isinstance(leaf, jax.ShapeDtypeStruct)
             return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, **placement) if is_array else leaf
 
-        jitted = jax.jit(self.function, static_argnames=self.static)
+        jitted = jax.jit(self.function, static_argnames=tuple(self.keywords))
         with settings.computing():
             return jitted.trace(*jax.tree.map(placed, self.arguments), **self.keywords)
 
@@ -66,29 +66,27 @@ def _shape(leaf: Any) -> Any:
 @contextlib.contextmanager
 def recording(skip: Callable[[Any], bool] = lambda function: False) -> Iterator[list[Launch]]:
     """Yield a list that collects the launches. A program that is skipped gives zeros, unrun."""
-    launches, real = [], programs._jit
+    launches, real = [], programs._launch
 
-    def recorder(function: Any, static: tuple[str, ...], *options: bool) -> Callable[..., Any]:
-        def launch(*arguments: Any, **keywords: Any) -> Any:
-            jitted, began = real(function, static, *options), time.perf_counter()
-            if skip(function):
-                shapes = jitted.eval_shape(*arguments, **keywords)
-                result = jax.tree.map(lambda like: jax.numpy.zeros(like.shape, like.dtype), shapes)
-            else:
-                result = jax.block_until_ready(jitted(*arguments, **keywords))
-            seconds = time.perf_counter() - began
-            sent = [a for a in jax.tree.leaves(arguments) if isinstance(a, np.ndarray)]
-            # A sampler's states stay on the device.
-            fetched = result[1:] if function.__name__ == "advance_chains" else result
-            fetched = () if function.__name__ == "start_chains" else jax.tree.leaves(fetched)
-            moved = sum(a.nbytes for a in (*sent, *fetched))
-            shapes = jax.tree.map(_shape, arguments)
-            launches.append(Launch(function, static, shapes, keywords, moved, seconds))
-            return result
+    def launch(function: Any, large: bool, pure: bool, /, *arguments: Any, **keywords: Any) -> Any:
+        run, began = functools.partial(real, function, large, pure, **keywords), time.perf_counter()
+        if pure:  # it is part of another program
+            return run(*arguments)
+        if skip(function):
+            shapes = jax.eval_shape(functools.partial(function, **keywords), *arguments)
+            result = jax.tree.map(lambda like: jax.numpy.zeros(like.shape, like.dtype), shapes)
+        else:
+            result = jax.block_until_ready(run(*arguments))
+        seconds = time.perf_counter() - began
+        sent = [a for a in jax.tree.leaves(arguments) if isinstance(a, np.ndarray)]
+        # A sampler's states stay on the device.
+        fetched = result[1:] if function.__name__ == "advance_chains" else result
+        fetched = () if function.__name__ == "start_chains" else jax.tree.leaves(fetched)
+        moved = sum(a.nbytes for a in (*sent, *fetched))
+        launches.append(Launch(function, jax.tree.map(_shape, arguments), keywords, moved, seconds))
+        return result
 
-        return launch
-
-    with mock.patch.object(programs, "_jit", recorder):
+    with mock.patch.object(programs, "_launch", launch):
         yield launches
 
 

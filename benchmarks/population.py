@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -103,18 +104,22 @@ def time_jags(data: dict, starts: list[dict], seconds: float) -> tuple:
     return float(lines[-2]), chains, np.array(lines[-1].split(), float)
 
 
+def _slope(data: Any, x: jax.Array, model: jaxcc.PopulationModel) -> jax.Array:
+    return coordinates.potential_and_slope(model, data, x)
+
+
 def time_gradient(years: int) -> float:
     """Return the least time that a gradient took, in blocks of 200."""
     jaxcc.enable_cache()
     model = appendix4(years=years)
     with jax.enable_x64(True):
-        x = program(coordinates.starting_point, "model")(model)
-        both, data = program(coordinates.potential_and_slope, "model"), jax.device_put(model.data)
+        x = program(coordinates.starting_point)(model=model)
+        both, data = program(_slope), jax.device_put(model.data)
         times = []
         for _ in range(6):
             began = time.process_time()
             for _ in range(200):
-                np.asarray(both(model, data, x))
+                np.asarray(both(data, x, model=model))
             times.append((time.process_time() - began) / 200)
     return min(times)
 
@@ -122,7 +127,7 @@ def time_gradient(years: int) -> float:
 def time_whitening(years: int) -> float:
     """Return the least time of the two dense products that the sampler adds to each gradient."""
     with jax.enable_x64(True):
-        x = program(coordinates.starting_point, "model")(appendix4(years=years))
+        x = program(coordinates.starting_point)(model=appendix4(years=years))
         factor, both = jax.device_put(np.eye(len(x))), jax.jit(lambda a, z: (a @ z) @ a)
         return min(harness.timed(lambda: np.asarray(both(factor, x)))[0] for _ in range(20))
 

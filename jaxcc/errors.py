@@ -21,13 +21,13 @@ class JaxccWarning(UserWarning):
     """Something about the data or a result that the analyst should know before using it."""
 
 
-def warn(message: str) -> None:
+def warn(message: str, kind: type[JaxccWarning] = JaxccWarning) -> None:
     """Issue a `JaxccWarning` that points at the caller's own line."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, JaxccWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

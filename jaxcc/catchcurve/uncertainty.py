@@ -23,6 +23,7 @@ from jaxcc.inference.solution import Solution
 from jaxcc.inference.student import student
 from jaxcc.inference.uncertainty import invert_information
 from jaxcc.runtime.arrays import namespace, special_functions
+from jaxcc.runtime.programs import program
 
 Pairs = Float[np.ndarray, "samples 2"]
 
@@ -160,7 +161,6 @@ class Corrected(NamedTuple):
         return Estimates(found.values, found.se, found.nll, found.status, lower, upper, details)
 
 
-@jax.jit
 def _correct(objective: CurveObjective, task: Task, quantiles: Array, found: Solution) -> Corrected:
     leader = task.member.leader
     freedom = Freedom.of(found, (leader == jnp.arange(len(leader), dtype=leader.dtype)).sum() - 1)
@@ -173,7 +173,7 @@ def correct_on_device(objective: Objective, task: Task, found: Solution, level: 
     """Correct one pure fit. JAX lacks Student's quantiles, so they are looked up in a table."""
     assert isinstance(objective, CurveObjective)
     quantiles = student(np.r_[np.inf, 1 : objective.layout.slots], level)
-    return _correct(*as_working((objective, task, quantiles)), found)  # type: ignore[no-any-return]
+    return program(_correct, pure=True)(*as_working((objective, task, quantiles)), found)  # type: ignore[no-any-return]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -89,7 +89,7 @@ def running(
 
     `title` heads the report. No result may be saved over a `source`, or over a `spared` file.
     """
-    from jaxcc.io.write import PLOT_SUFFIXES, REPORT_SUFFIXES, TABLE_SUFFIXES
+    from jaxcc.io.write import PLOT_SUFFIXES, REPORT_SUFFIXES, TABLE_SUFFIXES, NotSaved
     from jaxcc.runtime.cache import enable_cache
     from jaxcc.runtime.settings import using
 
@@ -99,7 +99,10 @@ def running(
     wanted = ((output, TABLE_SUFFIXES), (plot, PLOT_SUFFIXES), (report, REPORT_SUFFIXES))
 
     def show(message: Any, *unused: Any, **also_unused: Any) -> None:
-        run.warnings[str(message)] = None
+        if isinstance(message, NotSaved):
+            run.errors.append(str(message))
+        else:
+            run.warnings[str(message)] = None
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxccWarning)

@@ -33,11 +33,22 @@ def _scaled(row: Parameter) -> Parameter:
     return dataclasses.replace(row, transform=AnySize())
 
 
+def snapshot(model: Any) -> Any:
+    """Copy a model with its arrays and tables, which its owner may go on to change."""
+    own = copy.copy(model)
+    copied = {id(model): own}
+    for name, value in vars(model).items():
+        if not isinstance(value, jax.Array):
+            with contextlib.suppress(Exception):  # such as a module, or an open file
+                vars(own)[name] = copy.deepcopy(value, copied)
+    return own
+
+
 class Calls:
     """A model as it stands now. `absent` says why each column that the data lack is missing."""
 
     def __init__(self, model: Any, absent: Mapping[str, str]) -> None:
-        self.model, self.absent = copy.copy(model), absent
+        self.model, self.absent = model, absent
         self.table = tuple(map(_scaled, check_table(model.table())))
         self.names = tuple(row.name for row in self.table)
         self.transforms = tuple(row.transform for row in self.table)

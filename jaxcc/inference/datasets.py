@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, UInt32
 
 from jaxcc.errors import DataError
 from jaxcc.inference import padding
-from jaxcc.inference.calls import Calls, without_overflow
+from jaxcc.inference.calls import Calls, snapshot, without_overflow
 from jaxcc.inference.frames import Columns, gaps, labelled_sets, numeric_columns
 from jaxcc.inference.objective import LaneByLane, TracedObjective
 from jaxcc.inference.optimum import as_working
@@ -28,7 +28,7 @@ from jaxcc.runtime.keys import replicate_key
 from jaxcc.runtime.programs import program
 from jaxcc.runtime.settings import cast, computing, using
 from jaxcc.runtime.tiling import bucket, map_rows, take
-from jaxcc.runtime.traced import Traced, call, trace
+from jaxcc.runtime.traced import CHANGED, Traced, call, trace
 
 
 class _UserObjective(TracedObjective):
@@ -179,9 +179,7 @@ class _UserSetup(TableSetup):
         problem, shapes = _problem(calls, sets, self.problem.valid, padded := self.by_row)
         now, before = (item.evaluate(values) for item in (problem, self.problem))
         if not np.allclose(now, before, 1e-5, 1e-5, equal_nan=True):
-            raise DataError(
-                "Something that the model reads has changed since the fit: fit it again."
-            )
+            raise DataError(CHANGED)
         with using(precision="float64", device="cpu"), computing():
             for i in _probes(sets) if padded else ():
                 whole, longer = (
@@ -240,7 +238,7 @@ class SavedSetup(TableSetup):
 def set_up(model: Any, data: Any, samples: Sequence[Any] | None) -> Setup:
     """Check and stack a user's data sets."""
     labels, given, absent = labelled_sets(data, samples)
-    calls = Calls(model, absent)
+    calls = Calls(snapshot(model), absent)
     valid = np.array([all(column.size for column in item.values()) for item in given])
     problems = np.array(
         [

@@ -146,7 +146,7 @@ def minimize(
 
     if isinstance(data, pd.DataFrame):
         data, batch = _from_frame(terms, len(names), data, batch)
-    data = jax.tree.map(np.asarray, data, is_leaf=lambda leaf: isinstance(leaf, list))
+    data = jax.tree.map(np.array, data, is_leaf=lambda leaf: isinstance(leaf, list))
     if not (_is_batch(terms, len(names), data) if batch is None else batch):
         data = jax.tree.map(lambda leaf: leaf[None], data)
     sizes = {len(leaf) if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}

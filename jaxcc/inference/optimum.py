@@ -23,8 +23,10 @@ from jaxcc.inference.solution import Solution
 from jaxcc.inference.status import Status
 from jaxcc.inference.uncertainty import Ends, invert_information
 from jaxcc.runtime import sizes
+from jaxcc.runtime.lapack import guarded
+from jaxcc.runtime.programs import program
 from jaxcc.runtime.settings import current, full_products
-from jaxcc.runtime.tiling import take
+from jaxcc.runtime.tiling import across_some, take
 
 
 class Task(NamedTuple):
@@ -82,8 +84,7 @@ _solve = custom_vmap(solve_rows)
 @_solve.def_vmap
 def _lengthen_queue(size: int, batched: list[Any], *inputs: Any) -> tuple[Solution, Any]:
     if any(jax.tree.leaves(batched[:2])):  # members of one queue must share their objective
-        axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
-        found = jax.vmap(solve_rows, axes)(*inputs)
+        found = across_some(solve_rows, inputs, batched)
     else:
 
         def merged(leaf: Array, mapped: bool) -> Array:
@@ -126,7 +127,7 @@ def _move_optimum(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     d_objective, _, d_task = jax.tree.map(functools.partial(masked, found.ok), tangents)
 
     def nll(values: Array, objective: Objective, member: Any) -> Array:
-        return objective.nll(values, member)
+        return guarded(type(objective).nll, objective, values, member)  # type: ignore[no-any-return]
 
     at = (found.values, objective, task.member)
     moving = found.free & ~found.at_bound
@@ -145,8 +146,7 @@ def _move_optimum(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     )
 
 
-@functools.partial(jax.jit, static_argnames="on_cpu")
-def _find(objective: Objective, limit: Array, task: Task, valid: Array, on_cpu: bool) -> Solution:
+def _find(objective: Objective, limit: Array, task: Task, valid: Array) -> Solution:
     starts = lax.stop_gradient(jnp.where(valid, task.starts, jnp.nan))
     found = _optimum(objective, limit, task._replace(starts=starts))
     return dataclasses.replace(
@@ -173,7 +173,7 @@ def find_optimum(
     """Search from each start and return the best end, with the full likelihood as its `nll`."""
     objective, task = as_working((objective, task))
     with full_products():
-        return _find(objective, jnp.int32(max_iterations), task, valid, on_cpu=current().on_cpu)  # type: ignore[no-any-return]
+        return program(_find, pure=True)(objective, jnp.int32(max_iterations), task, valid)  # type: ignore[no-any-return]
 
 
 def as_estimates(found: Solution, names: Sequence[str | None]) -> Estimates:

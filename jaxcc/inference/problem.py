@@ -154,10 +154,10 @@ def _search(
         tile = take(searches, slice(first, first + size))
         count = len(tile.start)
         if optimizer is None:
-            run = program(_run, "lanes", large=objective.large)
+            run = program(_run, large=objective.large)
             ends = run(objective, pad(tile, size), np.int32(count), limit, lanes=queue.lanes)
         else:
-            run = program(run_with_optimizer, "optimizer")
+            run = program(run_with_optimizer)
             ends = run(objective, pad(tile, size), limit, optimizer=optimizer)
         parts.append(take(to_host(ends), slice(count)))
     return Ends(*join(parts))

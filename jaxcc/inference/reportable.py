@@ -156,7 +156,8 @@ def _describe(result: Any, parts: list[Any], contents: Contents) -> None:
     models = list(dict.fromkeys(map(str, filter(None, _each(parts, "model")))))
     for number, model in enumerate(models):
         contents.options["model" if len(models) == 1 else f"model {number}"] = model
-    for name, value in next(iter(_each(parts, "options")), {}).items():
+    options: Any = next(iter(_each(parts, "options")), {})
+    for name, value in (options if isinstance(options, dict) else vars(options)).items():
         text = str(value)
         contents.options[name] = text if len(text) <= 400 else f"{text[:400]}... (see options)"
     for number, seed in enumerate(dict.fromkeys(_each(parts, "seed"))):

@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcc.errors import DataError, listing
+from jaxcc.errors import DataError, JaxccWarning, listing
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".json")
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
@@ -22,11 +22,11 @@ REPORT_SUFFIXES = (".html", ".htm")
 
 
 class WriteError(DataError):
-    """A file could not be written, and any older one at its `path` is as it was."""
+    """A file could not be written, and any older one of that name is as it was."""
 
-    def __init__(self, message: str, path: Path | None = None) -> None:
-        super().__init__(message)
-        self.path = path
+
+class NotSaved(JaxccWarning):
+    """A result is whole, but one of its files could not be written. A command exits with 2."""
 
 
 def locked(path: Path, error: OSError | None = None) -> str:
@@ -48,7 +48,7 @@ def is_full(error: OSError) -> bool:
 def _failure(path: Path, error: OSError) -> WriteError:
     remedy = "Free some space or choose" if is_full(error) else "Choose"
     cause = f"{error.strerror or error}. {remedy} another folder."
-    return WriteError(f"Cannot write {path}: {locked(path, error) or cause}", path)
+    return WriteError(f"Cannot write {path}: {locked(path, error) or cause}")
 
 
 def check_destination(path: Path, suffixes: tuple[str, ...], taken: Iterable[Path] = ()) -> bool:

@@ -200,7 +200,7 @@ def objective_of(model: "PopulationModel") -> CentredObjective:
     """Lay a model out for the engine."""
     coordinates.check_recruitment(model)
     with jax.core.eval_context(), computing(), TRACING:
-        starts, survivors = jax.tree.map(np.asarray, program(_first_point, "model")(model))
+        starts, survivors = jax.tree.map(np.asarray, program(_first_point)(model=model))
     living = None
     if starts.pop(SURVIVAL, None) is not None:
         living = survivors > 0

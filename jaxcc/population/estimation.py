@@ -28,6 +28,7 @@ from jaxcc.inference.solution import Solution
 from jaxcc.population.labels import YEARLY
 from jaxcc.population.links import Link
 from jaxcc.runtime.arrays import namespace
+from jaxcc.runtime.lapack import guarded
 from jaxcc.runtime.settings import current
 from jaxcc.runtime.tiling import map_rows, take
 
@@ -142,7 +143,7 @@ def fit_forms(
         found = find_optimum(
             objective, Task(member, lower, upper, member.guess[None]), valid, limit
         )
-        outcome = _describe(objective, found, member)
+        outcome = guarded(_describe, objective, found, member)
         # The next form starts from this one's fit.
         return jax.tree.map(lambda a, b: jnp.where(found.ok, a, b), outcome.start, last), outcome
 
@@ -206,7 +207,7 @@ def check_data(data: Any, own: Data) -> dict[str, Any]:
                 f"{name} has shape {np.shape(data[name])}, but the model's own has "
                 f"{values.shape}. Use NaN for what was not observed."
             )
-    return {name: namespace(data[name]).asarray(data[name], float) for name in own}
+    return {name: namespace(data[name]).array(data[name], float) for name in own}
 
 
 def estimate(

@@ -20,12 +20,14 @@ from jaxcc.population.parameters import (
     Value,
     check_shares,
     checked,
+    has_own_parts,
     is_fixed,
 )
 from jaxcc.population.priors import check_by_class
 from jaxcc.population.process import ProcessError
 from jaxcc.population.rates import Fleet
 from jaxcc.population.recruitment import Recruitment
+from jaxcc.runtime.traced import same_functions
 
 if TYPE_CHECKING:
     from jaxcc.inference.estimates import Estimates
@@ -186,6 +188,7 @@ class PopulationModel(Part):
         for field, kind in (("fleets", Fleet), ("observations", Observation)):
             if not isinstance(parts := getattr(self, field), Mapping):
                 raise DataError(f"{field} must be a dictionary of them by name.")
+            object.__setattr__(self, field, dict(parts))  # its programs are kept by its identity
             kinds += [(f"{field}[{name!r}]", part, kind) for name, part in parts.items()]
         for name, part, kind in kinds:
             if not isinstance(part, kind):
@@ -307,7 +310,7 @@ class PopulationModel(Part):
         """
         from jaxcc.population.simulation import simulate
 
-        return simulate(self, replicates, parameters or {}, method, seed)
+        return simulate(self._as_it_stands(), replicates, parameters or {}, method, seed)
 
     def check(self, draws: int = 500, *, seed: int | None = None) -> "PredictiveCheck":
         """Compare the data with replicates from the priors, before any fitting.
@@ -321,7 +324,7 @@ class PopulationModel(Part):
         """
         from jaxcc.population.prior_checks import prior_check
 
-        return prior_check(self, draws, seed)
+        return prior_check(self._as_it_stands(), draws, seed)
 
     def sample(self, *, seed: int | None = None, **options: Any) -> "PopulationFit":
         """Sample the posterior by MCMC, for a model of at most 5,000 unknowns.
@@ -338,7 +341,7 @@ class PopulationModel(Part):
         """
         from jaxcc.population.sampling import sample_posterior
 
-        fit = sample_posterior(self, self.data, seed=seed, **options)
+        fit = sample_posterior(self._as_it_stands(), self.data, seed=seed, **options)
         fit.posterior.checked()
         return fit
 
@@ -358,7 +361,7 @@ class PopulationModel(Part):
         """
         from jaxcc.population.fitting import checked_fit
 
-        return checked_fit(self, starts, max_iterations)
+        return checked_fit(self._as_it_stands(), starts, max_iterations)
 
     def estimate(
         self, data: Mapping[str, Any] | None = None, *, start: Any = None, max_iterations: int = 500
@@ -375,7 +378,22 @@ class PopulationModel(Part):
         """
         from jaxcc.population.estimation import estimate
 
-        return estimate(self._objective, self.data, data, start, max_iterations)
+        return estimate(self._as_it_stands()._objective, self.data, data, start, max_iterations)
+
+    def _as_it_stands(self) -> "PopulationModel":
+        """Return this model, or a copy if something that a user's own part reads has changed.
+
+        Programs are kept by a model's identity, so the copy gets new ones.
+        """
+        if not has_own_parts(self):
+            return self
+        from jaxcc.population.simulation import traced_now
+
+        now = traced_now(self)
+        before, model = vars(self).setdefault("_last_read", (now, self))
+        if not same_functions(now, before):
+            vars(self)["_last_read"] = now, (model := self.replace())
+        return model  # type: ignore[no-any-return]
 
     @property
     def _objective(self) -> "CentredObjective":

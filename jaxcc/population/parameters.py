@@ -148,6 +148,17 @@ def realise(value: Any, name: str = "") -> Any:
     return known.draw(name) if isinstance(known, Prior) else known
 
 
+def has_own_parts(value: Any) -> bool:
+    """Say whether a part, or any part or prior inside it, is of a class that the user wrote."""
+    if isinstance(value, Mapping):
+        return any(map(has_own_parts, value.values()))
+    if not isinstance(value, Part | dist.Distribution):
+        return False
+    if not type(value).__module__.startswith(("jaxcc.", "numpyro.")):
+        return True
+    return isinstance(value, Part) and any(has_own_parts(x) for _, _, x in _children(value, ""))
+
+
 def spreads(value: Any, name: str = "") -> Iterator[str]:
     """Name the parameters inside a part that set the spread of something else."""
     if isinstance(value, Mapping):

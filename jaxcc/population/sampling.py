@@ -58,7 +58,7 @@ def whiten(model: "PopulationModel", data: Mapping[str, np.ndarray], rng: Any) -
     is_spread = np.array([any(f"{n}.".startswith(f"{h}.") for h in held) for n in names])
     order = np.lexsort(np.array([[coordinates.is_latent(name) for name in names], ~is_spread]))
     with computing():
-        start = np.asarray(program(coordinates.starting_point, "model")(model))
+        start = np.asarray(program(coordinates.starting_point)(model=model))
 
     def potential(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found = map_draws(_potential_and_slope, model, None, dict(data), points)

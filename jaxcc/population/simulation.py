@@ -1,5 +1,6 @@
 """Simulating populations and their data, from the priors or from chosen parameters."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,7 @@ from numpyro import handlers
 
 from jaxcc._version import __version__
 from jaxcc.errors import DataError, unknown, whole_number
-from jaxcc.population.density import follow_curve
+from jaxcc.population.density import follow_curve, population
 from jaxcc.population.draws import map_draws, yearly_frame
 from jaxcc.population.dynamics import start, summary
 from jaxcc.population.observations import World
@@ -22,6 +23,8 @@ from jaxcc.population.plots import plot_history
 from jaxcc.population.random_steps import Counts, Expected, Reparameterised
 from jaxcc.population.rates import rates_of
 from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
+from jaxcc.runtime.programs import TRACING
+from jaxcc.runtime.traced import Traced, trace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,6 +96,24 @@ def simulate_one(
         "states": {name: getattr(history, name) for name in STATES},
         "drawn": draw_data(keys[5], World(model, rates, history), data),
     }
+
+
+def traced_now(model: "PopulationModel") -> list[Traced]:
+    """Trace a model's density and its simulator, to see if what they read has changed."""
+
+    def density(key: PRNGKeyArray) -> list[Array]:
+        with handlers.block(), handlers.trace() as sites, handlers.seed(rng_seed=key):
+            population(model, model.data)
+        drawn = (site for site in sites.values() if site["type"] == "sample")
+        return [site["fn"].log_prob(site["value"]) for site in drawn]
+
+    with jax.core.eval_context(), jax.enable_x64(True), TRACING:
+        found = [trace(density, key := jax.random.key(0))]
+        with contextlib.suppress(NotImplementedError):  # a part need not have a simulator
+            found.append(
+                trace(lambda key: simulate_one(model, "floored", {}, model.data, key), key)
+            )
+    return found
 
 
 def _one(model: "PopulationModel", method: str, shared: Any, identity: Array) -> dict[str, Any]:

@@ -122,7 +122,7 @@ def computing() -> Iterator[Settings]:
     if double and settings.devices[0].platform == "tpu":
         warn(
             "A TPU only emulates float64, slowly, and lacks it in some operations. Choose "
-            "precision='float32', or the CPU."
+            "device='cpu'. Anything but a stock assessment can also use precision='float32'."
         )
     with jax.enable_x64(double), jax.default_device(settings.devices[0]), full_products():
         yield settings

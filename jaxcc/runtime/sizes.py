@@ -5,11 +5,11 @@ accelerator wants the whole job at once, as far as its memory allows.
 """
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 
+from jaxcc.runtime.jaxprs import steps
 from jaxcc.runtime.settings import current
 
 _CACHE, _CALL = 2**19, 2**25  # on a CPU, bytes of data in the lanes and in one call
@@ -52,23 +52,19 @@ def row_bytes(rows: Any) -> int:
     return sum(_bytes(leaf) // max(leaf.shape[0], 1) for leaf in jax.tree.leaves(rows))
 
 
-def _steps(jaxpr: Any) -> Iterator[Any]:
-    """Yield a traced function's operations, with those in its loops and calls."""
-    waiting, seen = [jaxpr], set()
-    while waiting:
-        for step in waiting.pop().eqns:
-            yield step
-            for value in step.params.values():
-                for item in value if isinstance(value, tuple) else (value,):
-                    if hasattr(item, "eqns") and id(item) not in seen:
-                        seen.add(id(item))
-                        waiting.append(item)
-
-
 def largest_array(jaxpr: Any) -> int:
     """Return the bytes of the largest array that a traced function makes."""
-    made = (item.aval for step in _steps(jaxpr) for item in step.outvars)
+    made = (item.aval for step in steps(jaxpr) for item in step.outvars)
     return max([1, *(_bytes(kind) for kind in made if hasattr(kind, "dtype"))])
+
+
+def lapack_costs(jaxpr: Any) -> list[int]:
+    """Return roughly the operations in each of a traced function's calls to LAPACK."""
+    return [
+        16 * min(step.invars[0].aval.shape[-2:]) * max(item.aval.size for item in step.invars)
+        for step in steps(jaxpr)
+        if step.primitive.name in _LAPACK
+    ]
 
 
 def lapack_abreast(jaxpr: Any, rows: int) -> int:
@@ -77,11 +73,7 @@ def lapack_abreast(jaxpr: Any, rows: int) -> int:
     JAX shares a costly batch of LAPACK calls among its threads, and waits. If every thread does
     so at the same time, they all wait for ever.
     """
-    costs = [
-        16 * min(step.invars[0].aval.shape[-2:]) * max(item.aval.size for item in step.invars)
-        for step in _steps(jaxpr)
-        if step.primitive.name in _LAPACK
-    ]
+    costs = lapack_costs(jaxpr)
     return fitting(_UNSHARED, max(costs), rows) if costs else rows
 
 

@@ -5,7 +5,7 @@ Programs see only padded chunks, so the size of a batch never causes a compilati
 
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -67,6 +67,17 @@ def across(function: Callable[..., Any], *tiles: Any) -> Any:
             return jax.vmap(function)(*tiles)
         return jax.lax.map(lambda row: function(*row), tiles, batch_size=most if most > 1 else None)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*take(tiles, 0)))
+
+
+def across_some(function: Callable[..., Any], inputs: Sequence[Any], mapped: Sequence[Any]) -> Any:
+    """Do as `across`, where only the arrays that are marked in `mapped` have rows."""
+    leaves, tree = jax.tree.flatten(tuple(inputs))
+    rows = {i: leaves[i] for i, has in enumerate(jax.tree.leaves(mapped)) if has}
+
+    def one(row: dict[int, Any]) -> Any:
+        return function(*jax.tree.unflatten(tree, [row.get(i, x) for i, x in enumerate(leaves)]))
+
+    return across(one, rows)
 
 
 def map_chunks(
@@ -137,7 +148,7 @@ def map_rows(
         with computing():
             largest = largest_array(jax.make_jaxpr(function)(shared, cast(take(rows, 0))))
         wide, tiles = abreast(-(-total // current().workers), largest, least=1), 1
-    run = program(_over_tiles, "function", large=large)
+    run = program(_over_tiles, large=large)
     if kept:
         run = functools.partial(kept_program, _over_tiles)
 

@@ -102,7 +102,7 @@ def _traced(replicate: _Replicate) -> _Program:
     examples = cast(({name: kind() for name, kind in replicate.numeric}, np.zeros(3, np.uint32)))
     try:
         with computing():
-            function = trace(replicate, *examples)
+            function = trace(replicate, *examples, fitted=False)
     except TypeError as error:
         error.add_note(
             "A study traces its functions with JAX. List a setting that must be a Python number in "

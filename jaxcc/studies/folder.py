@@ -19,12 +19,11 @@ import pandas as pd
 from jaxcc._version import __version__
 from jaxcc.errors import DataError, listing
 from jaxcc.inference.status import Status
-from jaxcc.io.write import WriteError, atomic
+from jaxcc.io.write import atomic
 from jaxcc.studies.chunks import Chunk, Span
 from jaxcc.studies.outputs import FIELDS
 
 FORMAT_VERSION = 1
-SUMMARY = "summary.csv"
 _CHUNK_NAME = re.compile(r"s(\d+)-r(\d+)-(\d+)-[0-9a-f]{12}\.parquet")
 _LEFT_OVER = re.compile(r"\.[0-9a-f]{16}\.\w+")  # an atomic write that was cut short
 _LOCK = ".lock"
@@ -147,13 +146,7 @@ class Folder:
 
     def finish(self, replicates: int) -> None:
         """Record that every scenario has this many replicates, as summary.csv does."""
-        try:
-            self._write_record({**(self.record() or {}), "finished": replicates})
-        except WriteError as error:
-            raise WriteError(
-                f"{error} The replicates are safe, and the same command then writes {SUMMARY}.",
-                self.path / SUMMARY,
-            ) from None
+        self._write_record({**(self.record() or {}), "finished": replicates})
 
     def _write_record(self, record: dict[str, Any]) -> None:
         with atomic(self.path / "study.json") as partial:

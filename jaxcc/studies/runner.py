@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcc._version import __version__
 from jaxcc.errors import DataError, listing, warn
-from jaxcc.io.write import write_table
+from jaxcc.io.write import NotSaved, WriteError, write_table
 from jaxcc.runtime.keys import resolve_seed
 from jaxcc.runtime.progress import progress_bar
 from jaxcc.runtime.settings import current
@@ -170,8 +170,12 @@ def run_study(
 
         result = gathered.result(settings, replicates, folder, study.published, reused)
         if folder is not None and replicates >= (folder.record() or {})["finished"]:
-            folder.finish(replicates)
-            write_table(result.summary(), folder.path / "summary.csv")
+            try:
+                folder.finish(replicates)
+                write_table(result.summary(), folder.path / "summary.csv")
+            except WriteError as error:
+                safe = "The replicates are safe, and the same run then writes summary.csv."
+                warn(f"{error} {safe}", NotSaved)
     if failures := int(result.summary()["failures"].sum()):
         warn(
             f"{failures:,} estimates failed. The summary counts them, and leaves them out of the "

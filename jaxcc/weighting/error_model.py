@@ -84,7 +84,7 @@ def _bin_covariance(
         matrix = grid.matrix[None]
     else:
         with computing():
-            by_lag = program(autocorrelations, "lags")(cast(terms.process), lags=2 * MAX_BINS)
+            by_lag = program(autocorrelations)(cast(terms.process), lags=2 * MAX_BINS)
         lag = np.abs(grid.position[:, :, None] - grid.position[:, None])
         lag = lag + (structure == "lag-plus-one") * (1 - np.eye(len(grid.sex), dtype=int))
         between = terms.sex_correlation if structure in ("separable", "independent") else 1.0
@@ -202,9 +202,7 @@ class ErrorModel:
         value, cells = cast((self._value, self._cells))
         with computing():
             if FORMS[self.likelihood].correlation is None:
-                return float(
-                    program(objectives.cells_nll, "name")(value, cells, name=self.likelihood)
-                )
+                return float(program(objectives.cells_nll)(value, cells, name=self.likelihood))
             logs = program(correlated_normal.log_density)(*cells[:2], value, cells.mask)
         return -float(to_host(logs)[: len(self.data.years)].sum())
 

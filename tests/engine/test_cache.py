@@ -68,7 +68,7 @@ def test_a_damaged_trace_is_replaced(folder, damage, monkeypatch):
         return 2 * x
 
     def run():
-        monkeypatch.setattr(programs, "_KEPT", {})  # as in a new process
+        monkeypatch.setattr(programs, "_RECENT", programs._Recent())  # as in a new process
         with computing():
             return float(programs.kept_program(doubled, np.ones(())))
 

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import threading
+import types
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ import pytest
 import jaxcc
 from jaxcc.runtime import programs
 from jaxcc.runtime.cores import available_cores
-from jaxcc.runtime.settings import computing
+from jaxcc.runtime.settings import computing, working_on
 from jaxcc.runtime.tiling import across, bucket, map_chunks, map_rows
 
 
@@ -96,6 +97,15 @@ def test_an_unusable_cache_folder_is_only_a_warning(tmp_path):
         assert jaxcc.enable_cache(tmp_path / "file" / "cache") is None
 
 
+def test_a_tpu_is_not_told_to_fit_a_stock_in_float32():
+    with (
+        working_on(types.SimpleNamespace(platform="tpu")),
+        pytest.raises(jaxcc.JaxccWarning, match="Anything but a stock assessment"),
+        computing(),
+    ):
+        pass
+
+
 def test_every_public_name_has_a_docstring():
     for name in jaxcc.__all__:
         item = getattr(jaxcc, name)
@@ -119,9 +129,9 @@ def test_costly_factorisations_are_not_batched_where_they_could_deadlock(size, m
     assert f"(tensor<{f'{most}x' * (most > 1)}{size}x{size}xf64>)" in call
 
 
-def test_a_kept_program_runs_again_without_tracing_and_survives_damage(monkeypatch):
+def test_a_kept_program_runs_again_without_tracing(monkeypatch):
     traces, stamp = [], os.urandom(8)  # so that no earlier run has kept it
-    monkeypatch.setattr(programs, "_source_stamp", lambda: stamp)
+    monkeypatch.setattr(programs, "source_stamp", lambda: stamp)
 
     @jax.tree_util.register_static
     @dataclasses.dataclass(frozen=True)
@@ -134,14 +144,10 @@ def test_a_kept_program_runs_again_without_tracing_and_survives_damage(monkeypat
         return {"y": x * options.by}
 
     def run(by):
-        monkeypatch.setattr(programs, "_KEPT", {})  # as in a new process
+        monkeypatch.setattr(programs, "_RECENT", programs._Recent())  # as in a new process
         with computing():
             return float(programs.kept_program(scaled, Static(by), np.ones(()))["y"])
 
     by = 1.5
     assert [run(by), run(by), run(2 * by)] == [by, by, 2 * by]
     assert len(traces) == 2
-    run(by)
-    next(iter(programs._KEPT)).write_bytes(b"damaged")
-    assert [run(by), run(by)] == [by, by]
-    assert len(traces) == 3

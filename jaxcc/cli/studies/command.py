@@ -10,7 +10,7 @@ from jaxcc.cli import options as shared
 from jaxcc.cli.groups import with_groups
 from jaxcc.cli.messages import say
 from jaxcc.cli.options import Text, option
-from jaxcc.cli.record import current_run, keep_fact
+from jaxcc.cli.record import keep_fact
 from jaxcc.cli.running import deliver, running
 from jaxcc.io.contents import Blocks, Plot, Titled
 
@@ -33,24 +33,6 @@ def main_columns(result: "StudyResult") -> Blocks:
     return [line, summary] if same else [summary]
 
 
-def _finished(study: "Study", replicates: int | None, **options: Any) -> "StudyResult":
-    """Run a study. If only its summary cannot be saved, the stored replicates still give it."""
-    from jaxcc.io.write import WriteError
-    from jaxcc.studies.folder import SUMMARY, Folder
-    from jaxcc.studies.result import Gathered
-
-    try:
-        return study.run(replicates, **options)
-    except WriteError as error:
-        if error.path is None or error.path.name != SUMMARY:
-            raise
-        current_run().errors.append(str(error))
-    folder, count = Folder(options["out"]), replicates or study.replicates
-    gathered = Gathered(False, study.level)
-    gathered.add_stored(folder, [span for span in folder.spans() if span.start < count], count)
-    return gathered.result((folder.record() or {})["settings"], count, folder, study.published, 0)
-
-
 def _run(
     name: str,
     build: Callable[[], "Study"],
@@ -69,7 +51,7 @@ def _run(
     ] = None,
     timeout: Annotated[
         float | None,
-        option("Give up if the cluster has no worker for this long. Default: wait.", "SECONDS"),
+        option("Give up if no worker can work for this long. Default: wait.", "SECONDS"),
     ] = None,
     chunk_size: Annotated[
         int | None, option("Replicates computed and saved at a time.", "N")
@@ -85,8 +67,7 @@ def _run(
     spared = [] if out is None else [out / "study.json"]
     with running(inputs, title=f"Simulation study: {name}", spared=spared, **outputs, **machine):
         study = build()
-        result = _finished(
-            study,
+        result = study.run(
             replicates,
             seed=seed,
             out=out,

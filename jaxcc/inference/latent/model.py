@@ -9,9 +9,15 @@ from jaxcc.inference.latent.fit import LatentFit
 from jaxcc.inference.model import Model
 from jaxcc.inference.optimum import as_estimates, find_optimum
 from jaxcc.inference.prepared import Binding, Setup
+from jaxcc.runtime.lapack import guarded
+from jaxcc.runtime.programs import program
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
+
+
+def _unit_estimates(*inputs: Any) -> Any:
+    return guarded(rows.unit_estimates, *inputs)
 
 
 class LatentModel(Model):
@@ -104,7 +110,7 @@ class LatentModel(Model):
     def _estimate(self, bound: Binding, starts: int | None, start: Any, limit: Any) -> Estimates:
         task = bound.task(self._start_count(starts, start), start)
         found = find_optimum(bound.objective, task, bound.valid, limit)
-        values, se = rows.unit_estimates(bound.objective, (found, bound.member))  # type: ignore[arg-type]
+        values, se = program(_unit_estimates, pure=True)(bound.objective, (found, bound.member))
         result = as_estimates(found, bound.names)
         order = (*bound.objective.functions.reported, *result.details)  # type: ignore[attr-defined]
         return Estimates(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxcc.data.frames import as_frame
 from jaxcc.errors import DataError
-from jaxcc.inference.calls import Calls
+from jaxcc.inference.calls import Calls, snapshot
 from jaxcc.inference.datasets import TableSetup, pure_columns
 from jaxcc.inference.frames import Columns, labelled_sets, split_batch
 from jaxcc.inference.latent.objective import Member
@@ -27,7 +27,7 @@ from jaxcc.runtime.arrays import is_traced, namespace
 from jaxcc.runtime.keys import replicate_key
 from jaxcc.runtime.settings import cast, computing
 from jaxcc.runtime.tiling import bucket, take
-from jaxcc.runtime.traced import trace
+from jaxcc.runtime.traced import CHANGED, same_functions, trace
 
 
 def _row_count(data: Columns) -> int:
@@ -140,6 +140,9 @@ class UnitSetup(TableSetup):
             return member._replace(data=data, states=states)
 
         with computing():
+            now = self.own.traced(as_working(cast(take(members.data.columns, (0, 0)))))
+            if not same_functions(now, self.problem.objective.functions):  # type: ignore[attr-defined]
+                raise DataError(CHANGED)
             key = replicate_key(jnp.zeros(3, jnp.uint32))
             traced = trace(draw, key, *cast((values[0], take(members, 0))))
         members = members._replace(states=np.nan_to_num(self.fitted))
@@ -151,7 +154,7 @@ def set_up(model: Any, data: Any, samples: Sequence[Any] | None) -> Setup:
     labels, items = split_batch(data, samples)
     coded = [_coded(item, model.by, name) for item, name in zip(items, labels, strict=True)]
     _, given, absent = labelled_sets([item for item, _ in coded], labels)
-    calls, counts = Calls(model, absent), np.array([*map(_row_count, given)])
+    calls, counts = Calls(snapshot(model), absent), np.array([*map(_row_count, given)])
     problems = np.array([f"Sample {name!r} has no rows: leave it out." for name in labels], object)
     problems[counts > 0] = ""
     if not counts.any():
@@ -230,7 +233,6 @@ def bind(model: Any, data: Any) -> Binding:
     return Binding(objective, calls.table, member, lower, upper, valid)
 
 
-@jax.jit
 def unit_estimates(objective: UnitObjective, row: tuple[Solution, Member]) -> tuple[Any, Any]:
     """Return one fit's states and derived quantities by unit, and their standard errors."""
     (found, member), data = row, row[1].data

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxcc.inference.sampling.target import Vector, build_target, find_start
+from jaxcc.inference.sampling.target import Target, Vector, find_start
 from jaxcc.runtime.keys import replicate_key
 from jaxcc.runtime.tiling import across
 
@@ -131,14 +131,14 @@ SAMPLERS = {"blackjax": _blackjax, "blackjax-hmc": _blackjax, "numpyro": _numpyr
 
 
 def start_chains(
-    model: Any, data: Any, ids: Array, given: Any, jitter: Array, tuning: Tuning
+    target: Target, data: Any, ids: Array, given: Any, jitter: Array, tuning: Tuning
 ) -> Any:
     """Return the first state of each chain in a tile."""
 
     def one(data: Any, identity: Array, given: Any) -> Any:
         first, second = jax.random.split(jax.random.fold_in(replicate_key(identity), 0))
-        kernel = SAMPLERS[tuning.sampler](build_target(model, data).log_density, tuning)
-        state = kernel.init(second, find_start(model, data, first, given, jitter))
+        kernel = SAMPLERS[tuning.sampler](target.given(data)[0], tuning)
+        state = kernel.init(second, find_start(target, data, first, given, jitter))
         # Weakly typed scalars would make the second block a different program from the first.
         return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.asarray(leaf).dtype), state)
 
@@ -146,7 +146,7 @@ def start_chains(
 
 
 def advance_chains(
-    model: Any, data: Any, ids: Array, states: Any, first: Array, stages: Array, tuning: Tuning
+    target: Target, data: Any, ids: Array, states: Any, first: Array, stages: Array, tuning: Tuning
 ) -> tuple[Any, dict[str, Array], dict[str, Array]]:
     """Take a block of steps, numbered from `first`. Returns states, variables and statistics."""
     pace = None
@@ -156,8 +156,8 @@ def advance_chains(
         pace = jnp.exp(jnp.nanquantile(states[1].log_step_size_avg, 0.25))
 
     def one(data: Any, identity: Array, state: Any) -> Any:
-        target = build_target(model, data)
-        kernel = SAMPLERS[tuning.sampler](target.log_density, tuning)
+        log_density, variables = target.given(data)
+        kernel = SAMPLERS[tuning.sampler](log_density, tuning)
         numbers = first + 1 + jnp.arange(len(stages), dtype=first.dtype)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(replicate_key(identity), numbers)
 
@@ -166,6 +166,6 @@ def advance_chains(
             return state, (x, statistics)
 
         state, (positions, statistics) = lax.scan(step, state, (keys, stages))
-        return state, jax.vmap(target.variables)(positions), statistics
+        return state, jax.vmap(variables)(positions), statistics
 
     return across(one, data, ids, states)  # type: ignore[no-any-return]

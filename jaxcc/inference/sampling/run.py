@@ -19,11 +19,12 @@ from jaxcc.inference.sampling.kernels import (
     start_chains,
 )
 from jaxcc.inference.sampling.posterior import Posterior
+from jaxcc.inference.sampling.target import Target, target_of
 from jaxcc.runtime import sizes
 from jaxcc.runtime.keys import replicate_ids, resolve_seed
 from jaxcc.runtime.programs import program
 from jaxcc.runtime.progress import progress_bar
-from jaxcc.runtime.settings import cast, current
+from jaxcc.runtime.settings import cast, computing, current
 from jaxcc.runtime.tiling import map_chunks, pad, take, to_host
 
 MAX_DRAWS = 100_000_000
@@ -84,7 +85,12 @@ def _stages(warmup: int, total: int) -> np.ndarray:
 
 
 def _run(
-    model: Any, data: Any, owner: np.ndarray, ids: np.ndarray, given: Any, options: SamplerOptions
+    target: Target,
+    data: Any,
+    owner: np.ndarray,
+    ids: np.ndarray,
+    given: Any,
+    options: SamplerOptions,
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Run a chain on data set `owner[i]` for each i. Results are chains by draws."""
     # Each chain holds a block of draws, and its gradient several copies of its data.
@@ -102,7 +108,7 @@ def _run(
     )
     end = options.warmup + options.draws
     stages = _stages(options.warmup, -(-end // BLOCK) * BLOCK)
-    start, advance = program(start_chains, "tuning"), program(advance_chains, "tuning")
+    start, advance = program(start_chains), program(advance_chains)
     stop = threading.Event()
 
     with progress_bar("Sampling", len(ids) * len(stages)) as tick:
@@ -110,7 +116,7 @@ def _run(
         def work(chunk: slice) -> Any:
             rows = slice(chunk.start * width, chunk.stop * width)
             tile = pad((take(data, owner[rows]), ids[rows], take(given, rows)), width)
-            shared, (sets, identities, starts) = jax.device_put((cast(model), tile))
+            shared, (sets, identities, starts) = jax.device_put((cast(target), tile))
             states = start(shared, sets, identities, starts, cast(options.jitter), tuning=tuning)
             kept, count = [], len(ids[rows])
             for first in range(0, len(stages), BLOCK):
@@ -151,8 +157,8 @@ def sample_batch(
     """Sample one NumPyro model's posterior for each of a batch of data sets.
 
     Args:
-        model: a NumPyro model that takes one data set. Define it once, since each new function is
-            compiled anew. An Equinox module may hold arrays that all the data sets share.
+        model: a NumPyro model that takes one data set. It may read arrays that all the data sets
+            share.
         data: an array, or a tuple or dictionary of arrays, with one row per data set.
         samples: the data sets' labels. The default counts from 0.
         seed: the random seed. A chain depends only on it, its index and its data set's label.
@@ -194,9 +200,9 @@ def sample_batch(
     for name, value in (init or {}).items():
         full = np.broadcast_to(value, (len(names), len(chains), *np.shape(value)[2:])).astype(float)
         given[name] = full[usable].reshape(len(ids), *full.shape[2:])
-    is_function = jax.tree_util.all_leaves([model])
-    pytree = jax.tree_util.Partial(model) if is_function else model
-    variables, statistics = _run(pytree, data, usable.repeat(len(chains)), ids, given, settings)
+    with computing():
+        target = target_of(model, *cast(take((data, given), 0)))
+    variables, statistics = _run(target, data, usable.repeat(len(chains)), ids, given, settings)
 
     def by_sample(array: np.ndarray, blank: Any) -> np.ndarray:
         full = np.full((len(names), len(chains), *array.shape[1:]), blank)
