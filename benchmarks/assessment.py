@@ -35,7 +35,7 @@ def read(stock: str) -> Any:
 
 def export(model: Any, replicates: list[dict[str, np.ndarray]]) -> dict[str, Any]:
     """Lay out a model, its starts and some data sets for the template."""
-    objective, stock = model._objective, model.stock
+    objective, stock = model.objective, model.stock
     layout, series = objective.structure, objective.structure.by_age
     with computing():
         start = jax.jit(lambda o, data: o.first_member(o.pack(data, 0)[0]))
@@ -109,12 +109,12 @@ def with_years(years: int) -> list[object]:
     long = dataclasses.replace(stock, **by_year | {"years": np.arange(years), "surveys": surveys})
     long_model = LognormalModel(long, model.settings)
     # Small steps keep 500 years of random walks near where they began.
-    values = [0.02 if "step_sd" in row.name else 0.1 for row in long_model._objective.table]
+    values = [0.02 if "step_sd" in row.name else 0.1 for row in long_model.objective.table]
     states = np.tile(np.log([4e5, 2e5, 5e4, 2e4, 1e4, 1e4, *[0.4] * 5]), (years, 1))
     with computing():
         draw = jax.jit(lambda o, *inputs: o.redraw(*inputs, 0, True)[0])
         data = draw(
-            long_model._objective, jax.random.key(1), np.array(values), states, long_model.data
+            long_model.objective, jax.random.key(1), np.array(values), states, long_model.data
         )
     fitter = long_model.with_data(jax.tree.map(np.asarray, data)).fit
     fitter()

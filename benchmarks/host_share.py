@@ -5,7 +5,7 @@ import warnings
 
 import jaxcc
 from benchmarks import harness, launches
-from jaxcc.studies.builtin import NAMES
+from jaxcc.experiments.builtin import NAMES
 
 
 def measure(name: str) -> list[object]:

@@ -13,11 +13,12 @@ import pandas as pd
 
 import jaxcc
 from benchmarks import harness
-from jaxcc.inference.sampling.diagnostics import diagnose
-from jaxcc.population import coordinates, gamma
-from jaxcc.population.draws import map_draws
+from jaxcc.inference.sampling.posterior import diagnose
+from jaxcc.population.analysis import map_draws
+from jaxcc.population.dirichlet.density import potential_and_slope, replay, starting_point
+from jaxcc.population.dirichlet.process import multiplier
+from jaxcc.population.dirichlet.sampling import sample_posterior
 from jaxcc.population.examples import TABLE_A1, appendix4
-from jaxcc.population.sampling import sample_posterior
 from jaxcc.runtime.programs import program
 
 CHAINS = 2
@@ -30,13 +31,13 @@ LOGGED = (
 
 
 def _variates(model: jaxcc.PopulationModel, _: None, data: dict, unknowns: dict) -> jax.Array:
-    shapes = coordinates.replay(model, data, unknowns).world.history.record[1]
-    return gamma.multiplier(unknowns["survival_latents"], shapes)[:, 0]
+    shapes = replay(model, data, unknowns).world.history.record[1]
+    return multiplier(unknowns["survival_latents"], shapes)[:, 0]
 
 
 def for_jags(fit: jaxcc.PopulationFit) -> tuple[dict, list[dict]]:
     """Return JAGS's data, and a posterior draw to start each of its chains."""
-    model, draws = fit._required_model(), fit.unknowns(CHAINS)
+    model, draws = fit._model, fit.unknowns(CHAINS)
     first, second = model.fleets.values()
     curve, growth = model.recruitment, model.classes.growth
     priors = [
@@ -105,7 +106,7 @@ def time_jags(data: dict, starts: list[dict], seconds: float) -> tuple:
 
 
 def _slope(data: Any, x: jax.Array, model: jaxcc.PopulationModel) -> jax.Array:
-    return coordinates.potential_and_slope(model, data, x)
+    return potential_and_slope(model, data, x)
 
 
 def time_gradient(years: int) -> float:
@@ -113,7 +114,7 @@ def time_gradient(years: int) -> float:
     jaxcc.enable_cache()
     model = appendix4(years=years)
     with jax.enable_x64(True):
-        x = program(coordinates.starting_point)(model=model)
+        x = program(starting_point)(model=model)
         both, data = program(_slope), jax.device_put(model.data)
         times = []
         for _ in range(6):
@@ -127,7 +128,7 @@ def time_gradient(years: int) -> float:
 def time_whitening(years: int) -> float:
     """Return the least time of the two dense products that the sampler adds to each gradient."""
     with jax.enable_x64(True):
-        x = program(coordinates.starting_point)(model=appendix4(years=years))
+        x = program(starting_point)(model=appendix4(years=years))
         factor, both = jax.device_put(np.eye(len(x))), jax.jit(lambda a, z: (a @ z) @ a)
         return min(harness.timed(lambda: np.asarray(both(factor, x)))[0] for _ in range(20))
 

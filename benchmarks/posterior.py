@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks import harness
 from benchmarks.bootstrap import ANOMALIES, FIRST_AGE, FULL_AGE, LAST_AGE, export, fitted
-from jaxcc.inference.sampling.diagnostics import diagnose
+from jaxcc.inference.sampling.posterior import diagnose
 
 Run = tuple[float, float, np.ndarray]  # seconds compiling, seconds sampling, and the draws
 

@@ -1,12 +1,16 @@
 """The exceptions and warnings that jaxcc raises."""
 
+import contextlib
 import difflib
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from statistics import NormalDist
+
+from jaxcc.messages import Message, spelled
+from jaxcc.messages import listing as listing
 
 
 class JaxccError(Exception):
@@ -21,20 +25,29 @@ class JaxccWarning(UserWarning):
     """Something about the data or a result that the analyst should know before using it."""
 
 
-def warn(message: str, kind: type[JaxccWarning] = JaxccWarning) -> None:
-    """Issue a `JaxccWarning` that points at the caller's own line."""
+def warn(message: str, category: type[JaxccWarning] = JaxccWarning) -> None:
+    """Issue a warning that points at the user's own line. Its argument is a `Message`."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
+    frame, level = sys._getframe(1), 2
+    if not isinstance(message, Message):  # what one line says is of one kind
+        message = Message(message, f"{frame.f_globals['__name__']}:{frame.f_lineno}")
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, kind, stacklevel=level)
+    warnings.warn(category(message), stacklevel=level)
 
 
-def listing(items: Iterable[object], most: int = 12) -> str:
-    """Join items for a message, cutting a long list short."""
-    words = [str(item) for item in items]
-    rest = f" and {len(words) - most} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest
+@contextlib.contextmanager
+def withheld() -> Iterator[list[Message]]:
+    """Yield a list that takes jaxcc's warnings, in place of the user, once the block ends."""
+    messages: list[Message] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxccWarning)
+        yield messages
+    for item in caught:
+        if isinstance(item.message, JaxccWarning):
+            messages.append(Message.of(item.message.args[0]))
+        else:
+            warnings.warn(item.message, stacklevel=3)
 
 
 def unknown(what: str, given: object, choices: Iterable[object]) -> DataError:
@@ -54,6 +67,7 @@ def whole_number(name: str, value: object, least: int = 0, most: int | None = No
         if number.is_integer() and number >= least and (most is None or number <= most):
             return int(value)  # type: ignore[call-overload, no-any-return]
     limits = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+    name = spelled(name) if name.isidentifier() and "_" in name else name
     raise DataError(f"{name} must be a whole number {limits}, not {value!r}.")
 
 

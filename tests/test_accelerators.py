@@ -14,10 +14,10 @@ import jaxcc
 from benchmarks.launches import A100_BYTES, accelerator_sizes, recording
 from examples import closed_loop
 from examples.growth import Growth, simulated_fish
+from jaxcc.experiments.builtin import NAMES
 from jaxcc.runtime import settings
 from jaxcc.runtime.devices import share_gpu_memory
 from jaxcc.runtime.programs import program
-from jaxcc.studies.builtin import NAMES
 from tests.catchcurve.conftest import TRUTH, example_3
 from tests.population.lognormal_oracle import plain_model, simulated_stock
 from tests.studies import toy

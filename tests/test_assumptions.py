@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize, stats
 
 import jaxcc
-from jaxcc.inference import assumptions
-from jaxcc.survival.checks import years_differ
+from jaxcc.inference.results import assumptions
+from jaxcc.survival.limbs import years_differ
 
 AGES = np.arange(1, 11)
 SOUND = np.round(600 * np.exp(-0.6 * (AGES - 1)))

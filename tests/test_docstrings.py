@@ -45,6 +45,12 @@ INTERNAL = {
         Model.bind Model.set_up CurveOptions.layout WeightingOptions.parameters Regression.refit
         Regression.estimable Transform.slope Transform.to_natural Transform.to_working
     """,
+    "joins a stock model to its analyses": """
+        StockModel.catch_in_weight StockModel.doubt StockModel.history StockModel.objective
+        StockModel.observe StockModel.outlook StockModel.per_recruit StockModel.pointwise
+        StockModel.posterior_at StockModel.prior_draws StockModel.standardised StockModel.labels
+        StockModel.sources StockModel.process_sources
+    """,
     "assembles a result or a message": """
         Solution.named Solution.put Solution.unfitted OrdinalFit.table SeparateKeys.from_samples
         Compositions.place CompositionSet.place CompositionSet.keeping CompositionSets.row

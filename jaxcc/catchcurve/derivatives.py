@@ -4,6 +4,9 @@ The weight at each age is a product of survival, selectivity and recruitment, wh
 parameter. Its second derivatives are needed only summed over ages, and for an anomaly those sums
 are a few moments of its bump. Every array has the lanes last. The tests hold this file equal to
 automatic differentiation of `CurveObjective.nll`, which is the readable statement of the model.
+
+A model that can write down the derivatives of its weights gets its Hessian from here, at a
+fraction of the cost of automatic differentiation. Every array has the lanes last.
 """
 
 from typing import NamedTuple
@@ -13,15 +16,95 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcc import likelihoods
-from jaxcc.catchcurve.curve import geometric_tail
-from jaxcc.catchcurve.layout import Layout
-from jaxcc.inference.grouped import chain_through_groups
-from jaxcc.inference.objective import Derivatives
-from jaxcc.inference.parameters import Log
+from jaxcc.catchcurve.curve import CurveLayout, geometric_tail
+from jaxcc.inference.solve.objective import Derivatives
+from jaxcc.inference.solve.parameters import Log
+from jaxcc.likelihoods import Likelihood
 from jaxcc.runtime.programs import stored
 
+_UNROLL = 8  # padded sizes are multiples of this
 Rows = Float[Array, "rows lanes"]
 Blocks = dict[tuple[str, str], Array]
+
+
+def _sum_groups(
+    weights: Float[Array, "rows slots lanes"], leader: Int[Array, "slots lanes"]
+) -> Float[Array, "rows slots lanes"]:
+    """Put each group's sum in its first slot, by doubling: lanes may differ in their groups."""
+    slots = len(leader)
+    slot = jnp.arange(slots, dtype=leader.dtype)[:, None]
+    reach = 1
+    while reach < slots:
+        together = jnp.pad(leader[reach:], ((0, reach), (0, 0)), constant_values=slots) <= slot
+        ahead = jnp.pad(weights[:, reach:], ((0, 0), (0, reach), (0, 0)))
+        weights = stored(weights + jnp.where(together[None], ahead, 0))
+        reach *= 2
+    return weights
+
+
+def _inner_products(
+    left: Float[Array, "a slots lanes"], right: Float[Array, "b slots lanes"]
+) -> Float[Array, "a b lanes"]:
+    """Sum products over slots. Unrolled, this runs several times faster on a CPU than a dot."""
+    left, right = (side.reshape(len(side), -1, _UNROLL, side.shape[-1]) for side in (left, right))
+    terms = [left[:, None, :, i] * right[None, :, :, i] for i in range(_UNROLL)]
+    return jnp.asarray(stored(sum(terms[1:], terms[0])).sum(2))
+
+
+def chain_through_groups(
+    likelihood: Likelihood,
+    weights: Float[Array, "p slots lanes"],
+    leader: Int[Array, "slots lanes"],
+    statistic: Float[Array, "slots lanes"],
+    dispersion: Float[Array, " lanes"],
+) -> tuple[
+    Float[Array, " lanes"],
+    Float[Array, "p lanes"],
+    Float[Array, "p p lanes"],
+    Float[Array, "slots lanes"],
+]:
+    """Differentiate a likelihood of grouped, closed weights.
+
+    Args:
+        likelihood: the likelihood's module.
+        weights: the weight in each slot, then its derivatives in the model's p - 1 parameters.
+        leader: for each slot, the first slot of its group.
+        statistic: the data, in each group's first slot.
+        dispersion: the last parameter. Derivatives are in its logarithm.
+
+    Returns:
+        The negative log-likelihood kernel, its gradient, its Hessian, and its slope in each
+        slot's weight. The Hessian still lacks the weights' second derivatives times that slope.
+    """
+    weights = stored(weights)
+    mask = leader == jnp.arange(len(leader), dtype=leader.dtype)[:, None]
+    totals, groups = weights.sum(1), _sum_groups(weights, leader)
+    per_total = stored(1 / totals[:1])
+    per_group = stored(1 / jnp.where(mask, groups[0], 1))
+    mean = stored(totals[1:] * per_total)
+    # The derivatives of the log proportions.
+    logs = stored(jnp.where(mask[None], groups[1:] * per_group[None] - mean[:, None], 0))
+
+    c = stored(likelihood.curvature(statistic, groups[0] * per_total, dispersion, mask))
+    weighted = logs * (c.diagonal - c.slope)[None]
+    right = stored(jnp.concatenate(stored([weighted, c.cross[None], c.slope[None]])))
+    products = stored(_inner_products(right, logs))
+    hessian, cross, gradient = products[:-2], products[-2], products[-1]
+    hessian -= gradient[None] * mean[:, None] + gradient[:, None] * mean[None]
+    if c.coupling is not None:
+        shared = logs.sum(1)
+        hessian += c.coupling[None, None] * shared[None] * shared[:, None]
+
+    last = stored(jnp.concatenate([cross, c.dispersion_curvature[None]]))
+    hessian = jnp.concatenate([stored(hessian), cross[:, None]], axis=1)
+    hessian = jnp.concatenate([stored(hessian), last[None]])
+    pull = stored(c.slope * per_group - c.slope.sum(0)[None] * per_total)
+    return (
+        c.value,
+        jnp.concatenate([gradient, c.dispersion_slope[None]]),
+        stored(hessian),
+        stored(jnp.take_along_axis(pull, leader, axis=0, mode="promise_in_bounds")),
+    )
 
 
 class _Anomalies(NamedTuple):
@@ -34,7 +117,7 @@ class _Anomalies(NamedTuple):
     bend: Rows  # its second derivative, plus slope^2
 
 
-def _anomalies(layout: Layout, rho: Rows, centre: Rows, x: Rows) -> _Anomalies:
+def _anomalies(layout: CurveLayout, rho: Rows, centre: Rows, x: Rows) -> _Anomalies:
     if layout.whole_ages:
         slope = 1 / jnp.expm1(x)
         return _Anomalies(*stored((rho, centre, jnp.log(-jnp.expm1(-x)), slope, -slope)))
@@ -49,19 +132,21 @@ def _moments(bump: Array, d: Float[Array, "anomalies ages lanes"]) -> list[Rows]
     return [term.sum(1) for term in stored(terms)]
 
 
-def _pool_spreads(layout: Layout, rows: Array) -> Array:
+def _pool_spreads(layout: CurveLayout, rows: Array) -> Array:
     """Add up the anomalies' contributions where they share one tau."""
     return rows if layout.spreads > 1 else jnp.asarray(sum(rows[1:], rows[0]))[None]
 
 
-def _first_terms(layout: Layout, a: _Anomalies, m0: Array, m1: Array, m2: Array) -> list[Array]:
+def _first_terms(
+    layout: CurveLayout, a: _Anomalies, m0: Array, m1: Array, m2: Array
+) -> list[Array]:
     """From moments 0 to 2, return the anomalies' total and its slopes in rho, tau and age."""
     heights = a.rho * m0
     terms = [sum(heights[1:], heights[0])[None], m0, _pool_spreads(layout, a.rho * a.slope * m2)]
     return [*terms, -2 * a.rho * a.decay * m1] if layout.moving else terms
 
 
-def _second_terms(layout: Layout, a: _Anomalies, m: list[Rows]) -> Blocks:
+def _second_terms(layout: CurveLayout, a: _Anomalies, m: list[Rows]) -> Blocks:
     """Return the anomalies' second derivatives, from moments weighted by the likelihood's slope."""
     count, lanes = a.rho.shape
 
@@ -90,7 +175,7 @@ def _second_terms(layout: Layout, a: _Anomalies, m: list[Rows]) -> Blocks:
     return blocks
 
 
-def _place(layout: Layout, blocks: list[Blocks], size: int) -> Float[Array, "p p lanes"]:
+def _place(layout: CurveLayout, blocks: list[Blocks], size: int) -> Float[Array, "p p lanes"]:
     """Build a symmetric matrix from blocks, each keyed by the parts where its corner lies."""
     sizes = layout.sizes
     corner = dict(zip(sizes._fields, np.cumsum([0, *sizes]).tolist(), strict=False))
@@ -105,7 +190,7 @@ def _place(layout: Layout, blocks: list[Blocks], size: int) -> Float[Array, "p p
 
 
 def curve_derivatives(
-    layout: Layout,
+    layout: CurveLayout,
     x: Float[Array, "p lanes"],
     statistic: Float[Array, "slots lanes"],
     leader: Int[Array, "slots lanes"],

@@ -1,36 +1,37 @@
-"""A fitted catch curve."""
+"""A fitted catch curve, with its tables and plots."""
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import numbers
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxcc import likelihoods
-from jaxcc.catchcurve import checks, uncertainty
-from jaxcc.catchcurve.components import component_table
-from jaxcc.catchcurve.objective import predict
+from jaxcc.catchcurve import uncertainty
+from jaxcc.catchcurve.objective import CurveData, CurveObjective, predict, simulate_one
 from jaxcc.catchcurve.problem import CurveSetup, set_up
-from jaxcc.catchcurve.samples import Grouped, group_samples
-from jaxcc.catchcurve.simulation import simulate_one
-from jaxcc.data.compositions import Compositions
-from jaxcc.data.grouping import leaders, sum_in_place
+from jaxcc.catchcurve.samples import AgeGroups, group_samples
+from jaxcc.catchcurve.uncertainty import BEYOND_SAMPLING, rising_limbs, scatter_remarks
+from jaxcc.data.compositions import Compositions, leaders, sum_in_place
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError
-from jaxcc.inference.archive import fields_of
-from jaxcc.inference.assumptions import add_remark
-from jaxcc.inference.bootstrap import Bootstrap
-from jaxcc.inference.fit import Scores, public_class
-from jaxcc.inference.model_fit import ModelFit
-from jaxcc.inference.profile import profile_limits
-from jaxcc.inference.solution import Solution
-from jaxcc.inference.status import Status
-from jaxcc.inference.student import student
+from jaxcc.inference.results.assumptions import add_remark
+from jaxcc.inference.results.bootstrap import Bootstrap
+from jaxcc.inference.results.fit import Scores, fields_of, public_class
+from jaxcc.inference.results.model_fit import ModelFit
+from jaxcc.inference.results.profile import profile_limits, student
+from jaxcc.inference.sampling.posterior import Posterior
+from jaxcc.inference.solve.solution import Solution
+from jaxcc.messages import spelled
+from jaxcc.plotting.style import COLOURS, DATA, GUIDE, line_style, panels, plain
 from jaxcc.runtime.keys import resolve_seed
 from jaxcc.runtime.tiling import map_rows, take
+from jaxcc.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,6 +41,85 @@ _AS_SAVED = (
     "The standard errors are as an earlier jaxcc saved them, and are too small. The limits are "
     "corrected: fit again to correct both."
 )
+
+
+def _parts(objective: CurveObjective, row: tuple[Array, CurveData]) -> Float[Array, "4 slots"]:
+    factors = [factor[: objective.layout.slots] for factor in objective.factors(*row)]
+    return jnp.stack([*factors, objective.slot_proportions(*row)])
+
+
+def component_table(
+    objective: CurveObjective,
+    values: Float[np.ndarray, " p"],
+    anomaly_ages: Float[np.ndarray, " anomalies"],
+    plus_age: int,
+) -> pd.DataFrame:
+    """Tabulate T2.1 to T2.5 from the first age to the plus age, and case 1 at the same Z."""
+    rows = (values[None], CurveData(None, None, anomaly_ages[None]))
+    *factors, slots = map_rows(_parts, objective, rows, width=1, tiles=1)[0]
+    ages = np.arange(int(objective.first_age), plus_age + 1)
+    table = pd.DataFrame({"age": ages})
+    for name, factor in zip(("survival", "selectivity", "recruitment"), factors, strict=True):
+        table[name] = factor[: len(ages)]
+    table["proportion"] = np.add.reduceat(slots, np.arange(len(ages)))
+    alive = np.exp(-values[0] * np.arange(int(objective.span)))
+    table["survival_only"] = np.add.reduceat(alive / alive.sum(), np.arange(len(ages)))
+    return table
+
+
+def _age_axis(axes: Any, plus_age: int | None = None) -> None:
+    axes.set_xlabel("Age" if plus_age is None else f"Age ({plus_age} is a plus group)")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set_ylim(bottom=0)
+
+
+def plot_components(
+    table: pd.DataFrame, full_selectivity_age: int | None, anomalies: Iterable[float]
+) -> "Figure":
+    """Draw survival, selectivity, recruitment, and the proportions that they multiply to."""
+    figure, grid = panels(4, 2, (4.6, 3.2))
+    for axes, name in zip(grid, ("survival", "selectivity", "recruitment"), strict=False):
+        axes.plot(table["age"], table[name], color=COLOURS[0], marker=".")
+        axes.set(ylabel=name.capitalize(), ylim=(0, 1.08 * table[name].max()))
+        _age_axis(axes)
+    marks = [(grid[1], full_selectivity_age), *((grid[2], age) for age in anomalies)]
+    for axes, age in marks:
+        if age is not None and np.isfinite(age):
+            axes.axvline(age, color=GUIDE, linestyle="--", linewidth=0.8)
+    grid[3].bar(table["age"], table["proportion"], color=DATA, label="whole model")
+    grid[3].plot(table["age"], table["survival_only"], **line_style(1), label="survival alone")
+    grid[3].set_ylabel("Proportion")
+    grid[3].legend(frameon=False, fontsize="small")
+    _age_axis(grid[3], table["age"].iloc[-1])
+    return figure
+
+
+def plot_fits(fits: Sequence[Any], names: Sequence[str], sample: object | None) -> "Figure":
+    """Draw fits that share their data: proportions at age beside cumulative curves."""
+    grouped = fits[0].grouped
+    rows = range(len(grouped.data)) if sample is None else [fits[0].setup.row(sample)]
+    figure, grid = panels(2 * len(rows), 2 if len(rows) <= 3 else 4, (5.2, 3.4))
+    ages = np.arange(grouped.first_age, grouped.plus_age + 1)
+    curves = [fit.expected_at_age() for fit in fits]
+    for row, left, right in zip(rows, grid[::2], grid[1::2], strict=True):
+        left.bar(ages, grouped.at_age[row], color=DATA)
+        right.plot(ages, grouped.at_age[row].cumsum(), "o", color=DATA, label="observed")
+        for j, (fit, name, curve) in enumerate(zip(fits, names, curves, strict=True)):
+            solution = fit.solution
+            outcome = (
+                f"Z = {solution.values[row, 0]:.3f}" if solution.ok[row] else solution.status[row]
+            )
+            # Fits that were compared may pool their oldest fish from different ages.
+            own = grouped.first_age + np.arange(curve.shape[1])
+            left.plot(own[:-1], curve[row, :-1], **line_style(j))
+            left.plot(own[-1], curve[row, -1], "_", markersize=11, color=line_style(j)["color"])
+            right.plot(own, curve[row].cumsum(), **line_style(j), label=f"{name}: {outcome}")
+        left.set(title=plain(grouped.data.samples[row]), ylabel="Proportion")
+        right.set(title=plain(grouped.data.samples[row]), ylabel="Cumulative proportion")
+        right.legend(frameon=False, fontsize="small", loc="lower right")
+        _age_axis(left, grouped.plus_age)
+        _age_axis(right, grouped.plus_age)
+    return figure
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +140,7 @@ class CatchCurveFit(ModelFit):
     corrected: bool = True
 
     @property
-    def grouped(self) -> Grouped:
+    def grouped(self) -> AgeGroups:
         """The samples, cut to the model's ages and grouped."""
         return self.setup.grouped
 
@@ -77,11 +157,11 @@ class CatchCurveFit(ModelFit):
             uncertainty.linearise, setup.objective, rows, width=16, tiles=16, kept=True
         )
         recruitment = local.recruitment[:, : self.grouped.at_age.shape[1]]
-        rising = checks.rising_limbs(self.grouped, self.model.likelihood, recruitment)
+        rising = rising_limbs(self.grouped, self.model.likelihood, recruitment)
         words = np.where(solution.ok & np.isin(setup.cases, (1, 3)), rising, "")
-        scatter = checks.scatter(setup, solution, local)
+        scatter = scatter_remarks(setup, solution, local)
         # A rising limb is itself the likely cause of scatter beyond a random sample's.
-        told = (scatter != "") & ((words == "") | (scatter != checks.BEYOND_SAMPLING))
+        told = (scatter != "") & ((words == "") | (scatter != BEYOND_SAMPLING))
         add_remark(words, told, scatter)
         return uncertainty.corrected(solution, self._freedom, local.widening), words
 
@@ -124,12 +204,13 @@ class CatchCurveFit(ModelFit):
             (
                 solution.ok & (self._freedom.df < 3),
                 "Under three degrees of freedom are left for the dispersion, so the limits are "
-                "wide: lower min_proportion, or fit a simpler case.",
+                f"wide: lower {spelled('min_proportion')}, or fit a simpler case.",
             ),
             (np.isinf(aicc), "AICc is infinite: it needs three more groups than parameters."),
             (
                 cut_short,
-                "Z is so low that over 1% of fish reach last_age, so it depends on last_age.",
+                f"Z is so low that over 1% of fish reach {spelled('last_age')}, so it depends on "
+                f"{spelled('last_age')}.",
             ),
             (solution.ok & (not self.corrected), _AS_SAVED),
         ):
@@ -310,7 +391,6 @@ class CatchCurveFit(ModelFit):
         Returns:
             A Matplotlib figure.
         """
-        from jaxcc.catchcurve.plots import plot_fits
 
         return plot_fits([self], [self.model.likelihood], sample)
 
@@ -323,7 +403,6 @@ class CatchCurveFit(ModelFit):
         Returns:
             A Matplotlib figure.
         """
-        from jaxcc.catchcurve.plots import plot_components
 
         row = self._fitted_row(sample)
         known = {k: v for k, v in self.parameters(sample).items() if k.startswith("anomaly_age")}
@@ -346,7 +425,6 @@ class CatchCurveFit(ModelFit):
 
     @classmethod
     def _plot_ranking(cls, fits: Sequence[Any], names: list[str], sample: Any) -> "Figure":
-        from jaxcc.catchcurve.plots import plot_fits
 
         return plot_fits(fits, names, sample)
 
@@ -360,3 +438,45 @@ class CatchCurveFit(ModelFit):
         setup = set_up(design, group_samples(design, state["data"]))
         corrected = bool(state.get("corrected", False))
         return cls(design, state["options"], state["solution"], setup, corrected=corrected)
+
+
+def mortality_ratio(fished: Posterior, unfished: Posterior | float) -> Posterior:
+    """Return the posterior of one total mortality Z over another.
+
+    Its variables are the `ratio` and `F_over_M`, which is the ratio less 1. That is F/M if the
+    second Z is natural mortality alone, and M has not changed.
+
+    Args:
+        fished: the posterior of one or more samples.
+        unfished: the posterior of one other sample, with as many chains and draws; or a value of M.
+    """
+    parents = [item for item in (fished, unfished) if isinstance(item, Posterior)]
+    if not isinstance(fished, Posterior) or not all("Z" in item.draws for item in parents):
+        raise DataError("A ratio needs posteriors of Z: sample a model in which it is free.")
+    doubts = list(fished.diagnostics()["message"])
+    top, statistics, notes = fished.draws["Z"], dict(fished.statistics), fished.notes
+    if isinstance(unfished, Posterior):
+        alike = unfished.seed == fished.seed and unfished.samples[0] in fished.samples
+        if unfished["Z"].size != top[0].size or alike:
+            raise DataError(
+                "The two posteriors must be of different samples or seeds, with equally many draws."
+            )
+        doubts = [own or unfished.diagnostics()["message"][0] for own in doubts]
+        bottom, name = unfished["Z"].reshape(top.shape[1:]), unfished.samples[0]
+        statistics["diverging"] = statistics["diverging"] | unfished.statistics[
+            "diverging"
+        ].reshape(bottom.shape)
+    elif isinstance(unfished, numbers.Real) and 0 < unfished < np.inf:
+        bottom, name = np.float64(unfished), f"{unfished:g}"
+    else:
+        raise DataError(f"unfished must be a posterior or a positive M, not {unfished!r}.")
+    draws = {"ratio": top / bottom, "F_over_M": top / bottom - 1}
+    samples = tuple(f"{sample}/{name}" for sample in fished.samples)
+    return fished.with_draws(
+        draws,
+        samples=samples,
+        statistics=statistics,
+        doubts=tuple(doubts),
+        model="a ratio of Z",
+        notes=notes,
+    ).checked()

@@ -10,25 +10,22 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxcc.catchcurve import checks, problem
-from jaxcc.catchcurve.components import component_table
-from jaxcc.catchcurve.fit import CatchCurveFit
-from jaxcc.catchcurve.objective import CurveObjective, Sample
+from jaxcc.catchcurve import problem
+from jaxcc.catchcurve.fit import CatchCurveFit, component_table
+from jaxcc.catchcurve.objective import CurveData, CurveObjective, simulate_one
 from jaxcc.catchcurve.options import CurveOptions
-from jaxcc.catchcurve.samples import Grouped, group_samples
-from jaxcc.catchcurve.simulation import simulate_one
-from jaxcc.catchcurve.uncertainty import Corrected, correct_on_device
-from jaxcc.data import grouping
-from jaxcc.data.compositions import Compositions
+from jaxcc.catchcurve.samples import AgeGroups, group_samples
+from jaxcc.catchcurve.uncertainty import Corrected, correct_on_device, rising_limbs
+from jaxcc.data.compositions import Compositions, by_cuts, leaders
 from jaxcc.errors import DataError, listing, unknown, whole_number
-from jaxcc.inference.assumptions import warn_of_contradictions
-from jaxcc.inference.comparison import Comparison, compare
-from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.model import Model
-from jaxcc.inference.model_fit import warn_of_failures
-from jaxcc.inference.optimum import Task, as_working, find_optimum
-from jaxcc.inference.prepared import Binding
-from jaxcc.inference.problem import MAX_ITERATIONS
+from jaxcc.inference.results.assumptions import warn_of_contradictions
+from jaxcc.inference.results.comparison import Comparison, compare
+from jaxcc.inference.results.model_fit import warn_of_failures
+from jaxcc.inference.solve.optimum import Task, as_working, find_optimum
+from jaxcc.inference.solve.problem import MAX_ITERATIONS, Problem
+from jaxcc.inference.solve.solution import Estimates
+from jaxcc.messages import spelled
 from jaxcc.runtime.arrays import refuse_traced
 from jaxcc.runtime.keys import resolve_seed
 from jaxcc.runtime.tiling import take
@@ -95,12 +92,12 @@ class CatchCurve(CurveOptions, Model):
 
     _fit_type = CatchCurveFit
 
-    def _grouped(self, data: Any) -> Grouped:
+    def _grouped(self, data: Any) -> AgeGroups:
         grouped = group_samples(
             self, data if isinstance(data, Compositions) else Compositions(data)
         )
         if self.first_age is None and not self.selective:
-            rising = checks.rising_limbs(grouped, self.likelihood)
+            rising = rising_limbs(grouped, self.likelihood)
             warn_of_contradictions(grouped.data.samples, rising)
         return grouped
 
@@ -109,7 +106,7 @@ class CatchCurve(CurveOptions, Model):
             raise DataError("Compositions have their own labels: choose among them with select.")
         return problem.set_up(self, self._grouped(data))
 
-    def bind(self, data: Counts, ages: Sequence[Any] | None = None) -> Binding:
+    def bind(self, data: Counts, ages: Sequence[Any] | None = None) -> Problem:
         return problem.bind(self, data, ages)
 
     def _default_starts(self) -> int:
@@ -138,7 +135,7 @@ class CatchCurve(CurveOptions, Model):
             data: the fish at each age from `first_age` to `plus_age`, the last with all older fish.
         """
         bound = self.bind(data)
-        objective, member, values = as_working((bound.objective, bound.member, bound.vector(p)))
+        objective, member, values = as_working((bound.objective, bound.data, bound.vector(p)))
         leader = jnp.minimum(jnp.arange(len(member.leader)), np.shape(data)[0] - 1)
         drawn = objective.draw_proportions(key, values, member._replace(leader=leader))
         return jnp.asarray(drawn[: np.shape(data)[0]] * jnp.sum(jnp.asarray(data)))
@@ -158,7 +155,7 @@ class CatchCurve(CurveOptions, Model):
         It groups the ages on the device by the rule of `fit`, and gives the same answers. A
         derivative holds the groups still. For float64, turn on JAX's `jax_enable_x64`.
 
-        For many samples at once, use `jax.jit(jax.vmap(model.estimate))(counts)`.
+        For many samples at once, use `jax.vmap(model.estimate)(counts)`.
 
         Args:
             data: the fish at each age from `first_age` to `plus_age`, the last with all older fish.
@@ -176,7 +173,7 @@ class CatchCurve(CurveOptions, Model):
         bound = self.bind(data, ages)
         task = bound.task(self._start_count(starts, start), start)
         found = find_optimum(bound.objective, task, bound.valid, max_iterations)
-        return correct_on_device(bound.objective, task, found, level).named(bound.names)
+        return correct_on_device(bound.objective, task, found, level).named(bound.reported)
 
     def estimate_cases(
         self,
@@ -212,7 +209,7 @@ class CatchCurve(CurveOptions, Model):
 
         found = jax.vmap(fit)(*jax.tree.map(lambda *leaves: jnp.stack(leaves), *tasks))
         return {
-            int(model.case or 0): take(found, j).named(one.names)
+            int(model.case or 0): take(found, j).named(one.reported)
             for j, (model, one) in enumerate(zip(models, bound, strict=True))
         }
 
@@ -259,7 +256,8 @@ class CatchCurve(CurveOptions, Model):
         """Check a user's values. Returns the objective, their vector, and the anomalies."""
         if self.first_age is None or self.plus_age is None or isinstance(self.anomalies, Mapping):
             raise DataError(
-                "Without data, the model needs first_age, plus_age and one set of anomalies."
+                f"Without data, the model needs {spelled('first_age')}, {spelled('plus_age')} and "
+                "one set of anomalies."
             )
         ages = problem.fixed_anomalies(self, self.first_age, self.plus_age)
         table = self.table()
@@ -315,7 +313,7 @@ class CatchCurve(CurveOptions, Model):
         Returns:
             A Matplotlib figure.
         """
-        from jaxcc.catchcurve.plots import plot_components
+        from jaxcc.catchcurve.fit import plot_components
 
         objective, values, ages = self._at(parameters, dispersion=False)
         if objective.layout.moving and not np.isnan(ages).all():
@@ -347,13 +345,16 @@ class CatchCurve(CurveOptions, Model):
         assert self.first_age is not None
         assert self.plus_age is not None
         if self.likelihood == "multinomial":
-            values[-1] = whole_number("The multinomial's sample_size", sample_size, 1, 10**12)
+            values[-1] = whole_number(
+                f"The multinomial's {spelled('sample_size')}", sample_size, 1, 10**12
+            )
         elif sample_size is not None:
-            raise DataError("sample_size is for the multinomial: here n or sigma sets the scatter.")
+            raise DataError(
+                f"{spelled('sample_size')} is for the multinomial: here n or sigma sets the "
+                "scatter."
+            )
         ends = np.arange(self.first_age, self.plus_age + 1)
-        begins = (
-            np.ones(len(ends), bool) if self.cuts is None else grouping.by_cuts(ends, self.cuts)
-        )
-        leader = grouping.leaders(problem.to_slots(begins[None], objective.layout))
-        sample = Sample(None, leader, np.nan_to_num(ages - self.first_age)[None])
+        begins = np.ones(len(ends), bool) if self.cuts is None else by_cuts(ends, self.cuts)
+        leader = leaders(problem.to_slots(begins[None], objective.layout))
+        sample = CurveData(None, leader, np.nan_to_num(ages - self.first_age)[None])
         return simulate_one(objective, values[None], sample, "", replicates, resolve_seed(seed))

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from jaxcc import likelihoods
-from jaxcc.catchcurve.layout import Layout
-from jaxcc.data.grouping import check_min_proportion
+from jaxcc.catchcurve.curve import CurveLayout
+from jaxcc.data.compositions import check_min_proportion
 from jaxcc.data.labels import MAX_AGE, label
 from jaxcc.errors import DataError, whole_number
-from jaxcc.inference.parameters import Parameter, adjust
-from jaxcc.runtime.tiling import bucket
+from jaxcc.inference.solve.parameters import Parameter, adjust
+from jaxcc.messages import spelled
+from jaxcc.runtime.sizes import bucket
 
 MAX_ANOMALIES = 50
 ANOMALY_WINDOW = 3.0  # years either way that an estimated anomaly age may move by default
@@ -62,7 +63,10 @@ class CurveOptions:
             if getattr(self, name) is not None:
                 store(name, whole_number(name, getattr(self, name), 0, MAX_AGE))
                 if getattr(self, name) > self.last_age:
-                    raise DataError(f"{name} is beyond last_age ({self.last_age}): raise last_age.")
+                    raise DataError(
+                        f"{spelled(name)} is beyond {spelled('last_age')} ({self.last_age}): "
+                        f"raise {spelled('last_age')}."
+                    )
         if isinstance(self.anomalies, Mapping):
             store("anomalies", {label(key): _ages(ages) for key, ages in self.anomalies.items()})
         else:
@@ -79,11 +83,11 @@ class CurveOptions:
             store(name, dict(getattr(self, name)) if getattr(self, name) else None)
         for name in ("spread_per_anomaly", "estimate_anomaly_ages"):
             if getattr(self, name) and not self._anomaly_count:
-                raise DataError(f"{name} needs anomalies: give their ages.")
+                raise DataError(f"{spelled(name)} needs anomalies: give their ages.")
         if self.case is not None:
             store("case", whole_number("case", self.case, 1, 4))
             if self.case not in self.cases:
-                needs = {2: "full_selectivity_age", 3: "anomalies"}
+                needs = {2: spelled("full_selectivity_age"), 3: spelled("anomalies")}
                 raise DataError(
                     f"Case {self.case} needs {needs.get(self.case, ' and '.join(needs.values()))}. "
                     f"The options given allow case {' or '.join(map(str, self.cases))}."
@@ -103,16 +107,18 @@ class CurveOptions:
     def _check_ages(self, first_age: int) -> None:
         """Check the other ages against the first, which may have come from the data."""
         if self.plus_age is not None and self.plus_age <= first_age:
-            raise DataError(f"plus_age must be above the first age, {first_age}: raise it.")
+            raise DataError(
+                f"{spelled('plus_age')} must be above the first age, {first_age}: raise it."
+            )
         if self.full_selectivity_age is None or self.full_selectivity_age == first_age:
             return
         least = first_age + (1 if "alpha" in (self.fixed or {}) else 4)
         if self.full_selectivity_age < least:
             raise DataError(
-                f"full_selectivity_age is {self.full_selectivity_age}, but must be at least "
-                f"{least} "
-                f"to estimate selectivity from age {first_age}. Raise it, lower first_age, fix "
-                "alpha, or leave it out and start at the first fully selected age."
+                f"{spelled('full_selectivity_age')} is {self.full_selectivity_age}, but must be at "
+                f"least {least} to estimate selectivity from age {first_age}. Raise it, lower "
+                f"{spelled('first_age')}, fix alpha, or leave it out and start at the first fully "
+                "selected age."
             )
 
     @property
@@ -143,7 +149,7 @@ class CurveOptions:
         )
         return tuple(1 + a + b for b in recruitment for a in selectivity)
 
-    def layout(self, slots: int = 0, explicit: int = 0) -> Layout:
+    def layout(self, slots: int = 0, explicit: int = 0) -> CurveLayout:
         """Return the shape of the compiled program, given the padded sizes of its arrays."""
         return (
             dataclasses.replace(self._shape, slots=slots, explicit=explicit)
@@ -152,10 +158,10 @@ class CurveOptions:
         )
 
     @functools.cached_property
-    def _shape(self) -> Layout:
+    def _shape(self) -> CurveLayout:
         count = self._anomaly_count
         whole = all(float(age).is_integer() for ages in self._anomaly_sets for age in ages)
-        return Layout(
+        return CurveLayout(
             likelihood=self.likelihood,
             selective=self.selective,
             anomalies=count,
@@ -166,7 +172,7 @@ class CurveOptions:
             explicit=0,
         )
 
-    def _sized_layout(self, first_age: int, plus_age: int) -> Layout:
+    def _sized_layout(self, first_age: int, plus_age: int) -> CurveLayout:
         """Size the arrays from the options and the range of ages, never from a sample's counts."""
         slots = bucket(max(plus_age, (self.full_selectivity_age or 0) - 1) - first_age + 1)
         if not self._anomaly_count:
@@ -213,7 +219,7 @@ class CurveOptions:
         return (*(_admissible(row, layout, row.name in changed) for row in chosen), *known)
 
 
-def _admissible(row: Parameter, layout: Layout, changed: bool) -> Parameter:
+def _admissible(row: Parameter, layout: CurveLayout, changed: bool) -> Parameter:
     """Check that a parameter's bounds lie where the model is defined."""
     most = 1 if row.name == "beta_k" else math.inf
     if changed and not (row.lower >= 0 and row.upper <= most and np.isfinite(row.upper)):

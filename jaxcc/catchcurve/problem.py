@@ -9,20 +9,19 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcc import likelihoods
-from jaxcc.catchcurve.layout import Layout
-from jaxcc.catchcurve.objective import CurveObjective, Sample
+from jaxcc.catchcurve.curve import CurveLayout
+from jaxcc.catchcurve.objective import CurveData, CurveObjective, crude_mortality, whole_fish
 from jaxcc.catchcurve.options import ANOMALY_WINDOW, CurveOptions
-from jaxcc.catchcurve.samples import Grouped, age_range
-from jaxcc.catchcurve.simulation import whole_fish
-from jaxcc.catchcurve.starts import crude_mortality
-from jaxcc.data.compositions import Compositions
-from jaxcc.data.grouping import leaders, sum_in_place
+from jaxcc.catchcurve.samples import AgeGroups, age_range
+from jaxcc.data.compositions import Compositions, leaders, sum_in_place
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError
-from jaxcc.inference.optimum import as_working
-from jaxcc.inference.parameters import bounds_of
-from jaxcc.inference.prepared import Binding, Setup
-from jaxcc.inference.problem import Problem
+from jaxcc.inference.solve.optimum import as_working
+from jaxcc.inference.solve.parameters import bounds_of
+from jaxcc.inference.solve.problem import Problem
+from jaxcc.inference.solve.setup import Setup
+from jaxcc.inference.solve.solution import Solution
+from jaxcc.messages import spelled
 from jaxcc.runtime.arrays import is_traced, namespace
 from jaxcc.runtime.tiling import take
 
@@ -42,7 +41,7 @@ class CurveSetup(Setup):
         too_few_groups: the samples whose only fault is too few groups for this case.
     """
 
-    grouped: Grouped
+    grouped: AgeGroups
     objective: CurveObjective
     cases: np.ndarray
     anomaly_ages: Float[np.ndarray, "samples anomalies"]
@@ -75,8 +74,9 @@ class CurveSetup(Setup):
         ):
             return ""
         return (
-            "it has other samples, ages or groups, so the likelihoods cannot be compared. Fit the "
-            "same data with the same first_age, plus_age and grouping."
+            "it has other samples, ages or groups, so the likelihoods cannot be compared. Fit "
+            f"the same data with the same {spelled('first_age')}, {spelled('plus_age')} and "
+            "grouping."
         )
 
     def simulator(self, values: Float[np.ndarray, "samples p"]) -> tuple[Problem, np.ndarray, Any]:
@@ -88,7 +88,7 @@ class CurveSetup(Setup):
             problem = dataclasses.replace(problem, lower=lower, upper=upper)
         return problem, values, self.objective.draw
 
-    def chain_starts(self, chains: int) -> tuple[np.ndarray, np.ndarray]:
+    def chain_starts(self, chains: int, fit: Solution | None) -> tuple[np.ndarray, np.ndarray]:
         """Begin far apart, so that R-hat can show a second mode."""
         return self.problem.starts(chains), np.nan_to_num(self.problem.upper - self.problem.lower)
 
@@ -107,7 +107,7 @@ def build_objective(design: CurveOptions, first_age: int, plus_age: int) -> Curv
     return design._objectives[ages]  # type: ignore[no-any-return]
 
 
-def to_slots(array: Any, layout: Layout) -> Any:
+def to_slots(array: Any, layout: CurveLayout) -> Any:
     """Pad an array over ages with zeros, to the program's size."""
     xp = namespace(array)
     return xp.concatenate(
@@ -163,7 +163,7 @@ def member_bounds(
 
 
 def _check_anomalies(
-    design: CurveOptions, grouped: Grouped, ages: np.ndarray, problems: np.ndarray
+    design: CurveOptions, grouped: AgeGroups, ages: np.ndarray, problems: np.ndarray
 ) -> None:
     data = grouped.data
     last = np.minimum(grouped.oldest, grouped.plus_age - 1)
@@ -172,7 +172,8 @@ def _check_anomalies(
         problems[i] = (
             f"{data.place(i)}: the anomaly at age {label(ages[i][outside[i]][0])} is outside the "
             f"ages {grouped.first_age} to {label(last[i])}, from the first age to the oldest fish "
-            "below the plus group. Remove it, or widen first_age and plus_age."
+            f"below the plus group. Remove it, or widen {spelled('first_age')} and "
+            f"{spelled('plus_age')}."
         )
     if isinstance(design.anomalies, Mapping) and design.case not in (1, 2):
         for i, sample in enumerate(data.samples):
@@ -182,7 +183,7 @@ def _check_anomalies(
                 )
 
 
-def set_up(design: CurveOptions, grouped: Grouped) -> CurveSetup:
+def set_up(design: CurveOptions, grouped: AgeGroups) -> CurveSetup:
     """Build the problem for the design's case."""
     likelihood = likelihoods.by_name(design.likelihood)
     objective = build_objective(design, grouped.first_age, grouped.plus_age)
@@ -203,7 +204,8 @@ def set_up(design: CurveOptions, grouped: Grouped) -> CurveSetup:
         problems[i] = (
             f"{grouped.data.place(i)}: too few groups. Case {cases[i]} has {free[i]} parameters "
             f"to estimate and needs at least {max(free[i], 1) + 1} groups, but the fish fall in "
-            f"{groups[i]}. Lower min_proportion, widen the ages, or fit a simpler case."
+            f"{groups[i]}. Lower {spelled('min_proportion')}, widen the ages, or fit a simpler "
+            "case."
         )
 
     valid = problems == ""
@@ -227,12 +229,12 @@ def set_up(design: CurveOptions, grouped: Grouped) -> CurveSetup:
 
 
 def _members(
-    layout: Layout, at_age: Any, observed: Any, begins: Any, anomalies: np.ndarray, valid: Any
-) -> Sample:
+    layout: CurveLayout, at_age: Any, observed: Any, begins: Any, anomalies: np.ndarray, valid: Any
+) -> CurveData:
     """Lay out grouped samples as the objective reads them."""
     begins = to_slots(begins, layout)
     statistic = likelihoods.by_name(layout.likelihood).statistic
-    return Sample(
+    return CurveData(
         statistic=statistic(to_slots(observed, layout), begins & valid[:, None]),
         leader=leaders(begins),
         anomaly_ages=np.nan_to_num(anomalies),
@@ -250,12 +252,12 @@ def fixed_anomalies(
     if ((ages < first_age) | (ages >= plus_age)).any():
         raise DataError(
             f"An anomaly is outside the ages {first_age} to {plus_age - 1}. Remove it, or widen "
-            "first_age and plus_age."
+            f"{spelled('first_age')} and {spelled('plus_age')}."
         )
     return ages
 
 
-def bind(design: CurveOptions, counts: Any, ages: Sequence[Any] | None) -> Binding:
+def bind(design: CurveOptions, counts: Any, ages: Sequence[Any] | None) -> Problem:
     """Group one sample's counts, which may be traced. What `set_up` refuses is marked invalid."""
     counts = (
         as_working(jnp.asarray(counts) * 1.0) if is_traced(counts) else np.asarray(counts, float)
@@ -267,7 +269,9 @@ def bind(design: CurveOptions, counts: Any, ages: Sequence[Any] | None) -> Bindi
         )
     if ages is None:
         if design.first_age is None:
-            raise DataError("Counts alone do not say their ages: give the model a first_age.")
+            raise DataError(
+                f"Counts alone do not say their ages: give the model a {spelled('first_age')}."
+            )
         last = design.first_age + len(counts) - 1 if design.plus_age is None else design.plus_age
         ages = [*range(design.first_age, last), f"{last}+"]
     if len(counts) != len(ages):
@@ -299,4 +303,4 @@ def bind(design: CurveOptions, counts: Any, ages: Sequence[Any] | None) -> Bindi
         objective.layout, at_age, observed, begins, anomalies - span.first, valid[None]
     )
     hidden = tuple(row.name for row, on in zip(design.table(), active, strict=True) if not on)
-    return Binding(objective, design.table(), take(member, 0), lower, upper, valid, hidden)
+    return Problem(objective, design.table(), take(member, 0), lower, upper, valid, hidden)

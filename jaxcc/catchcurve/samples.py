@@ -9,15 +9,20 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcc import likelihoods
 from jaxcc.catchcurve.options import CurveOptions
-from jaxcc.data import grouping
-from jaxcc.data.compositions import Compositions
-from jaxcc.data.sizes import warn_of_percentages
+from jaxcc.data.compositions import (
+    Compositions,
+    by_cuts,
+    by_min_proportion,
+    sum_in_place,
+    warn_of_percentages,
+)
 from jaxcc.errors import DataError, listing, warn
+from jaxcc.messages import spelled
 from jaxcc.runtime.arrays import namespace
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Grouped:
+class AgeGroups:
     """Samples cut to a design's ages, with their groups.
 
     Attributes:
@@ -47,7 +52,7 @@ class Grouped:
     @functools.cached_property
     def observed(self) -> Float[np.ndarray, "samples ages"]:
         """Each group's proportion, at its youngest age."""
-        return grouping.sum_in_place(self.at_age, self.begins)
+        return sum_in_place(self.at_age, self.begins)
 
 
 def _first_and_plus(design: CurveOptions, data: Compositions, notes: list[str]) -> tuple[int, int]:
@@ -56,27 +61,28 @@ def _first_and_plus(design: CurveOptions, data: Compositions, notes: list[str]) 
     if data.truncated and design.last_age > data.bin_ends[-1]:
         raise DataError(
             f"{origin}Fish older than {data.bin_ends[-1]:g} were cut from this subcomposition, so "
-            "the "
-            f"model must end there too: set last_age to {data.bin_ends[-1]:g}."
+            f"the model must end there too: set {spelled('last_age')} to {data.bin_ends[-1]:g}."
         )
     youngest, first = int(data.bins[0]), design.first_age
     if first is None:
         # A long table lists the ages of all its samples, including those not being fitted.
         caught = (data.values[[not problem for problem in data.problems]] > 0).any(0)
         first = int(data.bins[caught.argmax()]) if data.open_ended else youngest
-        notes.append(f"No first_age was given, so the fit starts at the youngest age, {first}.")
+        notes.append(
+            f"No {spelled('first_age')} was given, so the fit starts at the youngest age, {first}."
+        )
     if not (0 if data.open_ended else youngest) <= first <= min(data.bins[-1], design.last_age):
         raise DataError(
-            f"{origin}The first age, {first}, is outside the table's ages ({data.bin_labels[0]} to "
-            f"{data.bin_labels[-1]}) or beyond last_age. Choose one within them, or add the "
-            "missing ages with counts of 0."
+            f"{origin}The first age, {first}, is outside the table's ages ({data.bin_labels[0]} "
+            f"to {data.bin_labels[-1]}) or beyond {spelled('last_age')}. Choose one within them, "
+            "or add the missing ages with counts of 0."
         )
     design._check_ages(first)
     for name, edge in (("first_age", first), ("last_age", design.last_age + 1)):
         if (split := (data.bins < edge) & (edge <= data.bin_ends)).any():
             raise DataError(
-                f"{origin}{name} splits the bin {data.bin_labels[split.argmax()]}: move it to the "
-                "edge of a bin."
+                f"{origin}{spelled(name)} splits the bin {data.bin_labels[split.argmax()]}: move "
+                "it to the edge of a bin."
             )
     plus = min(int(data.bins[-1]), design.last_age) if design.plus_age is None else design.plus_age
     if data.plus_group and plus > data.bins[-1]:
@@ -125,10 +131,10 @@ class AgeRange(NamedTuple):
         chosen = self.may_begin.copy()
         if design.cuts is not None:
             ends = self.first + np.flatnonzero(np.r_[chosen[1:], True])
-            chosen[self.may_begin] = grouping.by_cuts(ends, design.cuts)
+            chosen[self.may_begin] = by_cuts(ends, design.cuts)
         # The multinomial allows empty groups.
         elif design.min_proportion > 0 or likelihoods.by_name(design.likelihood).CONTINUOUS:
-            return grouping.by_min_proportion(counts, design.min_proportion, may_begin=chosen)
+            return by_min_proportion(counts, design.min_proportion, may_begin=chosen)
         return np.tile(chosen, (len(counts), 1))
 
 
@@ -153,13 +159,13 @@ def age_range(design: CurveOptions, data: Compositions, notes: list[str]) -> Age
     )
 
 
-def group_samples(design: CurveOptions, data: Compositions) -> Grouped:
+def group_samples(design: CurveOptions, data: Compositions) -> AgeGroups:
     """Cut samples to the design's ages and group them, noting what was done and what is wrong."""
     notes: list[str] = []
     if data.kind != "age":
         raise DataError(
             f"{data.source or 'The table'} holds {data.kind}s, and a catch curve needs ages. Name "
-            "the column of ages as bin_column."
+            f"the column of ages as {spelled('bin_column')}."
         )
     data = data.with_whole_bins()
     ages = age_range(design, data, notes)
@@ -168,7 +174,7 @@ def group_samples(design: CurveOptions, data: Compositions) -> Grouped:
     counts = ages.pool(values)
     within, totals = counts.sum(1), values.sum(1)
     kept = within / np.where(totals > 0, totals, 1)
-    grouped = Grouped(
+    grouped = AgeGroups(
         data=data,
         first_age=first,
         plus_age=ages.plus,
@@ -189,19 +195,20 @@ def group_samples(design: CurveOptions, data: Compositions) -> Grouped:
 
     refuse(totals == 0, "there are no fish. Leave the sample out.")
     refuse(
-        within == 0, f"there are no fish aged {first} or more. Lower first_age, or leave it out."
+        within == 0,
+        f"there are no fish aged {first} or more. Lower {spelled('first_age')}, or leave it out.",
     )
     if likelihoods.by_name(design.likelihood).CONTINUOUS:
         refuse(
             (grouped.begins & (grouped.observed == 0)).any(1),
             f"a group has no fish, which the {design.likelihood} likelihood cannot take. Remove a "
-            "cut, or group by min_proportion.",
+            f"cut, or group by {spelled('min_proportion')}.",
         )
     else:
         refuse(
             np.isnan(grouped.sample_size),
             "the multinomial needs the number of fish, but the values are not whole counts. Give "
-            "sample_size, or use the dirichlet or logistic-normal likelihood.",
+            f"{spelled('sample_size')}, or use the dirichlet or logistic-normal likelihood.",
         )
         if data.size_from_total.any():
             notes.append("The multinomial's sample size is the total of each sample's counts.")
@@ -209,7 +216,7 @@ def group_samples(design: CurveOptions, data: Compositions) -> Grouped:
     return dataclasses.replace(grouped, notes=(*notes, *_describe(design, grouped)))
 
 
-def _describe(design: CurveOptions, grouped: Grouped) -> list[str]:
+def _describe(design: CurveOptions, grouped: AgeGroups) -> list[str]:
     """Say what was left out and pooled."""
     notes = []
     if grouped.excluded.any():

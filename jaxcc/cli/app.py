@@ -1,41 +1,37 @@
 """The `jaxcc` command. Each subcommand imports its model only when it runs, so help is quick."""
 
+import platform
 import sys
+from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from jaxcc._version import __version__
+from jaxcc.cli import options as shared
 from jaxcc.cli.assess import assess
+from jaxcc.cli.console import Remembering, abandon, cannot_print, say, tell, write
 from jaxcc.cli.fit import fit
-from jaxcc.cli.groups import with_groups
-from jaxcc.cli.info import info
 from jaxcc.cli.key import key
 from jaxcc.cli.lengths import lengths
 from jaxcc.cli.likelihoods import likelihoods
-from jaxcc.cli.messages import abandon, cannot_print, say, tell
 from jaxcc.cli.mortality import mortality
-from jaxcc.cli.multiyear import multiyear
-from jaxcc.cli.options import option
+from jaxcc.cli.options import option, with_groups
 from jaxcc.cli.read import read
-from jaxcc.cli.record import Remembering
 from jaxcc.cli.running import running
-from jaxcc.cli.studies.composition_bias import composition_bias
-from jaxcc.cli.studies.curve_bias import curve_bias
-from jaxcc.cli.studies.length_bootstrap import length_bootstrap
-from jaxcc.cli.studies.model_selection import model_selection
-from jaxcc.cli.studies.mortality_coverage import mortality_coverage
-from jaxcc.cli.studies.population_recovery import population_recovery
-from jaxcc.cli.studies.survival_bias import survival_bias
-from jaxcc.cli.survival import survival
+from jaxcc.cli.study import (
+    composition_bias,
+    curve_bias,
+    length_bootstrap,
+    model_selection,
+    mortality_coverage,
+    population_recovery,
+    survival_bias,
+)
+from jaxcc.cli.survival import multiyear, survival
+from jaxcc.io.contents import printable
 from jaxcc.runtime.devices import share_gpu_memory
-
-
-def _first_line(command: object) -> str:
-    """Return a command's summary, which the list of commands would otherwise cut short."""
-    return (command.__doc__ or "").partition("\n")[0]
-
 
 app = typer.Typer(
     cls=Remembering,
@@ -44,6 +40,50 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+study = typer.Typer(
+    no_args_is_help=True, rich_markup_mode=None, help="Run a built-in simulation study."
+)
+
+
+def info(
+    device: shared.Device = "auto",
+    precision: shared.Precision = "float64",
+    json: shared.Json = False,
+) -> None:
+    """Show the versions, devices, precision and compilation cache."""
+    with running([], None, None, cache=False, device=device, precision=precision):
+        import pandas as pd
+
+        from jaxcc.io.write import to_json
+        from jaxcc.runtime.cache import default_cache_folder, default_cache_megabytes, entries
+        from jaxcc.runtime.devices import available_cores
+        from jaxcc.runtime.settings import current
+
+        cache = default_cache_folder()
+        files = entries(cache)
+        facts = {
+            "jaxcc": __version__,
+            "jax": version("jax"),
+            "python": platform.python_version(),
+            "devices": ", ".join(
+                f"{d.platform}:{d.id} ({d.device_kind})" for d in current().devices
+            ),
+            "cores": available_cores(),
+            "precision": current().precision,
+            "cache": str(cache),
+            "cache_programs": sum(file.path.endswith("-cache") for file in files),
+            "cache_megabytes": round(sum(file.size for file in files) / 1e6, 1),
+            "cache_limit_megabytes": default_cache_megabytes(),
+        }
+        lines = (f"{name:<23}{printable(value)}" for name, value in facts.items())
+        write(to_json(pd.DataFrame([facts])) if json else "\n".join(lines), sys.stdout)
+
+
+def _first_line(command: object) -> str:
+    """Return a command's summary, which the list of commands would otherwise cut short."""
+    return (command.__doc__ or "").partition("\n")[0]
+
+
 for _command in (
     read,
     mortality,
@@ -57,10 +97,6 @@ for _command in (
     info,
 ):
     app.command(short_help=_first_line(_command))(with_groups(_command))
-
-study = typer.Typer(
-    no_args_is_help=True, rich_markup_mode=None, help="Run a built-in simulation study."
-)
 app.add_typer(study, name="study")
 for _study in (
     mortality_coverage,
@@ -97,8 +133,7 @@ def example(
     ] = None,
 ) -> None:
     """Print a simulated table of ages as CSV, to try commands on."""
-    from jaxcc.io.example import EXAMPLE_FILE
-    from jaxcc.io.example_stock import example_stock
+    from jaxcc.io.example import EXAMPLE_FILE, example_stock
 
     if stock is not None:
         with running((), cache=False):

@@ -1,39 +1,198 @@
-"""`jaxcc assess`: a state-space stock assessment."""
+"""`jaxcc assess`: a state-space stock assessment, and the options of each table that it shows."""
 
 import inspect
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxcc.cli import options as shared
-from jaxcc.cli.assess_tables import TABLES, Asked, Request, pair
-from jaxcc.cli.messages import aside, note, say, warn_now
-from jaxcc.cli.options import Text, numbers, option
-from jaxcc.cli.record import keep_fact, keep_file, keep_model
+from jaxcc.cli.console import aside, keep_fact, keep_file, keep_model, note, say, warn_now
+from jaxcc.cli.options import Group, Text, Texts, assignments, numbers, option
 from jaxcc.cli.running import check_output, deliver, running, separately
-from jaxcc.cli.text_tables import rounded
-from jaxcc.errors import DataError, confidence_level, listing, unknown
-from jaxcc.io.contents import Blocks, Plot, Titled
+from jaxcc.errors import DataError, confidence_level, listing, unknown, warn, whole_number
+from jaxcc.io.contents import Plot, View
+from jaxcc.population.registry import DEFAULT_MODEL, MODELS
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from jaxcc.population.fit.model import FittableModel
 
-    from jaxcc.population.results import StockFit
-
+Whole = int | None
+_FUTURE = ("blim", "average", "recruitment", "recruit_years", "replicates")
+# Each table's own options.
+TABLES: dict[str, tuple[str, ...]] = {
+    "years": (),
+    "parameters": (),
+    "ages": (),
+    "selectivity": (),
+    "fitted": ("fleet",),
+    "residuals": (),
+    "process-residuals": (),
+    "mohn": ("retro", "replicates"),
+    "peels": ("retro", "replicates"),
+    "leave-out": (),
+    "jitter": ("replicates",),
+    "self-test": ("replicates", "states"),
+    "cross-test": ("replicates", "states", "against"),
+    "reference-points": ("spr", *_FUTURE),
+    "options": ("target", "interim", "interim_year", *_FUTURE),
+}
+_OF_THE_FIT = ("years", "parameters", "ages", "selectivity", "fitted")
+_FROM_DRAWS = (*_OF_THE_FIT, "reference-points", "options")
 File = Path | None
+_MODELS = listing(f"{name} ({entry.summary})" for name, entry in MODELS.items())
+
+
+class Asked(Group):
+    """What the tables beyond the yearly one take."""
+
+    retro: Annotated[Whole, option("The peels for --show mohn or peels. Default: 5.", "N")] = None
+    replicates: Annotated[
+        Whole, option("How many simulations, random starts or forecast draws.", "N")
+    ] = None
+    fleet: Annotated[Text, option("Show the fit to this fleet alone.", "NAME")] = None
+    states: Annotated[
+        Text, option("A self-test's true history: drawn (the default), fitted or new.", "NAME")
+    ] = None
+    against: Annotated[
+        Path | None, option("The TOML model that a cross-test fits. Default: the other.", "FILE")
+    ] = None
+    target: Annotated[
+        Texts, option("Catch options by F, multiple, catch, ssb or ssb_now. Repeatable.", "F=0,0.3")
+    ] = None
+    interim: Annotated[
+        Text, option("The interim year's F, multiple or catch. Default: multiple=1.", "catch=900")
+    ] = None
+    interim_year: Annotated[
+        Whole,
+        option("The model's last year, or the next. Default: the first with no catch.", "YEAR"),
+    ] = None
+    blim: Annotated[
+        float | None, option("Give the risk of a spawning biomass below this.", "SSB")
+    ] = None
+    spr: Annotated[
+        Text, option("Shares of spawning biomass per recruit to give F for.", "0.3,0.4")
+    ] = None
+    average: Annotated[
+        Whole, option("The last years that give future biology and selectivity.", "N")
+    ] = None
+    recruitment: Annotated[
+        Text, option("Future recruits: model, recent, hockey-stick, beverton-holt, ricker.", "NAME")
+    ] = None
+    recruit_years: Annotated[
+        Text, option("The years of the recruits that those resample or fit.", "2005-2024")
+    ] = None
+
+
+def pair(text: str | None, flag: str, example: str) -> tuple[int, int] | None:
+    """Read a range of whole numbers, or a single one."""
+    if text is None:
+        return None
+    if not (found := re.fullmatch(r"\s*(\d{1,4})\s*(?:-\s*(\d{1,4})\s*)?", text)):
+        raise DataError(f"{flag} takes a range of {example}, not {text!r}.")
+    return int(found[1]), int(found[2] or found[1])
+
+
+def _targets(items: list[str], flag: str) -> dict[str, list[float]]:
+    for item in items:
+        if re.search(r"=[1-9]\d{0,2}(,\d{3})+$", item):
+            raise DataError(
+                f"{flag} {item}: a comma separates values, so write thousands without one. "
+                "If these are several values, give each its own option."
+            )
+    found = assignments(items, flag, "F=0.3 or catch=40000")
+    return {kind: list(numbers(",".join(texts), flag)) for kind, texts in found.items()}
+
+
+class Request:
+    """A table and its options, checked as far as they can be before anything is fitted."""
+
+    def __init__(self, show: str | None, asked: Asked) -> None:
+        given = {name: value for name, value in asked.items() if value not in (None, [])}
+        implied = "mohn" if "retro" in given else "options" if "target" in given else "years"
+        self.table = show or implied
+        if self.table not in TABLES:
+            raise unknown("table to show", show, TABLES)
+        for name in given.keys() - TABLES[self.table]:
+            users = listing(table for table, own in TABLES.items() if name in own)
+            raise DataError(f"--{name.replace('_', '-')} is only for --show {users}.")
+        self.refits, self.against = self.table not in _FROM_DRAWS, given.pop("against", None)
+        if "target" in given:
+            given["targets"] = _targets(given.pop("target"), "--target")
+        if "interim" in given:
+            given["interim"] = _targets([given["interim"]], "--interim")
+        if "spr" in given:
+            given["spr"] = numbers(given["spr"], "--spr")
+        if "recruit_years" in given:
+            years = pair(given["recruit_years"], "--recruit-years", "years, as in 2005-2024")
+            given["recruit_years"] = years
+        if "replicates" in given and self.table not in ("mohn", "peels"):
+            whole_number("--replicates", given["replicates"], 2)
+        count = {"jitter": "starts", "options": "draws", "reference-points": "draws"}
+        names = {"retro": "peels", "replicates": count.get(self.table, "replicates")}
+        self.options = {names.get(name, name): value for name, value in given.items()}
+
+    def check(self, model: Any) -> None:
+        """Refuse a wrong name or target now, and not after minutes of sampling."""
+        from jaxcc.population.advice.forecast import KINDS
+        from jaxcc.population.advice.options import TARGETS, checked_targets
+        from jaxcc.population.advice.recruits import RECRUITMENTS
+
+        for name, choices in (("recruitment", RECRUITMENTS), ("fleet", model.data)):
+            if name in self.options and self.options[name] not in choices:
+                raise unknown(f"{name} for this model", self.options[name], choices)
+        for name, word, kinds in (("targets", "target", TARGETS), ("interim", "interim", KINDS)):
+            if name in self.options:
+                checked_targets(self.options[name], word, kinds)
+
+    def other_model(self, assessment: Any) -> Any:
+        """Return the model that a cross-test fits, if this is one."""
+        if self.table != "cross-test":
+            return None
+        if self.against is None:
+            return assessment.other().model
+        return assessment.read(self.against, tuple(assessment.settings["fbar"])).model
+
+    def view(self, fit: Any, other: Any, level: float, seed: int, *, quiet: bool) -> View:
+        """Make the table. If `quiet`, an analysis's remarks go to stderr."""
+        if self.table in _OF_THE_FIT:
+            return fit._view(self.table, level, **self.options)  # type: ignore[no-any-return]
+        result = self._analyse(fit, other, level, seed)
+        if quiet:
+            say(*result.remarks())
+        keep_fact("Seed", result.seed)
+        view: View = result._view("peels") if self.table == "peels" else result._view()
+        return view._replace(plots=[*view.plots, *fit._plots(level).values()])
+
+    def _analyse(self, fit: Any, other: Any, level: float, seed: int) -> Any:
+        options = self.options | {"seed": seed}
+        if self.table == "leave-out":
+            return fit.leave_out()
+        if self.table.endswith("residuals"):
+            return fit.residuals(process=self.table != "residuals", seed=seed)
+        if self.table == "jitter":
+            return fit.jitter(**options)
+        if self.table.endswith("-test"):
+            if level != 0.95:
+                warn(f"A {self.table} always judges 95% limits, so --level has no effect on it.")
+            return (
+                fit.self_test(**options)
+                if other is None
+                else fit.cross_test(other.fit(), **options)
+            )
+        methods = {"options": fit.catch_options, "reference-points": fit.reference_points}
+        return methods.get(self.table, fit.retrospective)(level=level, **options)
 
 
 def assess(
     source: Annotated[
         Path, typer.Argument(metavar="SOURCE", help="A folder of Lowestoft files, or a TOML model.")
     ],
-    model: Annotated[
-        Text, option("dirichlet (the default; Mäntyniemi et al.) or lognormal (as in SAM).", "NAME")
-    ] = None,
-    sam_config: Annotated[File, option("SAM's model.cfg, for the lognormal model.", "FILE")] = None,
+    model: Annotated[Text, option(f"{_MODELS}. Default: {DEFAULT_MODEL}.", "NAME")] = None,
+    sam_config: Annotated[File, option("SAM's model.cfg, which implies its model.", "FILE")] = None,
     method: Annotated[
-        Text, option("ml, or mcmc, the default for the dirichlet model without refits.", "NAME")
+        Text, option("ml or mcmc. Default: the model's own, or ml for a table of refits.", "NAME")
     ] = None,
     show: Annotated[Text, option(f"The table: {listing(TABLES, 20)}.", "TABLE")] = None,
     fbar: Annotated[Text, option("The ages in mean F. Default: most of the yield.", "2-4")] = None,
@@ -53,7 +212,7 @@ def assess(
     max_iterations: Annotated[int, option("With ml, the most steps from a start.", "N")] = 500,
     chains: shared.Chains = 4,
     draws: Annotated[
-        int | None, option("Draws kept by each chain. Default: 1500, or 3000 if lognormal.", "N")
+        int | None, option("Draws kept by each chain. Default: the model's own.", "N")
     ] = None,
     warmup: shared.Warmup = 300,
     target_accept: shared.TargetAccept = 0.8,
@@ -81,7 +240,6 @@ def assess(
     ):  # fmt: skip
         from jaxcc.io.lowestoft_folder import ROLES
         from jaxcc.population.assessment import Assessment
-        from jaxcc.population.settings import to_toml
         from jaxcc.runtime.keys import resolve_seed
 
         confidence_level(level)
@@ -98,7 +256,7 @@ def assess(
             raise DataError("--log-likelihood adds to the file of --save: name that too.")
         future = None
         if project is not None:
-            from jaxcc.population.projection import planned
+            from jaxcc.population.advice.forecast import planned
 
             future = planned(numbers(project, "--project"), None).tolist()
         assessment = Assessment.read(
@@ -138,44 +296,42 @@ def assess(
                 search | sampler, "is for a new fit, and --load uses a saved one: leave it out."
             )
             fit = assessment.load_fit(load)
-            method = "mcmc" if _is_sampled(fit) else "ml"
+            method = "mcmc" if fit._sampled else "ml"
         elif method is None:
-            method = (
-                "ml" if request.refits or assessment.settings["model"] == "lognormal" else "mcmc"
-            )
+            method = "ml" if request.refits else assessment.model.default_method
         if log_likelihood and method == "ml":
             raise DataError("--log-likelihood needs a posterior: fit with --method mcmc.")
         if load is None:
-            fit = _fit(assessment, method, search, sampler, seed)
-        name = f"the {assessment.settings['model']} model" + " and MCMC" * _is_sampled(fit)
-        where = {"folder": assessment.stock.folder.as_posix()}
-        keep_model(name, lambda: to_toml(assessment.settings | where))
+            fit = _fit(assessment.model, method, search, sampler, seed)
+        name = f"the {assessment.settings['model']} model" + " and MCMC" * fit._sampled
+        keep_model(name, lambda: assessment._as_toml(assessment.stock.folder))
         if fit.message:
             warn_now(fit.message)
         seed = resolve_seed(getattr(fit, "seed", None) if seed is None else seed)
         keep_fact("Seed of the fit" if load else "Seed", getattr(fit, "seed", None))
         if check or future is not None:
             keep_fact("Seed", seed)
-        frame, plots = fit.to_frame(level), fit._plots(level)
+        years = fit._view("years", level)
         checks: list[Plot] = []
         try:
             if save is not None:
                 with separately():
                     fit.save(save, **{"log_likelihood": True} if log_likelihood else {})
-                    say(f"Saved the {'posterior' if _is_sampled(fit) else 'fit'} to {save}")
+                    say(f"Saved the {'posterior' if fit._sampled else 'fit'} to {save}")
             _describe(fit, seed, random=check or future is not None)
-            checks += [_check(fit, level, seed)] if check else []
+            if check:
+                name = "Posterior predictive check" if fit._sampled else "Predictive check"
+                checked = fit.check(seed=seed)._view(level, name)
+                aside(*checked.blocks())
+                checks += checked.plots
             if future is not None:
-                projection = fit.project(future, seed=seed)
-                frame = _joined(frame, projection.to_frame(level))
-                caption = f"The stock's history and projection, with {level * 100:g}% limits."
-                plots["years"] = Plot(caption, lambda: projection.plot(level))
+                ahead = fit.project(future, seed=seed)._view(level, history=True)
+                years = ahead._replace(plots=[*ahead.plots, *years.plots[1:]])
         finally:
             if request.table == "years":
-                deliver(frame, lambda: _readable(frame, fit, level), *plots.values(), *checks)
+                deliver(years, *checks)
         if request.table != "years":
-            rows, readable, drawn = request.make(fit, other, level, seed, quiet=json)
-            deliver(rows, readable, *drawn, *checks)
+            deliver(request.view(fit, other, level, seed, quiet=json), *checks)
 
 
 def _refuse(options: dict[str, Any], reason: str) -> None:
@@ -186,44 +342,25 @@ def _refuse(options: dict[str, Any], reason: str) -> None:
 
 
 def _fit(
-    assessment: Any,
+    model: "FittableModel",
     method: str,
     search: dict[str, Any],
     sampler: dict[str, Any],
     seed: int | None,
 ) -> Any:
     """Fit without warning, since the command says first what is wrong."""
-    model, lognormal = assessment.model, assessment.settings["model"] == "lognormal"
     if method == "ml":
-        from jaxcc.population.fitting import fit_stock
+        from jaxcc.population.fit.estimate import fit_stock
 
         _refuse(sampler, "is for --method mcmc: add that, or leave the option out.")
         return fit_stock(model, **search)
     _refuse(search, "is for --method ml: add that, or leave the option out.")
-    sampler = {name: value for name, value in sampler.items() if value is not None} | {"seed": seed}
-    if lognormal:
-        from jaxcc.population.lognormal.sampling import sample_lognormal
-
-        return sample_lognormal(model, **sampler)
-    from jaxcc.population.sampling import sample_posterior
-
-    return sample_posterior(model, model.data, **sampler)
-
-
-def _is_sampled(fit: "StockFit") -> bool:
-    return hasattr(fit, "posterior")
-
-
-def _joined(past: "pd.DataFrame", future: "pd.DataFrame") -> "pd.DataFrame":
-    import pandas as pd
-
-    parts = [past.assign(projected=False), future.assign(projected=True)]
-    return pd.concat(parts, ignore_index=True)
+    return model._sample(seed, {name: x for name, x in sampler.items() if x is not None})
 
 
 def _describe(fit: Any, seed: int, *, random: bool) -> None:
     note(*fit.notes)
-    if _is_sampled(fit):
+    if fit._sampled:
         worst, several = fit.diagnostics().iloc[0], "form_probability" in fit.posterior.draws
         run = "{chains} chains of {draws} draws, after {warmup} warm-up steps"
         keep_fact("Sampling", run.format(**fit.options))
@@ -240,29 +377,3 @@ def _describe(fit: Any, seed: int, *, random: bool) -> None:
     if several:
         forms = ", ".join(f"{row.form} {row.probability:.2f}" for row in fit.forms().itertuples())
         say(f"Probabilities of the stock-recruitment forms: {forms}.")
-
-
-def _check(fit: Any, level: float, seed: int) -> Plot:
-    """Print a predictive check, and return its plot."""
-    check = fit.check(seed=seed)
-    found = check.summary(level)
-    name = "Posterior predictive check" if _is_sampled(fit) else "Predictive check"
-    title = f"{name} (a p_value near 0 is a misfit):"
-    aside(Titled(title, found.drop(columns="message"), found.columns[2:].tolist()))
-    say(*filter(None, found["message"]))
-    return Plot(f"{name}: the data over new data from the fit.", lambda: check.plot(level))
-
-
-def _readable(frame: "pd.DataFrame", fit: "StockFit", level: float) -> Blocks:
-    names = ("ssb", "fbar", "recruits", "catch")[: 3 + ("projected" in frame)]
-    columns = [f"{name}{end}" for name in names for end in ("", "_lower", "_upper")]
-    table = frame[["year", *columns, *(["projected"] if "projected" in frame else [])]]
-    large = [name for name in columns if table[name].min() >= 100]
-    table = table.assign(**{name: rounded(table[name]) for name in large})
-    labels = fit._labels
-    units = f"{labels.biomass} and {labels.numbers}" if labels.biomass else "the files' units"
-    title = (
-        f"{'Posterior medians' if _is_sampled(fit) else 'Estimates'} and {level * 100:g}% "
-        f"intervals, in {units}\n{labels.title('fbar')}. {labels.title('recruits')}."
-    )
-    return list(filter(None, [frame["message"].iloc[0], Titled(title, table, columns[3:6])]))

@@ -1,21 +1,12 @@
 """`jaxcc fit`: compositional catch curves."""
 
-import warnings
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from jaxcc.cli import options as shared
-from jaxcc.cli.fit_intervals import with_bootstrap, with_limits, with_posterior, with_profile
-from jaxcc.cli.messages import note
+from jaxcc.cli.console import explain, keep_fact, note, say
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.record import keep_fact
 from jaxcc.cli.running import deliver, running
-from jaxcc.cli.survival import explain_the_rest
-from jaxcc.errors import DataError, confidence_level, whole_number
-from jaxcc.io.contents import Blocks, Plot, Titled
-
-if TYPE_CHECKING:
-    import pandas as pd
-
+from jaxcc.errors import DataError, confidence_level, warn, whole_number, withheld
 
 Whole = int | None
 
@@ -84,7 +75,7 @@ def fit(
     ] = None,
     max_iterations: Annotated[int, option("The most steps from each start.", "N")] = 200,
     *,
-    reading: shared.AgeTable,
+    reading: shared.AgeTableOptions,
     outputs: shared.Outputs,
     machine: shared.Machine,
 ) -> None:
@@ -94,8 +85,9 @@ def fit(
     """
     with running(file, title="Catch curves", **outputs, **machine):
         from jaxcc.catchcurve.model import CatchCurve
-        from jaxcc.inference.assumptions import CONTRADICTION, warn_of_contradictions
-        from jaxcc.inference.comparison import compare
+        from jaxcc.catchcurve.ranking import contradicted, ranking_view
+        from jaxcc.inference.results.assumptions import CONTRADICTION
+        from jaxcc.inference.results.comparison import compare
         from jaxcc.runtime.keys import resolve_seed
 
         confidence_level(level)
@@ -117,41 +109,32 @@ def fit(
         ]
         data = shared.load(file, reading)
         search: dict[str, Any] = {"starts": starts, "max_iterations": max_iterations}
-        with warnings.catch_warnings():
-            # The rows give this warning below, once it is known which case is best.
-            warnings.filterwarnings("ignore", f".*{CONTRADICTION.pattern}")
+        with withheld() as early:
             fits = [m.fit(data, **search) if case else m.compare(data, **search) for m in models]
+        # The rows give their contradictions below, once it is known which case is best.
+        for message in (x for x in early if x.kind != CONTRADICTION):
+            warn(message)
         ranking = compare(fits, criterion)
-        frame = with_limits(ranking.to_frame(), ranking, level)
-        if (frame["status"] == "invalid_data").all():
+        if (frame := ranking.to_frame())["status"].eq("invalid_data").all():
             raise DataError(f"No sample can be fitted. {frame['message'].iloc[0]}")
         note(*ranking.notes)
         seed = resolve_seed(seed)
         if posterior or bootstrap is not None:
             keep_fact("Seed", seed)
-        if profile:
-            frame = with_profile(frame, ranking, level)
-        if bootstrap is not None:
-            frame = with_bootstrap(
-                frame, ranking, whole_number("--bootstrap", bootstrap, 2), seed, level
-            )
-        caption = "Observed proportions at age and the fitted curves, beside their cumulative sums."
-        plots = [Plot(caption, ranking.plot)]
-        if posterior:
-            run = {
-                "chains": chains,
-                "draws": draws,
-                "warmup": warmup,
-                "target_accept": target_accept,
-            }
-            frame, drawn = with_posterior(frame, ranking, level, seed, run)
-            plots.insert(0, drawn)
-        deliver(frame, lambda: _readable(frame, level), *plots)
-        names = frame["sample"] + " case " + frame["case"].astype(str)
+        run = {"chains": chains, "draws": draws, "warmup": warmup, "target_accept": target_accept}
+        view = ranking_view(
+            ranking, level, seed, say, profile=profile, sampler=run if posterior else None,
+            bootstrap=None if bootstrap is None else whole_number("--bootstrap", bootstrap, 2),
+        )  # fmt: skip
+        deliver(view)
         # A case that lost the ranking is expected to fit badly.
-        best = (frame["rank"] == 1).fillna(False).to_numpy(bool)
-        warn_of_contradictions(names[best], frame["message"][best])
-        explain_the_rest(names, frame["message"])
+        for message in contradicted(ranking, frame[(frame["rank"] == 1).fillna(False)]):
+            warn(message)
+        names, told = (
+            frame["sample"] + " case " + frame["case"].astype(str),
+            contradicted(ranking, frame),
+        )
+        explain(names, frame["message"], without=[message.body for message in told])
 
 
 def _limits(names: list[str], fix: Texts, bound: Texts) -> dict[str, dict[str, Any]]:
@@ -174,38 +157,3 @@ def _limits(names: list[str], fix: Texts, bound: Texts) -> dict[str, dict[str, A
             "bounds": {k: v for k, v in bounds.items() if k not in others},
         }
     return result
-
-
-def _readable(frame: "pd.DataFrame", level: float) -> Blocks:
-    """Lay out the rows as two tables that fit a terminal: Z and the ranking, then the rest."""
-    ranked = frame["model"].nunique() > 1
-    keys = ["sample", "case", *(["likelihood"] if frame["likelihood"].nunique() > 1 else [])]
-    intervals = ["Z_bias", "Z_lower", "Z_upper", "Z_profile_lower", "Z_profile_upper"]
-    main = [
-        *keys,
-        "groups",
-        "Z",
-        "Z_se",
-        *(c for c in intervals if c in frame),
-        "nll",
-        "aic",
-        "aicc",
-    ]
-    main += ["weight", "status"] if ranked else ["status"]
-    others = [c for c in frame if f"{c}_se" in frame and c != "Z"]
-    title = f"{' and '.join(frame['likelihood'].unique()).capitalize()} catch curves"
-    title += f", with {level * 100:g}% {'bootstrap ' * ('Z_bias' in frame)}limits"
-    title += f", best first by {' or '.join(frame['ranked_by'].unique())}" if ranked else ""
-    tables: Blocks = [Titled(title, frame[main], ("nll", "aic", "aicc", "weight"))]
-    if others:
-        tables += ["", Titled("The other parameters", frame[[*keys, *others]], announced=False)]
-    if "posterior_status" in frame:
-        found = {
-            c: c.replace("posterior_", "") for c in frame.columns if c.startswith("Z_posterior_")
-        }
-        found |= {
-            c: c.replace("posterior_", "")
-            for c in ("r_hat", "ess_bulk", "divergences", "posterior_status")
-        }
-        tables += ["", Titled("Posterior", frame[[*keys, *found]].rename(columns=found))]
-    return tables

@@ -1,19 +1,35 @@
 """`jaxcc key`: age-length keys, and the age compositions that they give."""
 
-import functools
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from jaxcc.cli import logit_options as both
+from jaxcc.cli import lengths as both
 from jaxcc.cli import options as shared
-from jaxcc.cli.messages import note, say
+from jaxcc.cli.console import keep_fact, keep_readings, note, say
+from jaxcc.cli.lengths import (
+    Bootstrap,
+    CountColumn,
+    File,
+    Layout,
+    LengthColumn,
+    MaxIterations,
+    Modelling,
+    Overdispersion,
+    Testing,
+    Unit,
+    Variance,
+    bootstrapped,
+    check_choices,
+    model_options,
+    selection,
+)
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.record import keep_fact, keep_readings
 from jaxcc.cli.running import deliver, running
 from jaxcc.errors import DataError, confidence_level, unknown, warn
-from jaxcc.io.contents import Plot, Titled
+from jaxcc.io.contents import Titled, View
+from jaxcc.messages import Message
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,12 +37,13 @@ if TYPE_CHECKING:
 _APPLIED = ("ages", "length-at-age")
 _TABLES = (*both.TABLES, *_APPLIED)
 _CLASSIC = ("proportions", "raw", "summary", *_APPLIED)
-_KEY = "The key: the proportion of each age among fish of each length."
+
+
 _NO_LENGTHS = "An age composition needs lengths to apply the key to: give --lengths."
 
 
 def key(
-    file: both.File,
+    file: File,
     formula: Annotated[
         str, option("The logit of an age, given that age or older.", "FORMULA")
     ] = "length",
@@ -36,7 +53,7 @@ def key(
     plus_age: Annotated[
         int | None, option("Pool this age and older. Default: the oldest.", "AGE")
     ] = None,
-    unit: both.Unit = None,
+    unit: Unit = None,
     show: Annotated[
         Text,
         option(f"What to show: {', '.join(_TABLES)}. The last two need --lengths.", "NAME"),
@@ -75,21 +92,21 @@ def key(
     weights: Annotated[
         str, option("Each stratum's fish: mean (per haul), total, or a file.", "CHOICE")
     ] = "mean",
-    variance: both.Variance = "auto",
-    bootstrap: both.Bootstrap = None,
-    overdispersion: both.Overdispersion = True,
+    variance: Variance = "auto",
+    bootstrap: Bootstrap = None,
+    overdispersion: Overdispersion = True,
     *,
-    testing: both.Testing,
-    modelling: both.Modelling,
+    testing: Testing,
+    modelling: Modelling,
     level: shared.Level = 0.95,
     seed: shared.Seed = None,
-    max_iterations: both.MaxIterations = 200,
+    max_iterations: MaxIterations = 200,
     sample: shared.Sample = None,
     where: shared.Where = None,
     age_column: Annotated[Text, option("The column of ages. Default: detected.", "COLUMN")] = None,
-    layout: both.Layout = None,
-    length_column: both.LengthColumn = None,
-    count_column: both.CountColumn = None,
+    layout: Layout = None,
+    length_column: LengthColumn = None,
+    count_column: CountColumn = None,
     missing: shared.Missing = "error",
     file_format: shared.FileFormat,
     outputs: shared.Outputs,
@@ -116,7 +133,7 @@ def key(
         elif assignment != "semi-random":
             raise DataError("--assignment needs fish to give ages to: give --assign.")
         show = show or ("ages" if lengths else "proportions")
-        both.check_choices(show, _TABLES, variance, bootstrap)
+        check_choices(show, _TABLES, variance, bootstrap)
         applied = show in _APPLIED or length_formula or weights != "mean"
         if lengths is None and (applied or ((length_where or length_option) and not assign)):
             raise DataError(_NO_LENGTHS)
@@ -124,7 +141,7 @@ def key(
             raise DataError(f"--show {show} does not use --lengths: leave one out.")
         if (predict and show != "proportions") or (at and show in both.TABLES[1:]):
             raise DataError(f"--show {show} does not use --predict or --at: leave them out.")
-        options, groups = both.model_options(**modelling), both.names(by) or ()
+        options, groups = model_options(**modelling), both.names(by) or ()
         if classic:
             _refuse(
                 "--classic", formula=formula != "length", penalty=options["penalty"],
@@ -145,7 +162,7 @@ def key(
         if groups and not own and not lengths:
             raise DataError(_NO_LENGTHS)
         columns = {
-            **both.selection(unit, where, sample), **reading, "age_column": age_column,
+            **selection(unit, where, sample), **reading, "age_column": age_column,
             "length_column": length_column, "count_column": count_column, "layout": layout,
         }  # fmt: skip
         if classic:
@@ -156,12 +173,12 @@ def key(
             fit = model.fit(table, max_iterations=max_iterations, **columns)
         fit, tests = both.examine(fit, **testing)
         printed = show == "proportions" and not (outputs["json"] or assign)
-        both.mention(tests, show == "tests" or printed)
+        both.mention(tests, show, printed)
         fixed = assignments(at, "--at", "laboratory=A")
         if (lengths or assign) and any(len(values) > 1 for values in fixed.values()):
             raise DataError("Applying a key takes one --at value for each column: drop the others.")
         chosen = {name: values[-1] for name, values in fixed.items()}
-        reading |= both.selection(unit, length_where or where, sample) | text
+        reading |= selection(unit, length_where or where, sample) | text
         reading |= _reading(length_option, bool(assign))
 
         if assign is not None:
@@ -175,7 +192,7 @@ def key(
             say(f"{fish['age_assigned'].sum():,} ages were assigned, seed {fish.attrs['seed']}.")
             keep_fact("Seed", fish.attrs["seed"])
             saved = outputs["output"] is not None
-            deliver(fish, lambda: [_assigned(fish, fit, saved)], Plot(_KEY, fit.plot))
+            deliver(View(fish, lambda: [_assigned(fish, fit, saved)]), fit._key_plot())
         elif lengths is not None:
             from jaxcc.logits.composition import age_composition
             from jaxcc.logits.matching import PER_HAUL
@@ -199,40 +216,19 @@ def key(
                 (say if remark == PER_HAUL and show == "ages" else note)(remark)
             if ages.seed is not None:
                 say(f"The bootstrap used the seed {ages.seed}.")
-            frame = ages.to_long() if show == "ages" else ages.length_at_age()
-            limits = f"with {level * 100:g}% limits"
-            title = "Proportions and numbers at age" if show == "ages" else "Lengths at each age"
-            plots = [
-                Plot(f"The proportions at age, {limits}.", ages.plot),
-                Plot("The length distribution of each age.", ages.plot_length_at_age),
-            ]
-            deliver(
-                frame, lambda: [Titled(f"{title}, {limits}", frame, announced=False)],
-                *(plots if show == "ages" else plots[::-1]), Plot(_KEY, fit.plot),
-            )  # fmt: skip
+            deliver(ages._view(show), fit._key_plot())
         elif show == "proportions":
-            from jaxcc.logits.plots import plot_key
-
             wanted = numbers(predict, "--predict") or None
             if bootstrap is None:
                 frame = fit.predict(wanted, fixed, variance, level)
             else:
                 frame = _refitted(fit, wanted, fixed, level, bootstrap, seed, overdispersion)
             frame["plus_group"] = fit.samples.plus_group & (frame["age"] == frame["age"].max())
-            body = functools.partial(_wide, fit, frame)
-            deliver(
-                frame, lambda: [body()] if classic else both.overview(fit, tests, body()),
-                Plot(_KEY, lambda: plot_key(fit, frame)),
-            )  # fmt: skip
+            deliver(fit._view(tests=tests, rows=frame))
         else:
-            frame = both.other_table(fit, show, tests, variance, level)
             if show == "conditional" and own and outputs["plot"]:
                 raise DataError("That plot shows one key: choose it with --where in place of --by.")
-            plots = [Plot(_KEY, lambda: fit.plot(variance=variance, level=level))]
-            if show == "conditional" and not own:
-                draw = functools.partial(fit.plot_conditional, variance=variance, level=level)
-                plots.insert(0, Plot("The probability of an age, given that age or older.", draw))
-            deliver(frame, lambda: [both.titled(show, frame)], *plots)
+            deliver(fit._view(show, variance, level, tests=tests))
 
 
 def _refuse(option: str, **others: Any) -> None:
@@ -251,7 +247,7 @@ def _own_keys(
     applied: bool,
 ) -> tuple[str, ...] | None:
     """Return the columns of --by that get their own keys: those that nothing else accounts for."""
-    from jaxcc.data.columns import headed
+    from jaxcc.data.labels import headed
     from jaxcc.logits.formula import parse
     from jaxcc.logits.matching import one_key_served
 
@@ -276,14 +272,14 @@ def _own_keys(
 def _fit_lengths(
     file: Path, formula: Text, options: dict[str, Any], reading: dict[str, Any]
 ) -> Any:
-    from jaxcc.logits.lengths import LengthModel
+    from jaxcc.logits.lengths import SCHOOLED, LengthModel
 
     factors = ("C(" + re.sub(r"\W", "_", name) + ")" for name in options["strata"])
     model = LengthModel(formula or " * ".join(["poly(length, 5)", *factors]), **options)
     fit = model.fit(file, **reading)
     # Schooling is for the composition to warn of, since its default limits allow for it.
-    notes = [text for text in fit.notes if not text.startswith("Hauls differ")]
-    both.tell([f"The length model is {model.formula}.", *notes])
+    notes = [text for text in fit.notes if Message.of(text).kind != SCHOOLED]
+    note(f"The length model is {model.formula}.", *notes)
     return fit
 
 
@@ -303,7 +299,7 @@ def _refitted(
     rest = {name: value for name, value in at.items() if name not in by}
 
     def table(one: Any) -> Any:
-        refits = both.bootstrapped(one, replicates, seed, overdispersion)
+        refits = bootstrapped(one, replicates, seed, overdispersion)
         return refits.summary(level, one._cells_at(lengths, rest))
 
     frame: pd.DataFrame = fit._stack(table, at) if by else table(fit)
@@ -342,12 +338,3 @@ def _weights(choice: str, text: dict[str, Any]) -> Any:
     from jaxcc.logits.table import open_table
 
     return choice if choice in ("mean", "total") else open_table(choice, **text).frame
-
-
-def _wide(fit: Any, frame: "pd.DataFrame") -> Titled:
-    """Lay out a key with a row for each length and a column for each age."""
-    labels = fit.class_labels
-    rows = frame[[*fit.strata, "length", "fish"]].iloc[:: len(labels)]
-    shares = frame["proportion"].to_numpy().reshape(-1, len(labels))
-    table = rows.assign(**dict(zip(labels, shares.T, strict=True)))
-    return Titled("Proportions at age (--json and --output add their limits)", table, labels)

@@ -4,20 +4,28 @@ import dataclasses
 import functools
 import operator
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxcc.cli import options as shared
-from jaxcc.cli.likelihoods_messages import explain_rows, tell_notes
-from jaxcc.cli.likelihoods_tables import readable
-from jaxcc.cli.messages import note, say, write
+from jaxcc.cli.console import (
+    explain,
+    keep_fact,
+    keep_model_files,
+    keep_notes,
+    keep_readings,
+    note,
+    say,
+    write,
+)
 from jaxcc.cli.options import Text, Texts, assignments, numbers, option
-from jaxcc.cli.record import keep_fact, keep_model_files, keep_notes, keep_readings
 from jaxcc.cli.running import deliver, running, separately, without_windows
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
-from jaxcc.io.contents import Plot
+from jaxcc.io.contents import Plot, View
+from jaxcc.messages import Message, Weight, headline
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +34,6 @@ if TYPE_CHECKING:
     from jaxcc.weighting.fit import WeightingFit
 
 TABLES = ("fits", "tuning", "sample-sizes", "residuals", "correlations", "pairs", "sensitivity")
-
 File = Annotated[
     Path | None,
     typer.Argument(
@@ -52,6 +59,7 @@ RemoveAdded = Annotated[
 Sexes = Annotated[
     str, option("Two sexes: independent, bin-order, lag-plus-one, separable or split.", "NAME")
 ]
+_MOST_NOTES = 40
 
 
 def likelihoods(
@@ -152,15 +160,14 @@ def likelihoods(
     inputs = [path for path in (file, covariance, expected, sizes_file) if path is not None]
     with running(inputs, title="Composition likelihoods and weights", **outputs, **machine):
         from jaxcc.data.zeros import Zeros
-        from jaxcc.inference.reportable import PAGES
         from jaxcc.runtime.keys import resolve_seed
-        from jaxcc.weighting import pages, selection
-        from jaxcc.weighting.example import example_table
-        from jaxcc.weighting.francis import check_seasons
-        from jaxcc.weighting.inputs import notes_of
+        from jaxcc.weighting import pages
+        from jaxcc.weighting.fit import BEST, OWN, joined, models_to_diagnose
+        from jaxcc.weighting.inputs import example_table, notes_of
         from jaxcc.weighting.matrices import plain_numbers
         from jaxcc.weighting.model import CONSTANTS, Weighting
-        from jaxcc.weighting.sample_sizes import effective_sample_sizes
+        from jaxcc.weighting.sample_sizes import check_seasons, effective_sample_sizes
+        from jaxcc.weighting.tables import readable
         from jaxcc.weighting.tuning import save_control_rows, tuning
 
         if example == (file is not None):
@@ -195,7 +202,7 @@ def likelihoods(
             weight_years=weight_years, sigma_by_bin=sigma_by_bin, process_error=process_error,
             covariance=None if covariance is None else plain_numbers(covariance),
         )  # fmt: skip
-        choices = (*model.likelihoods, selection.BEST, selection.OWN)
+        choices = (*model.likelihoods, BEST, OWN)
         if diagnose is not None and diagnose.lower() not in map(str.lower, choices):
             raise unknown("fitted likelihood", diagnose, choices)
         wanted = assignments(where, "--where", "fleet=1")
@@ -223,12 +230,12 @@ def likelihoods(
                 raise DataError(f"No data set can be fitted. {first}")
             return fitted[0]
 
-        laws = functools.cache(
-            lambda: selection.laws_to_diagnose(model, sets, diagnose, lambda *a: fit().select(*a))
+        distributions = functools.cache(
+            lambda: models_to_diagnose(model, sets, diagnose, lambda *a: fit().select(*a))
         )
 
         def each(method: str, **options: Any) -> "pd.DataFrame":
-            return selection.joined(laws(), operator.methodcaller(method, seed=seed, **options))
+            return joined(distributions(), operator.methodcaller(method, seed=seed, **options))
 
         tables: dict[str, Any] = {
             "fits": lambda: fit().to_frame(),
@@ -247,16 +254,24 @@ def likelihoods(
         diagnosed = show in ("residuals", "correlations", "pairs") or {"bubbles", "residuals"} & {
             *kinds
         }
-        seen = [*sets, *(law.data for law in laws())] if diagnosed else sets
+        seen = (
+            [*sets, *(distribution.data for distribution in distributions())] if diagnosed else sets
+        )
         notes = [*(fitted[0].notes if fitted else ()), *sets.notes, *notes_of(seen)]
         tell_notes(notes, data)
         figures = functools.partial(
-            pages.pages, sets, laws, seed=seed, omit_bin=omit_bin, seasons=seasons, level=level
+            pages.pages,
+            sets,
+            distributions,
+            seed=seed,
+            omit_bin=omit_bin,
+            seasons=seasons,
+            level=level,
         )
 
         def drawn(kind: str) -> Any:
             if kind in ("bubbles", "residuals"):
-                keep_notes(*notes_of(law.data for law in laws()))
+                keep_notes(*notes_of(distribution.data for distribution in distributions()))
             return figures(kind)
 
         written = []
@@ -270,9 +285,11 @@ def likelihoods(
                     chosen = functools.partial(figures, kinds)
                     written.append(_save_plots(chosen, outputs["plot"], inputs))
         finally:  # even an interrupted plot loses no result
-            each_kind = (Plot(PAGES[kind], functools.partial(drawn, kind)) for kind in reported)
+            each_kind = (
+                Plot(pages.PAGES[kind], functools.partial(drawn, kind)) for kind in reported
+            )
             keep_fact("Seed", seed)
-            deliver(frame, lambda: readable(show, frame, sizes), *each_kind, paged=True)
+            deliver(View(frame, lambda: readable(show, frame, sizes)), *each_kind, paged=True)
             say(*written)
         explained = frame if "message" in frame else fitted[0].to_frame() if fitted else None
         explain_rows(explained, sizes)
@@ -320,7 +337,47 @@ def _load(
         file, expected, n, matrix_layout=layout, name=file.stem, **options
     )
     # Each labelled matrix has its own line on how it was read.
-    lines = [text for text in found.notes if text.startswith("Read ")]
+    lines = [text for text in found.notes if Message.of(text).weight is Weight.HEADLINE]
     shape = f"{len(found.years)} years by {len(found.bins)} bins"
     rest = dataclasses.replace(found, notes=tuple(x for x in found.notes if x not in lines))
-    return CompositionSets([rest], lines or [f"Read {file} and {expected}: {shape}."])
+    return CompositionSets([rest], lines or [headline(f"Read {file} and {expected}: {shape}.")])
+
+
+def _weight(text: str) -> Weight:
+    return Message.of(text).weight
+
+
+def tell_notes(notes: Iterable[str], data: "CompositionSets") -> None:
+    """Print the routine notes under --verbose, and make warnings of the rest."""
+    # A long table's own notes are routine in every command.
+    usual = () if data[0].origin else data.notes
+    found = [text for text in dict.fromkeys(notes) if _weight(text) is not Weight.HEADLINE]
+    keep_notes(*found)
+    routine = dict.fromkeys(
+        text for text in found if text in usual or _weight(text) is Weight.ROUTINE
+    )
+    for group, tell in (([*routine], note), ([x for x in found if x not in routine], warn)):
+        for text in group[:_MOST_NOTES]:
+            tell(text)
+        if len(group) > _MOST_NOTES:
+            tell(f"{len(group) - _MOST_NOTES:,} more notes are in the fit's notes in Python.")
+
+
+def explain_rows(*frames: "pd.DataFrame | None") -> None:
+    """Print each distinct message once, with the rows that it concerns."""
+    from jaxcc.weighting.tuning import AVERAGED
+
+    for frame in frames:
+        if frame is None:
+            continue
+        if "dataset" in frame:
+            names = frame["dataset"] + (" " + frame["likelihood"] if "likelihood" in frame else "")
+            explain(names, frame["message"])
+            continue
+        # Fleets share some sentences of a message and not others.
+        rows = frame.assign(message=frame["message"].str.split(r"(?<=\.) (?=[A-Z])", regex=True))
+        rows = rows.explode("message", ignore_index=True)
+        names = "fleet " + rows["fleet"].astype(str) + " " + rows["kind"]
+        routine = rows["message"] == AVERAGED
+        explain(names[routine], rows["message"][routine], note)
+        explain(names[~routine], rows["message"][~routine])

@@ -1,17 +1,58 @@
 """The options that commands share, and the parsing of their values."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
 
 import typer
 
-from jaxcc.cli.groups import Group
 from jaxcc.errors import DataError
 
 if TYPE_CHECKING:
     from jaxcc.data.compositions import Compositions
     from jaxcc.data.table import Table
+
+Text = str | None
+Texts = list[str] | None
+File = Annotated[
+    Path,
+    typer.Argument(
+        metavar="FILE", help="A table of fish at age, in any layout and format; - for stdin."
+    ),
+]
+
+
+class Group(dict[str, Any]):
+    """A dictionary of options. A subclass declares each as an annotated attribute."""
+
+
+def with_groups(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a command whose signature spells out each `Group` parameter as its options."""
+    parameters, groups = [], {}
+    for parameter in inspect.signature(function).parameters.values():
+        kind = parameter.annotation
+        if not (isinstance(kind, type) and issubclass(kind, Group)):
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+            continue
+        hints = get_type_hints(kind, include_extras=True)
+        groups[parameter.name] = kind, hints
+        parameters += [
+            inspect.Parameter(
+                name, parameter.KEYWORD_ONLY, default=getattr(kind, name), annotation=hint
+            )
+            for name, hint in hints.items()
+        ]
+
+    def command(**given: Any) -> Any:
+        for name, (kind, hints) in groups.items():
+            given[name] = kind({option: given.pop(option) for option in hints})
+        return function(**given)
+
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    command.__name__, command.__doc__ = function.__name__, function.__doc__
+    return command
 
 
 def option(text: str, metavar: str | None = None, *names: str, **settings: Any) -> Any:
@@ -19,15 +60,6 @@ def option(text: str, metavar: str | None = None, *names: str, **settings: Any) 
     return typer.Option(*names, help=text, metavar=metavar, **settings)
 
 
-Text = str | None
-Texts = list[str] | None
-
-File = Annotated[
-    Path,
-    typer.Argument(
-        metavar="FILE", help="A table of fish at age, in any layout and format; - for stdin."
-    ),
-]
 Sample = Annotated[Texts, option("Use only this sample. Repeat for more.", "LABEL")]
 Where = Annotated[Texts, option("Use only rows with this value. Repeat for more.", "COLUMN=VALUE")]
 Layout = Annotated[
@@ -83,7 +115,7 @@ class FileFormat(Group):
     missing_codes: MissingCodes = None
 
 
-class AgeTable(FileFormat):
+class AgeTableOptions(FileFormat):
     """How to read compositions from a file, and which to use."""
 
     sample: Sample = None
@@ -139,12 +171,11 @@ def assignments(items: Sequence[str] | None, flag: str, example: str) -> dict[st
     return found
 
 
-def load(file: "Path | Table", reading: AgeTable) -> "Compositions":
+def load(file: "Path | Table", reading: AgeTableOptions) -> "Compositions":
     """Read a command's input, keep the samples asked for, and say how it was understood."""
     import warnings
 
-    from jaxcc.cli.messages import note
-    from jaxcc.cli.record import keep_readings
+    from jaxcc.cli.console import keep_readings, note
     from jaxcc.errors import JaxccWarning
     from jaxcc.io.read import read
 

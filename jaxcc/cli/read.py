@@ -4,12 +4,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcc.cli import options as shared
-from jaxcc.cli.messages import explain, note, with_flags
+from jaxcc.cli.console import explain, keep_model_files, note
 from jaxcc.cli.options import assignments
-from jaxcc.cli.record import keep_model_files
 from jaxcc.cli.running import deliver, running
-from jaxcc.cli.text_tables import printable, rounded
-from jaxcc.io.contents import Blocks, Titled
+from jaxcc.io.contents import Blocks, Titled, View, printable, rounded
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +20,7 @@ Found = tuple[list["Reading"], "pd.DataFrame | None"]
 def read(
     file: shared.File,
     *,
-    reading: shared.AgeTable,
+    reading: shared.AgeTableOptions,
     json: shared.Json = False,
     output: shared.Output = None,
     report: shared.ReportFile = None,
@@ -42,14 +40,14 @@ def read(
         notes = [text for one in readings for text in one.notes]
 
         def readable() -> Blocks:
-            parts: Blocks = [printable(with_flags(text)) for text in notes] or [""]
+            parts: Blocks = [printable(text) for text in notes] or [""]
             parts += ["", Titled("The role of each column", frame, announced=False)]
             if samples is not None:
                 parts += ["", Titled("Samples", samples.drop(columns="problem"), announced=False)]
             return parts
 
         note(*(notes if json else ()))
-        deliver(frame, readable)
+        deliver(View(frame, readable))
         if samples is not None:
             explain(samples["sample"], samples["problem"])
 
@@ -61,16 +59,17 @@ def _sizes(sets: Any) -> "pd.DataFrame":
     return pd.DataFrame(sizes, columns=["sample", "years", "n", "problem"])
 
 
-def _understand(file: Path, options: shared.AgeTable) -> Found:
+def _understand(file: Path, options: shared.AgeTableOptions) -> Found:
     """Read a file as the commands that can use it would."""
     import numpy as np
     import pandas as pd
 
-    from jaxcc.data.columns import headed
     from jaxcc.data.compositions import Compositions
+    from jaxcc.data.labels import headed
     from jaxcc.data.layouts import KeyTableError
     from jaxcc.io.long_table import sets_from_table
-    from jaxcc.io.stock_synthesis import find_comp_report, is_comp_report
+    from jaxcc.io.stock_synthesis import is_comp_report
+    from jaxcc.io.stock_synthesis_folder import find_comp_report
     from jaxcc.io.tables import OPTIONS, parse_table, read_bytes, source_name
     from jaxcc.logits.samples import read_samples
     from jaxcc.weighting.inputs import read_composition_sets

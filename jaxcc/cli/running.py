@@ -4,20 +4,29 @@ import contextlib
 import sys
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import typer
 
-from jaxcc.cli.messages import say, tell, with_flags, write
-from jaxcc.cli.record import RUN, Run, add_file, current_run, describe_run, watching_stdin
-from jaxcc.cli.text_tables import WIDTH, as_text
+from jaxcc.cli.console import (
+    RUN,
+    WIDTH,
+    Run,
+    add_file,
+    as_text,
+    current_run,
+    describe_run,
+    note,
+    say,
+    tell,
+    watching_stdin,
+    write,
+)
 from jaxcc.errors import DataError, JaxccWarning
-from jaxcc.io.contents import Blocks, Contents, Plot, Titled
-
-if TYPE_CHECKING:
-    import pandas as pd
+from jaxcc.io.contents import Contents, Plot, Titled, View
+from jaxcc.messages import condensed, for_command_line
 
 
 @contextlib.contextmanager
@@ -58,9 +67,8 @@ def _reporting(run: Run, inputs: Sequence[Path]) -> Iterator[None]:
             yield
         if contents.rows is not None:
             describe_run(contents)
-            contents.errors += map(with_flags, run.errors)
-            contents.warnings += map(with_flags, [*run.warnings, *run.doubts])
-            contents.notes = list(map(with_flags, contents.notes))
+            contents.errors += run.errors
+            contents.warnings += [*run.warnings, *run.doubts]
             contents.remedy = "Add --output FILE.csv to the command to save them all."
             without_windows()
             write_report(contents, run.report)
@@ -102,9 +110,11 @@ def running(
         if isinstance(message, NotSaved):
             run.errors.append(str(message))
         else:
-            run.warnings[str(message)] = None
+            run.warnings[message.args[0] if isinstance(message, JaxccWarning) else str(message)] = (
+                None
+            )
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), for_command_line():
         warnings.simplefilter("always", JaxccWarning)
         warnings.showwarning = show
         try:
@@ -118,7 +128,12 @@ def running(
                 with using(progress=sys.stderr.isatty(), **settings), _reporting(run, inputs):
                     yield
         finally:
-            tell(*(f"Warning: {message}" for message in run.warnings))
+            tell(
+                *(
+                    f"Warning: {message}"
+                    for message in (run.warnings if verbose else condensed(run.warnings))
+                )
+            )
             tell(*(f"Error: {error}" for error in run.errors))
             RUN.reset(token)
     if run.errors:
@@ -132,21 +147,20 @@ def without_windows() -> None:
     matplotlib.use("agg")
 
 
-def deliver(
-    frame: "pd.DataFrame", readable: Callable[[], Blocks], *plots: Plot, paged: bool = False
-) -> None:
-    """Save a command's rows and plot, then print the rows. One failure does not cost the rest.
+def deliver(view: View, *more: Plot, paged: bool = False) -> None:
+    """Save a view's rows and plot, then print the rows. One failure does not cost the rest.
 
     Args:
-        frame: the rows, for --json and --output.
-        readable: returns the tables and lines to print, each of which starts a new line.
-        *plots: those of the report. --plot saves the first.
+        view: what the command shows.
+        *more: further plots for the report.
         paged: whether the command has itself saved the pages of --plot.
     """
     from jaxcc.io.write import to_json, write_figure, write_table
 
     run, saved = current_run(), []
+    frame, plots = view.rows, [*view.plots, *more]
     run.contents.plots = list(plots)
+    note(*view.notes)
 
     def save_plot(path: Path) -> None:
         without_windows()
@@ -167,7 +181,7 @@ def deliver(
                 save_plot(run.plot)
                 saved.append(f"Saved the plot to {run.plot}")
     finally:
-        blocks = [] if run.json and run.report is None else readable()
+        blocks = [] if run.json and run.report is None else view.blocks()
         titles = {block.title for block in blocks if isinstance(block, Titled)}
         run.contents.blocks = [*blocks, *(x for x in run.asides if x.title not in titles)]
         run.contents.rows = frame

@@ -1,14 +1,12 @@
-"""`jaxcc survival`: the classical and Bayesian estimators of one curve's survival."""
+"""`jaxcc survival` and `jaxcc multiyear`: the classical and Bayesian estimators of survival."""
 
 from typing import TYPE_CHECKING, Annotated
 
 from jaxcc.cli import options as shared
-from jaxcc.cli.messages import explain, note
+from jaxcc.cli.console import explain, note, warned_of
 from jaxcc.cli.options import Texts, numbers, option
 from jaxcc.cli.running import deliver, running
-from jaxcc.cli.text_tables import rounded
 from jaxcc.errors import DataError
-from jaxcc.io.contents import Plot, Titled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +39,7 @@ def survival(
         str, option("fishmethods, fsa or none, for chapman-robson-corrected.", "NAME")
     ] = "fishmethods",
     *,
-    reading: shared.AgeTable,
+    reading: shared.AgeTableOptions,
     outputs: shared.Outputs,
     machine: shared.Machine,
 ) -> None:
@@ -69,24 +67,15 @@ def survival(
         if (frame["status"] == "invalid_data").all():
             raise DataError(f"No sample can be used. {frame['message'].iloc[0]}")
         note(*found.notes)
-        shown = ["sample", "method", "first_age", "n", "S", "S_se", "Z", "Z_se"]
-        shown += ["Z_lower", "Z_upper", "status"]
-        title = f"Survival estimates, with {level * 100:g}% limits"
-        if frame["method"].nunique() == 1:
-            title += f", by {frame[shown.pop(1)].iloc[0]}"
-        deliver(
-            frame,
-            lambda: [Titled(title, whole_fish(frame)[shown])],
-            Plot("Catch at age on a log scale, with the line that each method fits.", found.plot),
-        )
+        deliver(found._view())
         explain_the_rest(frame["sample"] + " " + frame["method"], frame["message"])
 
 
 def explain_the_rest(names: "pd.Series[str]", messages: "pd.Series[str]") -> None:
     """Print the rows' messages, less the contradicted assumptions, which come last as warnings."""
-    from jaxcc.inference.assumptions import CONTRADICTION
+    from jaxcc.inference.results.assumptions import CONTRADICTION
 
-    explain(names, messages.str.replace(f" ?{CONTRADICTION.pattern}", "", regex=True).str.strip())
+    explain(names, messages, without=warned_of(CONTRADICTION))
 
 
 def age_or_rule(text: str) -> int | str:
@@ -97,6 +86,45 @@ def age_or_rule(text: str) -> int | str:
         return text
 
 
-def whole_fish(frame: "pd.DataFrame") -> "pd.DataFrame":
-    """Round the numbers of fish for printing, so that large ones show in full."""
-    return frame.assign(n=rounded(frame["n"]))
+def multiyear(
+    file: shared.File,
+    first_age: FirstAge = "peak-plus-one",
+    last_age: LastAge = None,
+    plus_age: PlusAge = None,
+    level: shared.Level = 0.95,
+    prior: Annotated[
+        str, option("The Beta prior on S, separate and pooled.", "ALPHA,BETA")
+    ] = "0.5,0",
+    mean_prior: Annotated[
+        str, option("The Beta prior on the mean of the yearly rates.", "ALPHA,BETA")
+    ] = "0.5,0.5",
+    tau_prior: Annotated[
+        str, option("The Gamma prior on their precision.", "SHAPE,RATE")
+    ] = "0.001,0.001",
+    *,
+    reading: shared.AgeTableOptions,
+    outputs: shared.Outputs,
+    machine: shared.Machine,
+) -> None:
+    """Estimate survival over several years: separate, pooled and as random effects.
+
+    For example: jaxcc multiyear ages.csv --first-age 12
+    """
+    with running(file, title="Survival over several years", **outputs, **machine):
+        from jaxcc.survival import years
+
+        data = shared.load(file, reading)
+        fit = years.multiyear(
+            data,
+            first_age=age_or_rule(first_age),
+            last_age=last_age,
+            plus_age=plus_age,
+            level=level,
+            prior=numbers(prior, "--prior"),
+            mean_prior=numbers(mean_prior, "--mean-prior"),
+            tau_prior=numbers(tau_prior, "--tau-prior"),
+        )
+        frame = fit.to_frame()
+        note(*fit.notes)
+        deliver(fit._view())
+        explain_the_rest(frame["sample"].fillna(frame["model"]), frame["message"])

@@ -1,19 +1,98 @@
-"""Labelled samples by bins."""
+"""Labelled samples by bins.
+
+The functions of counts take NumPy arrays on the host, or JAX arrays inside a compiled fit.
+"""
 
 import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxcc.data import grouping
-from jaxcc.data.frames import as_frame, matching
 from jaxcc.data.labels import Bin, bin_label, label, parse_bin
 from jaxcc.data.parsed import Parsed, parse_array, parse_table
-from jaxcc.data.table import Reading, Table
+from jaxcc.data.table import Reading, Table, as_frame, matching
 from jaxcc.errors import DataError, listing, unknown, warn
+from jaxcc.messages import spelled
+from jaxcc.runtime.arrays import namespace, running_maximum, scan
+
+MAX_FISH = 1e12
+
+
+def check_min_proportion(value: float) -> float:
+    """Return a minimum share, or say why it is not one."""
+    if not (isinstance(value, int | float | np.floating) and 0 <= value <= 0.5):
+        raise DataError(
+            f"{spelled('min_proportion')} must lie from 0 to 0.5 (0.01 is 1%), not {value!r}."
+        )
+    return float(value)
+
+
+def by_min_proportion(
+    values: Float[Any, "samples bins"],
+    minimum: float,
+    *,
+    may_begin: Bool[np.ndarray, " bins"] | None = None,
+    common: bool = False,
+) -> Bool[Any, "samples bins"]:
+    """Walk up the bins, closing a group once it has some fish and its share reaches `minimum`.
+
+    What remains at the end joins the last group. Groups begin only where `may_begin` allows.
+    With `common`, a group closes when every sample reaches the share, so all get the same groups.
+    """
+    xp, (samples, bins) = namespace(values), values.shape
+    rounding = max(1e-12, 8 * float(xp.finfo(xp.result_type(values, 1.0)).eps))
+    needed = minimum * values.sum(1) * (1 - rounding)  # an exact tie must survive
+    may_close = np.ones(bins, bool) if may_begin is None else np.append(may_begin[1:], True)
+    least = xp.maximum(needed, xp.finfo(needed.dtype).tiny)  # a group needs some fish
+    enough = xp.where(may_close[:, None], least[None], np.inf)
+
+    def add(held: Any, row: tuple[Any, Any]) -> tuple[Any, Any]:
+        held = held + row[0]
+        full = held >= row[1]
+        full = full & full.all() if common else full
+        return held * ~full, full
+
+    closes = scan(add, xp.zeros_like(needed), (values.T, enough)).T
+    closed = closes.cumsum(1)
+    later = closes[:, :-1] & (closed[:, :-1] < closed[:, -1:])
+    return xp.concatenate([xp.ones((samples, 1), bool), later], axis=1)
+
+
+def by_cuts(ends: Float[np.ndarray, " bins"], cuts: Sequence[float]) -> Bool[np.ndarray, " bins"]:
+    """Close a group at each cut point, the last bin it includes. Later bins form one more."""
+    points = np.asarray(cuts, float).ravel()
+    if not len(points) or not (np.diff(points) > 0).all():
+        raise DataError(
+            f"Cut points must rise, as in (12, 20), not ({listing(f'{p:g}' for p in points)})."
+        )
+    if stray := [f"{point:g}" for point in points if point not in ends]:
+        raise DataError(
+            f"No bin ends at the cut point {listing(stray)}. Cut at the last value of a bin, from "
+            f"{ends[0]:g} to {ends[-1]:g}."
+        )
+    return np.asarray(np.r_[True, np.isin(ends[:-1], points)])
+
+
+def leaders(begins: Bool[Any, "*samples bins"]) -> Int[Any, "*samples bins"]:
+    """Return, for each bin, the index of the bin that begins its group."""
+    xp, index = namespace(begins), np.arange(begins.shape[-1], dtype=np.int32)
+    return running_maximum(xp.where(begins, np.broadcast_to(index, begins.shape), 0))
+
+
+def sum_in_place(
+    values: Float[Any, "samples bins"], begins: Bool[Any, "samples bins"]
+) -> Float[Any, "samples bins"]:
+    """Put each group's sum in its first bin, and zero in the others."""
+    if (xp := namespace(values, begins)) is not np:
+        return (
+            xp.zeros_like(values).at[np.arange(len(values))[:, None], leaders(begins)].add(values)
+        )
+    sums = np.zeros(values.shape)
+    sums[begins] = np.add.reduceat(values.ravel(), np.flatnonzero(begins))
+    return sums
 
 
 class Compositions:
@@ -164,7 +243,8 @@ class Compositions:
                 sizes = np.zeros(1)
             if (sizes <= 0).any() or np.isinf(sizes).any():
                 raise DataError(
-                    f"Give one positive sample_size, or one for each of {count} samples."
+                    f"Give one positive {spelled('sample_size')}, or one for each of {count} "
+                    "samples."
                 )
         self.size_from_total = np.isnan(sizes) & (self.values == np.round(self.values)).all(1)
         self.size_from_total &= np.array([not problem for problem in self.problems])
@@ -335,13 +415,13 @@ class Compositions:
             Compositions with a bin for each group.
         """
         if cuts is not None and min_proportion is None:
-            begins = grouping.by_cuts(self.bin_ends, cuts)
+            begins = by_cuts(self.bin_ends, cuts)
         elif cuts is None and min_proportion is not None:
             usable = self.values[[not problem for problem in self.close().problems]]
-            share = grouping.check_min_proportion(min_proportion)
-            begins = grouping.by_min_proportion(usable, share, common=True)[0]
+            share = check_min_proportion(min_proportion)
+            begins = by_min_proportion(usable, share, common=True)[0]
         else:
-            raise DataError("Give amalgamate either cuts or min_proportion.")
+            raise DataError(f"Give amalgamate either cuts or {spelled('min_proportion')}.")
         return self._with(
             values=np.add.reduceat(self.values, np.flatnonzero(begins), axis=1),
             bins=self.bins[begins],
@@ -390,3 +470,52 @@ class Compositions:
             raise unknown(f"first {self.kind} of a plus group", label(start), self.bin_labels)
         pooled = self.amalgamate([*self.bin_ends[self.bins < start], self.bin_ends[-1]])
         return pooled._with(plus_group=True, bin_ends=np.r_[pooled.bin_ends[:-1], start])
+
+
+class FishCounts(NamedTuple):
+    """Samples that sum to their sizes. One of unknown size keeps its values.
+
+    Attributes:
+        values: the fish, which are zeros in a sample that has a problem.
+        scale: what each sample was multiplied by.
+        problems: for each sample, why it cannot be used, or "".
+        notes: a line if any sample was scaled.
+    """
+
+    values: Float[np.ndarray, "samples bins"]
+    scale: Float[np.ndarray, " samples"]
+    problems: np.ndarray
+    notes: tuple[str, ...]
+
+
+def warn_of_percentages(data: Compositions, used: Bool[np.ndarray, " samples"]) -> None:
+    """Warn if every sample whose total stands for its size sums to 100."""
+    totals = data.sample_size[data.size_from_total & used]
+    # Rounded percentages miss 100 by a few, but so may a lone sample of counts.
+    if len(totals) and (np.abs(totals - 100) <= 3 * (len(totals) > 1)).all():
+        about = "about " if (totals != 100).any() else ""
+        warn(
+            f"Every sample sums to {about}100. If these are percentages, give "
+            f"{spelled('sample_size')}."
+        )
+
+
+def scale_to_size(data: Compositions) -> FishCounts:
+    """Scale each sample to its `sample_size`, and warn if the values look like percentages."""
+    problems = np.array(data.problems, object)
+    values = np.where((problems == "")[:, None], data.values, 0)
+    totals = values.sum(1)
+    resized = ~np.isnan(data.sample_size) & (totals > 0) & (data.sample_size != totals)
+    scale = np.where(resized, data.sample_size / np.where(resized, totals, 1), 1)
+    for i in np.flatnonzero(totals * scale > MAX_FISH).tolist():
+        problems[i] = (
+            f"{data.place(i)}: its total exceeds {MAX_FISH:g}. Give {spelled('sample_size')}."
+        )
+    sound = (problems == "") & (totals > 0)
+    warn_of_percentages(data, sound)
+    values = np.where(sound[:, None], values, 0) * scale[:, None]
+    # Counts that were closed to proportions come back exactly whole.
+    whole = np.round(values)
+    values = np.where(np.abs(values - whole) <= 1e-13 * whole, whole, values)
+    notes = (f"Values were scaled to sum to {spelled('sample_size')}, and then taken as fish.",)
+    return FishCounts(values, scale, problems, notes if resized.any() else ())

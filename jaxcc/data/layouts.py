@@ -1,6 +1,5 @@
 """The one place that decides what a table's columns hold. In doubt it refuses, or warns."""
 
-import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,11 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcc.data import checks, cleaning
-from jaxcc.data.columns import KEYS, LABELS, folded, headed, hints, rank, role_of
-from jaxcc.data.labels import is_year, label, parse_bin, read_bins
-from jaxcc.data.table import RECTANGLE, Table
+from jaxcc.data import cleaning
+from jaxcc.data.cleaning import check_once, check_samples
+from jaxcc.data.labels import (
+    KEYS,
+    LABELS,
+    folded,
+    headed,
+    hints,
+    is_year,
+    label,
+    parse_bin,
+    rank,
+    read_bins,
+    role_of,
+)
+from jaxcc.data.table import RECTANGLE, ColumnRoles, Table
 from jaxcc.errors import DataError, listing, unknown
+from jaxcc.messages import spelled
 
 LAYOUTS = {
     "ages-in-rows": "one column per sample",
@@ -28,30 +40,6 @@ class KeyTableError(DataError):
     def __init__(self, message: str, kinds: Sequence[str] = ("age",)) -> None:
         super().__init__(message)
         self.kinds = kinds
-
-
-@dataclasses.dataclass
-class Layout:
-    """Where a table keeps each thing.
-
-    Attributes:
-        name: one of `LAYOUTS`.
-        bins: the columns of "age" and of "length".
-        values: the columns of counts; there are none if each row is a fish.
-        across: the kind of bin that heads those columns, or "".
-        headers: the bin or sample that each of them stands for, in a wide table.
-        samples: the columns that tell samples apart. `size` has their sizes.
-        where: the conditions that name no column until a wide table is lengthened.
-    """
-
-    name: str
-    bins: dict[str, str]
-    values: list[str]
-    across: str = ""
-    headers: list[str] = dataclasses.field(default_factory=list)
-    samples: list[str] = dataclasses.field(default_factory=list)
-    size: str | None = None
-    where: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def bin_column(table: Table, kind: str, option: str) -> str | None:
@@ -71,7 +59,7 @@ def bin_headers(table: Table, prefix: str = "") -> list[str]:
 class _Evidence:
     """What the cells say, judged on stretches of rows from all through a long table."""
 
-    def __init__(self, table: Table, plan: Layout, known: Sequence[str]) -> None:
+    def __init__(self, table: Table, plan: ColumnRoles, known: Sequence[str]) -> None:
         if len(table) > 4000:
             rows = np.zeros(len(table), bool)
             rows[np.linspace(0, len(table) - 1000, 4).astype(int)[:, None] + np.arange(1000)] = True
@@ -138,8 +126,8 @@ class _Evidence:
     def unclear(self, columns: Sequence[str]) -> DataError:
         return self.table.error(
             f"it is not clear whether {listing(map(repr, columns))} holds counts. Name the counts "
-            "as count_column, or give layout='fish' for one row per fish, or "
-            "layout='ages-in-rows' for one column per sample."
+            f"as {spelled('count_column')}, or give {spelled('layout', 'fish')} for one row per "
+            f"fish, or {spelled('layout', 'ages-in-rows')} for one column per sample."
         )
 
 
@@ -186,7 +174,8 @@ def _check_fish(seen: _Evidence, spare: list[str]) -> None:
     if listed and not spare and any(map(seen.varies, numbers)):
         raise table.error(
             f"each {seen.bins[0]} has one row, so the rows do not look like single fish, but no "
-            "column is headed like counts. Name one as count_column, or give layout='fish'."
+            f"column is headed like counts. Name one as {spelled('count_column')}, or give "
+            f"{spelled('layout', 'fish')}."
         )
     measured = [*seen.keys, *seen.bins, *seen.having("age", "length")]
     sparse, single = seen.share_repeated(measured) < 0.25, seen.having("id", "trait")
@@ -203,11 +192,11 @@ def _check_fish(seen: _Evidence, spare: list[str]) -> None:
         if (whole and (doubt or lumped)) or (not single and (whole or doubt)):
             table.warn(
                 f"each row was read as one fish, though {column!r} could hold counts. If it does, "
-                "name it as count_column; if not, give layout='fish'."
+                f"name it as {spelled('count_column')}; if not, give {spelled('layout', 'fish')}."
             )
 
 
-def _down(seen: _Evidence, plan: Layout, count: str | None) -> None:
+def _down(seen: _Evidence, plan: ColumnRoles, count: str | None) -> None:
     """Find the counts of a table whose bins run down a column."""
     lone = len(plan.bins) == 1 and not seen.share_repeated(seen.bins)
     bare = lone and not seen.having(*KEYS, "trait", "id", "age", "length")
@@ -222,7 +211,9 @@ def _down(seen: _Evidence, plan: Layout, count: str | None) -> None:
         plan.name, plan.values = "long", [count]
         return
     if plan.name == "long":
-        raise seen.table.error(f"name one of {listing(seen.table.frame)} as count_column.")
+        raise seen.table.error(
+            f"name one of {listing(seen.table.frame)} as {spelled('count_column')}."
+        )
     spare = seen.having("", "count", "share", "observed")
     if plan.name == "ages-in-rows" or (pair and strange):
         spare = [c for c in seen.roles if seen.roles[c] not in ("index", "label", "total", "trait")]
@@ -243,11 +234,11 @@ def _down(seen: _Evidence, plan: Layout, count: str | None) -> None:
     elif not plan.name:
         spare = [c for c in spare if not (seen.in_turn(c) and len(seen.table) > 3)]
         _check_fish(seen, [c for c in spare if c not in readings or "age" not in plan.bins])
-        checks.check_once(seen.table, seen.having("id"), seen.keys)
+        check_once(seen.table, seen.having("id"), seen.keys)
         plan.name = "fish"
 
 
-def _across(seen: _Evidence, table: Table, plan: Layout, sure: bool) -> None:
+def _across(seen: _Evidence, table: Table, plan: ColumnRoles, sure: bool) -> None:
     """Find the columns that are headed by bins, and let none at either end go unseen."""
     columns, found, aged = list(table.frame.columns), bin_headers(table), plan.across == "age"
     if not found:
@@ -281,7 +272,7 @@ def _across(seen: _Evidence, table: Table, plan: Layout, sure: bool) -> None:
         raise table.error(
             f"{listing(map(repr, found))} look like readings of each fish's age, not counts at "
             f"those ages. Name the one to use as {'age' if plan.bins else 'bin'}_column, or give "
-            "layout='ages-in-columns'."
+            f"{spelled('layout', 'ages-in-columns')}."
         )
 
 
@@ -314,7 +305,7 @@ def understand(
     known: Sequence[str] = (),
     where: Mapping[str, Any] | None = None,
     missing_codes: Any = None,
-) -> Layout:
+) -> ColumnRoles:
     """Work out whatever the caller has not said about a table, and drop the rows that are no data.
 
     `bins` has the column of each kind that is wanted, or None for a kind that heads the columns.
@@ -323,8 +314,8 @@ def understand(
     if layout is not None and layout not in LAYOUTS:
         raise unknown("layout", layout, LAYOUTS)
     if count is not None and layout not in (None, "long"):
-        raise DataError(f"The layout {layout!r} has no count_column: leave one out.")
-    plan = Layout(layout or "", {kind: c for kind, c in bins.items() if c is not None}, [])
+        raise DataError(f"The layout {layout!r} has no {spelled('count_column')}: leave one out.")
+    plan = ColumnRoles(layout or "", {kind: c for kind, c in bins.items() if c is not None}, [])
     plan.size = size and table.column(size)
     named = [table.column(name) for name in samples or ()]
     seen = _Evidence(table, plan, [*named, *known])
@@ -351,7 +342,7 @@ def understand(
     table.select(where or {})
     cleaning.clean(table, plan, seen.keys, missing_codes)
     if plan.name == "ages-in-rows" and layout is None:
-        checks.check_samples(table, plan.values)
+        check_samples(table, plan.values)
     table.roles |= {column: kind for kind, column in plan.bins.items()}
     table.roles |= dict.fromkeys(plan.values, "count")
     what = f"count at {plan.across}" if plan.across else "counts of sample"

@@ -8,12 +8,25 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.data import checks, labels
-from jaxcc.data.columns import headed, hints, role_of, simple
-from jaxcc.data.labels import Bin, is_year, label, order_bins, parse_bin, parse_numbers, read_bins
-from jaxcc.data.layouts import LAYOUTS, KeyTableError, Layout, bin_column, bin_headers, understand
-from jaxcc.data.table import Codes, Reading, Table, firsts
+from jaxcc.data import labels
+from jaxcc.data.cleaning import check_lone, check_pooling
+from jaxcc.data.labels import (
+    Bin,
+    headed,
+    hints,
+    is_year,
+    label,
+    order_bins,
+    parse_bin,
+    parse_numbers,
+    read_bins,
+    role_of,
+    simple,
+)
+from jaxcc.data.layouts import LAYOUTS, KeyTableError, bin_column, bin_headers, understand
+from jaxcc.data.table import Codes, ColumnRoles, Reading, Table, firsts
 from jaxcc.errors import DataError, listing, unknown
+from jaxcc.messages import spelled
 
 
 @dataclasses.dataclass
@@ -46,7 +59,7 @@ def _find_bins(table: Table, kind: str | None, layout: str | None) -> str | None
             raise KeyTableError(
                 f"{table.source} has both lengths and columns of ages. For counts of ages at "
                 "length use `jaxcc key`, or AgeLengthKey; for readings of each fish's age, name "
-                "one as bin_column."
+                f"one as {spelled('bin_column')}."
             )
     if layout == "ages-in-columns" or (found is None and layout is None and len(across) > 1):
         return None
@@ -54,12 +67,12 @@ def _find_bins(table: Table, kind: str | None, layout: str | None) -> str | None
     if found is None and not (layout == "ages-in-rows" or (unnamed and any(map(is_year, columns)))):
         raise table.error(
             f"No column is headed 'age', and the headers ({listing(columns)}) are not ages. Head "
-            "the column of ages 'age', or name it as bin_column."
+            f"the column of ages 'age', or name it as {spelled('bin_column')}."
         )
     return columns[0] if found is None else found
 
 
-def _identify(table: Table, plan: Layout, chosen: bool) -> tuple[Codes, list[str]]:
+def _identify(table: Table, plan: ColumnRoles, chosen: bool) -> tuple[Codes, list[str]]:
     """Return each row's sample number, and the samples' labels in order of appearance."""
     if plan.across and not (plan.samples or chosen):
         return np.arange(len(table)), [str(i + 1) for i in range(len(table))]
@@ -71,7 +84,7 @@ def _identify(table: Table, plan: Layout, chosen: bool) -> tuple[Codes, list[str
         if (absent := parts[-1] == "").any():
             raise table.error(
                 f"{column or 'the label'} is missing, so the row belongs to no sample. Fill it "
-                "in, or choose other sample_columns.", first[absent.argmax()],
+                f"in, or choose other {spelled('sample_columns')}.", first[absent.argmax()],
             )  # fmt: skip
     names = ["/".join(part) for part in zip(*parts, strict=True)] or ["all"]
     alike = len({simple(name) for name in names}) < len(names) < 10_000
@@ -112,7 +125,7 @@ def _listed_bins(
     return bins, np.array([position[item] if item else -1 for item in found], np.int32)[codes]
 
 
-def _describe(table: Table, plan: Layout, owner: Codes, parsed: Parsed) -> list[str]:
+def _describe(table: Table, plan: ColumnRoles, owner: Codes, parsed: Parsed) -> list[str]:
     """Keep the columns that are constant within samples. Returns those that are not."""
     used = (*plan.bins.values(), *plan.values)
     others = [column for column in table.frame.columns if simple(column) and column not in used]
@@ -120,7 +133,8 @@ def _describe(table: Table, plan: Layout, owner: Codes, parsed: Parsed) -> list[
     if plan.size in varying:
         raise table.error(
             f"the sample size {plan.size!r} varies within a sample. Give each sample one size, or "
-            "say which columns are meant with count_column, size_column and sample_columns."
+            f"say which columns are meant with {spelled('count_column')}, {spelled('size_column')} "
+            f"and {spelled('sample_columns')}."
         )
     first = table.take(firsts(owner))
     for column in (c for c in others if c not in varying and table.roles[c] != "total"):
@@ -141,7 +155,7 @@ def _describe(table: Table, plan: Layout, owner: Codes, parsed: Parsed) -> list[
 
 
 def _check_repeats(
-    table: Table, plan: Layout, owner: Codes, names: list[str], chosen: bool
+    table: Table, plan: ColumnRoles, owner: Codes, names: list[str], chosen: bool
 ) -> None:
     """Refuse counts that are given twice, unless the caller asked for rows to be added up."""
     if plan.across and len(names) < len(table):
@@ -149,7 +163,7 @@ def _check_repeats(
             row = firsts(owner).argmin()
             raise table.error(
                 f"sample {names[owner[row]]} appears twice. Keep one table in a file, or name the "
-                "columns that tell samples apart as sample_columns.", row,
+                f"columns that tell samples apart as {spelled('sample_columns')}.", row,
             )  # fmt: skip
         table.notes.append(f"The {len(table):,} rows were added up into {len(names):,} samples.")
     elif plan.name == "long" and (table.numbers(plan.values[0]) != 1).any():
@@ -160,7 +174,7 @@ def _check_repeats(
             if len(headed(table.frame.columns, "age", "length", "trait")) < 2:
                 raise table.error(
                     f"{text}. Add the rows together, or add a column that tells their samples "
-                    "apart and name it in sample_columns.", row,
+                    f"apart and name it in {spelled('sample_columns')}.", row,
                 )  # fmt: skip
             table.warn(f"{text} in like rows. {repeats.sum():,} such rows were added up.", row)
 
@@ -229,12 +243,12 @@ def parse_table(
     starts, pooled = np.array([item.start for item in bins]), ""
     counts = np.nan_to_num(counts) if plan.values else counts
     if all(item.start == item.end for item in bins):
-        checks.check_lone(table, kind, starts, np.nansum(values, 0))
+        check_lone(table, kind, starts, np.nansum(values, 0))
     if not by_column:
         fish = counts.sum(1) if plan.across else counts[:, 0]
         at = counts @ starts[index] / np.maximum(fish, 1e-300) if plan.across else index
         varying = _describe(table, plan, owner, parsed)
-        pooled = checks.check_pooling(table, varying, at, fish, chosen, "sample_columns")
+        pooled = check_pooling(table, varying, at, fish, chosen, spelled("sample_columns"))
     table.roles |= dict.fromkeys(plan.samples, "sample")
     if "year" not in map(simple, parsed.covariates) and all(map(is_year, names)):
         parsed.covariates["year"] = [int(name.lstrip("xX")) for name in names]

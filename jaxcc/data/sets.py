@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
-from typing import Any
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,68 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxcc.data.labels import label
-from jaxcc.data.origin import AGE_AT_LENGTH, Origin, Sample, effective_n
 from jaxcc.errors import DataError, listing, unknown
+from jaxcc.messages import routine
 
+AGE_AT_LENGTH = "age-at-length"
 MAX_BINS, MAX_YEARS, MAX_CELLS = 2000, 20_000, 500_000
 POOLED = "both"  # the sex of small fish that a two-sex composition counts together
 NEGLIGIBLE = 1e-8  # a smaller observed proportion is no fish, but a zero that arithmetic blurred
+
+
+class Sample(NamedTuple):
+    """When one composition was taken. `length` is the lower end of an age-at-length's class."""
+
+    year: str
+    season: str = ""
+    length: float = 0.0
+
+    @classmethod
+    def from_label(cls, text: str) -> "Sample":
+        """Read a label such as "2001" or "2001 season 2 #3"."""
+        year, _, season = re.sub(r" #\d+$", "", text).partition(" season ")
+        return cls(year, season)
+
+
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """What an assessment's own output says of one data set.
+
+    Attributes:
+        fleet: the fleet's number. `fleet_name` is its name, or "".
+        sexes: "unsexed", "female", "male" or "joint".
+        method: a size composition's method, or "".
+        samples: the time of each composition, by its label.
+        likelihood: "multinomial", "DM-linear" or "DM-saturating", or "" or "unrecognised"
+            if the output does not show it.
+        parameter: a Dirichlet-multinomial's theta or beta.
+        adjustment: the factor by which the fleet's input sample sizes were multiplied, or NaN.
+        emphasis: the factor on the fleet's log-likelihood (lambda), where that is known.
+        floored: the share of the fleet's samples whose size the model raised to its minimum.
+        version: the model's version, such as "3.30", or "".
+    """
+
+    fleet: int
+    fleet_name: str = ""
+    sexes: str = ""
+    method: str = ""
+    samples: Mapping[str, Sample] = dataclasses.field(default_factory=dict, repr=False)
+    likelihood: str = ""
+    parameter: float = np.nan
+    adjustment: float = np.nan
+    emphasis: float = 1.0
+    floored: float = 0.0
+    version: str = ""
+
+
+def effective_n(
+    likelihood: str, parameter: float, n: Float[np.ndarray, " samples"]
+) -> Float[np.ndarray, " samples"]:
+    """Return the multinomial sample sizes that have the variance of this likelihood."""
+    if not likelihood.startswith("DM"):
+        return n
+    concentration = parameter * n if likelihood == "DM-linear" else parameter
+    return np.asarray(n * (1 + concentration) / (n + concentration))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -147,10 +204,11 @@ class CompositionSet:
                     if np.abs(totals - 1).max() < 0.02
                     else "; n, not these sums, is the sample size"
                 )
-                notes.append(
+                note = (
                     f"The {what} values summed to between {totals.min():.5g} and "
                     f"{totals.max():.5g} a year, and were scaled to sum to 1{like}."
                 )
+                notes.append(note if like else routine(note))
         return dataclasses.replace(found, notes=tuple(notes), **changes)
 
     @property

@@ -4,14 +4,13 @@ import copy
 import dataclasses
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.data.frames import find_column, matching
 from jaxcc.data.labels import (
     Bin,
     cell_problem,
@@ -22,6 +21,7 @@ from jaxcc.data.labels import (
     read_bins,
 )
 from jaxcc.errors import DataError, listing, unknown, warn
+from jaxcc.messages import headline, spelled
 
 Mask = Bool[np.ndarray, " rows"]
 Codes = Int[np.ndarray, " rows"]
@@ -35,6 +35,47 @@ _SINGULAR = {
     "totals or means": "a total or mean",
     "titles, footnotes or end marks": "a title, footnote or end mark",
 }
+
+
+def as_frame(data: Any) -> pd.DataFrame | None:
+    """Return a pandas, Polars or xarray table as a pandas one, or None for anything else."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "data_vars"):
+        return pd.DataFrame(data.to_dataframe().reset_index())
+    if hasattr(data, "dims") and hasattr(data, "coords"):
+        if data.ndim != 2:
+            return pd.DataFrame(data.rename("count").to_dataframe().reset_index())
+        index, columns = (None if str(axis).startswith("dim_") else axis for axis in data.dims)
+        return pd.DataFrame(data.to_pandas()).rename_axis(index=index, columns=columns)
+    if hasattr(data, "collect_schema"):
+        return pd.DataFrame(data.lazy().collect().to_dict(as_series=False))
+    return None
+
+
+def find_column(columns: Iterable[str], name: str) -> str | None:
+    """Find the column that a user named: in any letter case, or with _ for a space or sign."""
+    columns, word = list(columns), str(name).strip().lower()
+    found = [c for c in columns if c == name] or [c for c in columns if c.lower() == word]
+    found += [c for c in columns if "".join(x if x.isalnum() else "_" for x in c.lower()) == word]
+    return found[0] if found else None
+
+
+def matching(frame: pd.DataFrame, where: Mapping[str, Any]) -> Bool[np.ndarray, " rows"]:
+    """Tell which rows have, in every named column, the given value or one of a list of values."""
+    keep = np.ones(len(frame), bool)
+    for name, wanted in where.items():
+        if (column := find_column(frame.columns, name)) is None:
+            raise unknown("column", name, frame.columns)
+        codes, cells = pd.factorize(frame[column], use_na_sentinel=False)
+        have = [label(cell) for cell in cells]
+        values = [label(value) for value in ([wanted] if np.isscalar(wanted) else wanted)]
+        if absent := [value for value in values if value not in have]:
+            raise unknown(f"{column} value", absent[0], dict.fromkeys(have))
+        keep &= np.isin(have, values)[codes]
+    if not keep.any():
+        raise DataError("No row meets all the conditions together: drop one of them.")
+    return keep
 
 
 def firsts(codes: Codes) -> Mask:
@@ -135,7 +176,9 @@ class Table:
     def only(self, columns: Sequence[str], what: str, option: str) -> str | None:
         """Return the column that could hold something, if any. Among several, `option` chooses."""
         if len(columns) > 1:
-            text = f"any of {listing(columns)} could hold the {what}. Name one as {option}."
+            text = (
+                f"any of {listing(columns)} could hold the {what}. Name one as {spelled(option)}."
+            )
             raise self.error(text)
         return next(iter(columns), None)
 
@@ -273,7 +316,31 @@ class Table:
         words = [*parts, *(f"{role} from {column!r}" for role, column in used if column)]
         if lost := [rows_that(why, n) for why, n in self.dropped.items() if "select" not in why]:
             words.append(f"rows left out: {listing(lost, 3)}")
-        first = f"Read {self.file or 'the table'}: {'; '.join(filter(None, words))}."
+        first = headline(f"Read {self.file or 'the table'}: {'; '.join(filter(None, words))}.")
         if unused := [column for column, role in self.roles.items() if column and role == "unused"]:
             self.notes.append(f"These columns were not used: {listing(unused)}.")
         return Reading(dict(self.roles), len(self), dict(self.dropped), (first, *self.notes))
+
+
+@dataclasses.dataclass
+class ColumnRoles:
+    """Where a table keeps each thing.
+
+    Attributes:
+        name: one of `LAYOUTS`.
+        bins: the columns of "age" and of "length".
+        values: the columns of counts; there are none if each row is a fish.
+        across: the kind of bin that heads those columns, or "".
+        headers: the bin or sample that each of them stands for, in a wide table.
+        samples: the columns that tell samples apart. `size` has their sizes.
+        where: the conditions that name no column until a wide table is lengthened.
+    """
+
+    name: str
+    bins: dict[str, str]
+    values: list[str]
+    across: str = ""
+    headers: list[str] = dataclasses.field(default_factory=list)
+    samples: list[str] = dataclasses.field(default_factory=list)
+    size: str | None = None
+    where: dict[str, Any] = dataclasses.field(default_factory=dict)

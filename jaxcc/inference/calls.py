@@ -1,26 +1,120 @@
-"""Calling a user's `Model`: its methods as functions of a vector, with their faults explained."""
+"""Calling a user's `Model` on their tables, with the faults of either explained."""
 
 import contextlib
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float
 
+from jaxcc.data.labels import label
+from jaxcc.data.table import as_frame
 from jaxcc.errors import DataError, listing
-from jaxcc.inference.frames import Columns
-from jaxcc.inference.parameters import AnySize, Linear, Parameter, check_table
-from jaxcc.inference.prepared import starting_at
+from jaxcc.inference.solve.parameters import AnySize, Linear, Parameter, check_table
+from jaxcc.inference.solve.problem import starting_at
+from jaxcc.runtime.traced import stamp, trace
 
+Columns = dict[str, Any]
+Method = TypeVar("Method", bound=Callable[..., Any])
 _TABLE_COLUMNS = (
     "sample", "nll", "parameters", "aic", "aicc", "status", "at_bound", "undetermined",
     "iterations", "observations", "message", "rank", "name", "model", "weight", "replicate",
 )  # fmt: skip
+
+
+def _numbers(values: Any) -> np.ndarray | None:
+    """Return a column as an array, with NaN for what is missing, or None if it is not numbers."""
+    if isinstance(values, pd.Series) and pd.api.types.is_numeric_dtype(values) and values.hasnans:
+        return values.to_numpy(float, na_value=np.nan)
+    try:
+        array = np.array(values)
+        if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
+            array = array.astype(float)
+    except (TypeError, ValueError):
+        return None
+    if array.dtype.kind in "iu":  # the engine stores whole numbers in 32 bits
+        return array.astype(int if np.abs(array.astype(float)).max(initial=0) < 2**31 else float)
+    return (
+        array.astype(float) if array.dtype.kind == "f" else array if array.dtype == bool else None
+    )
+
+
+def numeric_columns(data: Any) -> tuple[Columns, list[str]]:
+    """Return one data set's columns of numbers, and the names of its other columns."""
+    table = data if isinstance(data, Mapping) else as_frame(data)
+    if table is None:
+        remedy = "Give a DataFrame or a dictionary of arrays, or a list of them for a batch."
+        if isinstance(data, str | os.PathLike):
+            remedy = "Read the file first, with jaxcc.read_table."
+        raise DataError(f"A {type(data).__name__} is not a data set. {remedy}")
+    found = {str(name): _numbers(values) for name, values in table.items()}
+    columns = {name: array for name, array in found.items() if array is not None}
+    return columns, [name for name in found if name not in columns]
+
+
+def split_batch(data: Any, samples: Sequence[Any] | None) -> tuple[tuple[str, ...], list[Any]]:
+    """Return the labels of a batch, and its data sets as they were given."""
+    names: Any
+    if isinstance(data, pd.api.typing.DataFrameGroupBy):
+        if (lost := int(data.ngroup().isna().sum())) > 0:
+            raise DataError(
+                f"{lost:,} rows are in no group, because the column that groups them is blank. "
+                "Remove them, or use groupby(..., dropna=False)."
+            )
+        data = {key: part for key, part in data}  # noqa: C416 (dict would take it for a mapping)
+    tables = data.values() if isinstance(data, Mapping) else ()
+    if tables and all(isinstance(item, pd.DataFrame | Mapping) for item in tables):
+        names = [" ".join(map(label, key if isinstance(key, tuple) else [key])) for key in data]
+        items = list(tables)
+    elif isinstance(data, list | tuple):
+        names, items = range(len(data)), list(data)
+    else:
+        names, items = ["all"], [data]
+    labels = tuple(map(label, names if samples is None else samples))
+    if not items or len(labels) != len(items) or len(set(labels)) < len(labels):
+        raise DataError(
+            f"There are {len(items)} data sets, and the labels {listing(labels) or 'are missing'}. "
+            "Give at least one data set, and each a label of its own."
+        )
+    return labels, items
+
+
+def labelled_sets(
+    data: Any, samples: Sequence[Any] | None
+) -> tuple[tuple[str, ...], list[Columns], dict[str, str]]:
+    """Return the labels and data sets of a batch, and why each column that they lack is absent."""
+    labels, items = split_batch(data, samples)
+    read = [numeric_columns(item) for item in items]
+    absent: dict[str, str] = {}
+    every = dict.fromkeys(name for columns, text in read for name in (*columns, *text))
+    for sample, (columns, text) in zip(labels, read, strict=True):
+        for name in every.keys() - columns.keys() - absent.keys():
+            absent[name] = (
+                f"in sample {sample!r} it holds something other than numbers. Correct it, or code "
+                "its values as numbers."
+                if name in text
+                else f"sample {sample!r} lacks it. Add it, or leave that sample out."
+            )
+    kept = [name for name in every if name not in absent]
+    for name in kept:
+        if len({columns[name].ndim for columns, _ in read}) > 1:
+            raise DataError(f"{name} has more axes in one data set than another: make them alike.")
+    return labels, [{name: columns[name] for name in kept} for columns, _ in read], absent
+
+
+def gaps(data: Columns) -> str:
+    """Name the first missing or infinite value of each column that has one, or return ""."""
+    bad = {name: ~np.isfinite(np.atleast_1d(column)) for name, column in data.items()}
+    return listing(
+        f"{name} (row {np.argwhere(where)[0, 0] + 1})" for name, where in bad.items() if where.any()
+    )
 
 
 def _scaled(row: Parameter) -> Parameter:
@@ -33,14 +127,25 @@ def _scaled(row: Parameter) -> Parameter:
     return dataclasses.replace(row, transform=AnySize())
 
 
+def _copied(value: Any) -> Any:
+    """Copy arrays, tables and plain containers. Anything else may be known by its identity."""
+    if isinstance(value, np.ndarray | pd.DataFrame | pd.Series | set):
+        return value.copy()
+    if type(value) is dict:
+        return {key: _copied(item) for key, item in value.items()}
+    return type(value)(map(_copied, value)) if type(value) in (list, tuple) else value
+
+
+def inherited(method: Method) -> Method:
+    """Mark a base model's method, which only stands in for one that the user may write."""
+    method.inherited = True  # type: ignore[attr-defined]
+    return method
+
+
 def snapshot(model: Any) -> Any:
     """Copy a model with its arrays and tables, which its owner may go on to change."""
     own = copy.copy(model)
-    copied = {id(model): own}
-    for name, value in vars(model).items():
-        if not isinstance(value, jax.Array):
-            with contextlib.suppress(Exception):  # such as a module, or an open file
-                vars(own)[name] = copy.deepcopy(value, copied)
+    vars(own).update(_copied(dict(vars(model))))
     return own
 
 
@@ -74,7 +179,7 @@ class Calls:
             )
             raise
         except (TypeError, IndexError) as error:
-            if hasattr(self.model, "prior") and method != "start":
+            if self.model._by_row and method != "start":
                 error.add_note(f"{where} sees one row, and one unit's states, at a time.")
             raise
 
@@ -104,6 +209,16 @@ class Calls:
                 f"columns ({listing(data)}), each with the shape that it has there."
             )
         return dict(new)
+
+    def draw_stamp(self, p: Mapping[str, Array], data: Columns) -> list[str]:
+        """Stamp what the model's `draw` now reads, if it has one that works."""
+        with contextlib.suppress(Exception):  # a fit needs no `draw`, and a simulation will raise
+            return stamp(trace(self.checked_draw, jax.eval_shape(jax.random.key, 0), p, data))
+        return []
+
+    def writes(self, method: str) -> bool:
+        """Tell whether the user has written one of the model's methods."""
+        return not getattr(getattr(self.model, method), "inherited", False)
 
     def guess(self, data: Any) -> Float[Any, " p"]:
         blank = np.full((1, 1, len(self.names)), np.nan)

@@ -1,34 +1,125 @@
-"""A user's `Model` and data sets in the form that the engine runs."""
+"""A user's `Model` and data sets, checked and padded into the form that the engine runs.
+
+Where a model's rows are independent, each row is evaluated by itself and the padding is masked.
+Any other model (one that takes a mean over rows, say) sees its data cut back to their own size,
+at the cost of compiling each size. Which kind a model is, is found by trying both.
+"""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from jaxcc.errors import DataError
-from jaxcc.inference import padding
-from jaxcc.inference.calls import Calls, snapshot, without_overflow
-from jaxcc.inference.frames import Columns, gaps, labelled_sets, numeric_columns
-from jaxcc.inference.objective import LaneByLane, TracedObjective
-from jaxcc.inference.optimum import as_working
-from jaxcc.inference.padding import Padded
-from jaxcc.inference.parameters import Parameter, bounds_of
-from jaxcc.inference.prepared import Binding, Setup
-from jaxcc.inference.problem import Problem
-from jaxcc.inference.solution import Solution
-from jaxcc.inference.starts import starts_about
-from jaxcc.inference.status import Status
+from jaxcc.inference.calls import (
+    Calls,
+    Columns,
+    gaps,
+    labelled_sets,
+    numeric_columns,
+    snapshot,
+    without_overflow,
+)
+from jaxcc.inference.solve.objective import LaneByLane, TracedObjective
+from jaxcc.inference.solve.optimum import as_working
+from jaxcc.inference.solve.parameters import Parameter, bounds_of, starts_about
+from jaxcc.inference.solve.problem import Problem
+from jaxcc.inference.solve.setup import Setup
+from jaxcc.inference.solve.solution import Solution
 from jaxcc.runtime.arrays import is_traced
 from jaxcc.runtime.keys import replicate_key
 from jaxcc.runtime.programs import program
 from jaxcc.runtime.settings import cast, computing, using
-from jaxcc.runtime.tiling import bucket, map_rows, take
+from jaxcc.runtime.sizes import bucket
+from jaxcc.runtime.tiling import map_rows, take
 from jaxcc.runtime.traced import CHANGED, Traced, call, trace
+from jaxcc.status import Status
+
+Shapes = dict[str, tuple[int, ...]]
+
+
+class Padded(NamedTuple):
+    """A data set's padded columns, its rows, the number of its shape, and a first start."""
+
+    columns: Columns
+    rows: Any
+    shape: Any
+    guess: Any
+
+
+def row_count(data: Columns) -> int:
+    """Return the length of a data set's longest column, or 1 if it has only single numbers."""
+    return max((len(column) for column in data.values() if np.ndim(column)), default=1)
+
+
+def is_table(sets: Sequence[Columns]) -> bool:
+    """Tell whether every set's arrays have the same rows, and the sets differ only in how many."""
+    return len({tuple(column.shape[1:] for column in data.values()) for data in sets}) == 1 and all(
+        len({len(column) for column in data.values() if column.ndim}) == 1 for data in sets
+    )
+
+
+def stack(
+    sets: Sequence[Columns], guesses: np.ndarray, rows: int = 0
+) -> tuple[Padded, list[Shapes]]:
+    """Stack data sets, padded to at least `rows` by repeating their last values.
+
+    Also returns the distinct shapes, which `Padded.shape` numbers.
+    """
+    own = [tuple(column.shape for column in data.values()) for data in sets]
+    numbers = {shape: i for i, shape in enumerate(dict.fromkeys(own))}
+    columns = {}
+    for j, name in enumerate(sets[0]):
+        size = np.max([shape[j] for shape in numbers], axis=0).astype(int)
+        size[:1] = np.maximum(size[:1], rows)
+        kind = np.result_type(*{data[name].dtype for data in sets})
+        columns[name] = whole = np.empty((len(sets), *size), kind)
+        for i, data in enumerate(sets):
+            column = data[name]
+            if column.ndim > 1:
+                whole[i] = np.pad(column, np.c_[0 * size, size - column.shape], "edge")
+            elif column.ndim:
+                whole[i, : len(column)], whole[i, len(column) :] = column, column[-1]
+            else:
+                whole[i] = column
+    counts, index = np.array([*map(row_count, sets)]), np.array([numbers[shape] for shape in own])
+    shapes = [dict(zip(sets[0], shape, strict=True)) for shape in numbers]
+    return Padded(columns, counts, index, guesses), shapes
+
+
+def cut(columns: Columns, shapes: Shapes) -> Columns:
+    """Cut padded columns back to a data set's own shapes."""
+    return {name: columns[name][tuple(map(slice, shape))] for name, shape in shapes.items()}
+
+
+def at_own_size(function: Callable[[Columns], Any], member: Padded, shapes: list[Shapes]) -> Any:
+    """Apply a function to a data set without its padding."""
+    branches = [lambda columns, own=own: function(cut(columns, own)) for own in shapes]
+    return lax.switch(member.shape, branches, member.columns)
+
+
+def sum_of_rows(function: Callable[[Columns], Any], member: Padded) -> jax.Array:
+    """Apply a function to each row as a data set of its own, and sum over the real rows."""
+    listed = {name: column[:, None] for name, column in member.columns.items() if column.ndim}
+    terms = jax.vmap(lambda row: function({**member.columns, **row}))(listed)
+    return jnp.where(jnp.arange(len(terms), dtype=member.rows.dtype) < member.rows, terms, 0).sum()
+
+
+def refilled(columns: Columns, new: Columns, rows: Any = None) -> Columns:
+    """Put new values in the padded columns. Padding beyond `rows` repeats the last real row."""
+    result = dict(columns)
+    for name, values in new.items():
+        old, values = columns[name], jnp.asarray(values)
+        if rows is not None and values.ndim:
+            values = values[jnp.minimum(jnp.arange(len(values)), rows - 1)]
+        result[name] = lax.dynamic_update_slice(old, values.astype(old.dtype), (0,) * old.ndim)
+    return result
 
 
 class _UserObjective(TracedObjective):
@@ -55,7 +146,7 @@ def _evaluate(function: Any, *inputs: Any) -> Any:
 
 def _probes(sets: Sequence[Columns]) -> list[int]:
     """Choose the shortest, a middling and the longest data set that have no gaps, if any do."""
-    order = np.argsort([padding.row_count(data) for data in sets], stable=True).tolist()
+    order = np.argsort([row_count(data) for data in sets], stable=True).tolist()
     chosen = [order[0], order[len(order) // 2], order[-1]]
     if any(gaps(sets[i]) for i in chosen):
         order = [i for i in order if not gaps(sets[i])] or order
@@ -86,13 +177,13 @@ def _rows_are_independent(calls: Calls, sets: Sequence[Columns], by_row: Problem
         return agree(starts) and agree(probes.solve(starts).values[:, None].repeat(8, 1))
 
 
-def _traced_nll(calls: Calls, members: Padded, shapes: list[padding.Shapes] | None) -> Traced:
+def _traced_nll(calls: Calls, members: Padded, shapes: list[Shapes] | None) -> Traced:
     """Trace the likelihood at each data set's own size, or with no `shapes` row by row."""
 
     def nll(values: Array, member: Padded) -> Any:
         if shapes is None:
-            return padding.sum_of_rows(lambda row: calls.nll(values, row), member)
-        return padding.at_own_size(lambda data: calls.nll(values, data), member, shapes)
+            return sum_of_rows(lambda row: calls.nll(values, row), member)
+        return at_own_size(lambda data: calls.nll(values, data), member, shapes)
 
     with computing():
         return trace(nll, *cast((members.guess[0], take(members, 0))))
@@ -100,12 +191,12 @@ def _traced_nll(calls: Calls, members: Padded, shapes: list[padding.Shapes] | No
 
 def _problem(
     calls: Calls, sets: Sequence[Columns], valid: np.ndarray, by_row: bool
-) -> tuple[Problem, list[padding.Shapes]]:
+) -> tuple[Problem, list[Shapes]]:
     """Return the problem, and the data sets' distinct shapes."""
     with computing():
         guesses = np.array([calls.guess(data) for data in sets], float)
-    rows = bucket(max(map(padding.row_count, sets))) if by_row else 0
-    members, shapes = padding.stack(sets, guesses, rows)
+    rows = bucket(max(map(row_count, sets))) if by_row else 0
+    members, shapes = stack(sets, guesses, rows)
     kind = _UserObjective if by_row or len(shapes) == 1 else _SizedObjective
     objective = kind(calls.transforms, _traced_nll(calls, members, None if by_row else shapes))
     return Problem(
@@ -113,12 +204,17 @@ def _problem(
     ), shapes
 
 
+def _draw_stamp(calls: Calls, data: Columns) -> list[str]:
+    with using(precision="float64", device="cpu"), computing():
+        return calls.draw_stamp(*cast((dict.fromkeys(calls.names, 1.0), data)))
+
+
 def _term_counts(calls: Calls, sets: Sequence[Columns], by_row: bool) -> np.ndarray:
     """Count each data set's observations: the terms of `nll`, or the rows if it sums them."""
     known: dict[Any, int] = {}
     counts = []
     for data in sets:
-        rows, shape = padding.row_count(data), by_row or tuple(map(np.shape, data.values()))
+        rows, shape = row_count(data), by_row or tuple(map(np.shape, data.values()))
         if shape not in known:
             with computing():
                 terms = jax.eval_shape(calls.terms, *cast((np.zeros(len(calls.names)), data)))
@@ -162,6 +258,7 @@ class TableSetup(Setup):
 class _UserSetup(TableSetup):
     calls: Calls
     by_row: bool
+    draw_read: list[str]
     sets: list[Columns]  # the data, with a stand-in for any set that is empty
 
     def simulator(self, values: Float[np.ndarray, "samples p"]) -> tuple[Problem, np.ndarray, Any]:
@@ -178,7 +275,8 @@ class _UserSetup(TableSetup):
         sets = [data | {name: data[name].astype(float) for name in wider} for data in self.sets]
         problem, shapes = _problem(calls, sets, self.problem.valid, padded := self.by_row)
         now, before = (item.evaluate(values) for item in (problem, self.problem))
-        if not np.allclose(now, before, 1e-5, 1e-5, equal_nan=True):
+        same = np.allclose(now, before, 1e-5, 1e-5, equal_nan=True)
+        if not same or _draw_stamp(calls, self.sets[0]) != self.draw_read:
             raise DataError(CHANGED)
         with using(precision="float64", device="cpu"), computing():
             for i in _probes(sets) if padded else ():
@@ -187,16 +285,16 @@ class _UserSetup(TableSetup):
                     for data in (sets[i], take(problem.data.columns, i))
                 )
                 own = {name: column.shape for name, column in whole.items()}
-                padded = padded and _same(whole, padding.cut(longer, own))
+                padded = padded and _same(whole, cut(longer, own))
 
         def draw(key: Array, values: Array, member: Padded) -> Padded:
             def filled(data: Columns) -> Columns:
                 new = calls.draw(key, values, data)
-                return padding.refilled(member.columns, new, member.rows if padded else None)
+                return refilled(member.columns, new, member.rows if padded else None)
 
             if padded:
                 return member._replace(columns=filled(member.columns))
-            return member._replace(columns=padding.at_own_size(filled, member, shapes))
+            return member._replace(columns=at_own_size(filled, member, shapes))
 
         with computing():
             examples = cast((values[0], take(problem.data, 0)))
@@ -253,7 +351,7 @@ def set_up(model: Any, data: Any, samples: Sequence[Any] | None) -> Setup:
     with computing():  # the model's own faults are reported here, and not taken for anything else
         jax.eval_shape(calls.nll, *cast((np.zeros(len(calls.names)), sets[0])))
     try:
-        by_row = padding.is_table(sets)
+        by_row = is_table(sets)
         problem, shapes = _problem(calls, sets, valid, by_row)
     except (TypeError, ValueError, IndexError, AssertionError):  # it cannot take a single row
         by_row = False
@@ -273,6 +371,7 @@ def set_up(model: Any, data: Any, samples: Sequence[Any] | None) -> Setup:
         observations=valid * _term_counts(calls, sets, by_row),
         notes=(slow,) * (not by_row and len(shapes) > 1),
         calls=calls,
+        draw_read=_draw_stamp(calls, sets[0]),
         by_row=by_row,
         sets=sets,
     )
@@ -295,7 +394,7 @@ def pure_columns(model: Any, data: Any) -> tuple[Calls, Any]:
     return calls, as_working(data)
 
 
-def bind(model: Any, data: Any) -> Binding:
+def bind(model: Any, data: Any) -> Problem:
     """Join one data set to a user's model."""
     calls, data = pure_columns(model, data)
     lower, upper = as_working(take(bounds_of(calls.table, 1), 0))
@@ -304,7 +403,7 @@ def bind(model: Any, data: Any) -> Binding:
     member = Padded(data, None, None, as_working(calls.guess(data)))
     function = trace(lambda values, member: calls.nll(values, member.columns), lower, member)
     filled = all(leaf.size for leaf in jax.tree.leaves(data))
-    return Binding(
+    return Problem(
         _UserObjective(calls.transforms, function), calls.table, member, lower, upper, filled
     )
 
@@ -321,6 +420,6 @@ def simulate_sets(
     rows = (*take((values, problem.data), np.full(len(ids), row)), ids)
     drawn, old = map_rows(_draw_columns, draw, rows, width=8, tiles=8), setup.data[row]
     shapes = {name: column.shape for name, column in old.items()}
-    sets = [padding.cut(take(drawn, i), shapes) for i in range(len(ids))]
-    flat = {len(shape) for shape in shapes.values()} == {1} and padding.is_table([old])
+    sets = [cut(take(drawn, i), shapes) for i in range(len(ids))]
+    flat = {len(shape) for shape in shapes.values()} == {1} and is_table([old])
     return [pd.DataFrame(data) for data in sets] if flat else sets

@@ -11,13 +11,12 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxcc.errors import DataError, listing, unknown, warn, whole_number
-from jaxcc.inference.calls import widened
-from jaxcc.inference.frames import numeric_columns
-from jaxcc.inference.objective import TracedObjective
-from jaxcc.inference.parameters import Parameter, bounds_of, check_table
-from jaxcc.inference.problem import MAX_ITERATIONS, Problem
-from jaxcc.inference.profile import interval_columns, profile_limits
-from jaxcc.inference.solution import Solution
+from jaxcc.inference.calls import numeric_columns, widened
+from jaxcc.inference.results.profile import interval_columns, profile_limits
+from jaxcc.inference.solve.objective import TracedObjective
+from jaxcc.inference.solve.parameters import Parameter, bounds_of, check_table
+from jaxcc.inference.solve.problem import MAX_ITERATIONS, Problem
+from jaxcc.inference.solve.solution import Solution
 from jaxcc.runtime.arrays import refuse_traced
 from jaxcc.runtime.settings import cast, computing
 from jaxcc.runtime.tiling import take

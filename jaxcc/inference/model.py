@@ -9,12 +9,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxcc.errors import DataError, whole_number
 from jaxcc.inference import datasets
-from jaxcc.inference.estimates import Estimates
-from jaxcc.inference.model_fit import ModelFit, warn_of_failures
-from jaxcc.inference.optimum import as_estimates, find_optimum
-from jaxcc.inference.parameters import Parameter
-from jaxcc.inference.prepared import Binding, Setup
-from jaxcc.inference.problem import MAX_ITERATIONS
+from jaxcc.inference.calls import inherited
+from jaxcc.inference.results.model_fit import ModelFit, warn_of_failures
+from jaxcc.inference.solve.optimum import as_estimates
+from jaxcc.inference.solve.parameters import Parameter
+from jaxcc.inference.solve.problem import MAX_ITERATIONS, Problem
+from jaxcc.inference.solve.setup import Setup
+from jaxcc.inference.solve.solution import Estimates, Solution
 from jaxcc.runtime.arrays import refuse_traced
 from jaxcc.runtime.settings import current
 
@@ -48,6 +49,7 @@ class Model:
     """
 
     _fit_type: type[ModelFit] = ModelFit
+    _by_row = False  # whether its methods see one row at a time
 
     def __repr__(self) -> str:
         plain = numbers.Number | str | tuple
@@ -72,6 +74,7 @@ class Model:
         """
         raise DataError(f"{type(self).__name__} needs an nll method, which is its likelihood.")
 
+    @inherited
     def draw(self, key: PRNGKeyArray, p: Mapping[str, Any], data: Any) -> Any:
         """Return a new data set like this one, as a dictionary of the columns that change.
 
@@ -101,12 +104,16 @@ class Model:
         """Check and label data on the host. A model with a solver of its own overrides this."""
         return datasets.set_up(self, data, samples)
 
-    def bind(self, data: Any) -> Binding:
+    def bind(self, data: Any) -> Problem:
         """Join one data set to the objective, as a pure function. It is `set_up` for the device."""
         return datasets.bind(self, data)
 
     def _default_starts(self) -> int:
         return 8
+
+    def _near_mode(self, data: Any) -> Solution | None:
+        """Return the fit to start a sampler near, if the engine's own search would not serve."""
+        return None
 
     def _start_count(self, starts: int | None, start: Any) -> int:
         if starts is None:
@@ -139,9 +146,9 @@ class Model:
         """
         return self._estimate(self.bind(data), starts, start, max_iterations)
 
-    def _estimate(self, bound: Binding, starts: int | None, start: Any, limit: Any) -> Estimates:
-        task = bound.task(self._start_count(starts, start), start)
-        return as_estimates(find_optimum(bound.objective, task, bound.valid, limit), bound.names)
+    def _estimate(self, bound: Problem, starts: int | None, start: Any, limit: Any) -> Estimates:
+        found = bound.optimum(self._start_count(starts, start), start, limit)
+        return as_estimates(found, bound.reported)
 
     def fit(
         self,
@@ -215,4 +222,4 @@ class Model:
         from jaxcc.inference.sampling.bounded import sample_setup
 
         setup = self.set_up(data, options.pop("samples", None))
-        return sample_setup(setup, repr(self), priors, seed=seed, **options)
+        return sample_setup(setup, self._near_mode(data), repr(self), priors, seed=seed, **options)

@@ -1,10 +1,12 @@
 """The titled tables and plots that a result is shown by, on the console and in a report."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxcc.errors import listing
+from jaxcc.messages import about, by_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,6 +58,24 @@ class Plot(NamedTuple):
         return cls(words[:1].upper() + words[1:], lambda: method(**options))
 
 
+class View(NamedTuple):
+    """One way to show a result. The console, --json, --output, --plot and reports all read it.
+
+    Attributes:
+        rows: the whole table.
+        blocks: makes the tables for reading, and the lines between them.
+        plots: its pictures, of which --plot saves the first.
+        notes: what the view assumes, beyond the result's own notes.
+        method: the result's method that gives the rows in Python.
+    """
+
+    rows: "pd.DataFrame"
+    blocks: Callable[[], Blocks]
+    plots: Sequence[Plot] = ()
+    notes: Sequence[str] = ()
+    method: str = "to_frame"
+
+
 @dataclasses.dataclass
 class Contents:
     """All that a report says.
@@ -103,14 +123,22 @@ def cell_texts(column: "pd.Series[Any]", fixed: bool = False, digits: int = 4) -
 
 def grouped_messages(names: Iterable[str], messages: Iterable[str], table: str) -> list[str]:
     """Give each distinct message once, after its rows' names. `table` says where they all are."""
-    rows: dict[str, dict[str, None]] = {}
-    for name, message in zip(names, messages, strict=True):
-        if isinstance(message, str) and message:
-            rows.setdefault(message, {})[name] = None
-    lines = [
-        f"{place}: {message}" if (place := listing(filter(None, rows[message]), 6)) else message
+    rows = by_text(names, messages)
+    lines: list[str] = [
+        about(filter(None, rows[message]), message, listing(filter(None, rows[message]), 6))
         for message in list(rows)[:_MOST_MESSAGES]
     ]
     if (more := len(rows) - _MOST_MESSAGES) > 0:
         lines.append(f"{more:,} more messages are in the message column of {table}.")
     return lines
+
+
+def printable(text: object) -> str:
+    """Replace control characters, so that a label cannot drive the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", str(text))
+
+
+def rounded(column: "pd.Series[float]") -> "pd.Series[Any]":
+    """Round to integers, which print in full. A column too large for them stays as floats."""
+    whole = column.round()
+    return whole if (whole.abs() >= 1e15).any() else whole.astype("Int64")

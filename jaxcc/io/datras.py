@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcc.data.columns import headed
-from jaxcc.data.labels import label
+from jaxcc.data.labels import headed, label
 from jaxcc.data.layouts import KeyTableError
 from jaxcc.data.table import Table
 from jaxcc.errors import DataError, listing
 from jaxcc.io.grid import choose
+from jaxcc.messages import either, spelled
 
 _HEADER = re.compile(r'^"?Record(?:Type|Header)"?([,;\t]).*(?:HaulNo|HaulNumber)', re.I | re.M)
 # The fields that are used, with the other names that they have had.
@@ -170,8 +170,9 @@ def _caught(table: Table) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         table.frame["per_hour"] = caught / hours
     table.notes.append(
-        "'count' is the number caught in the haul: HLNoAtLngt times SubFactor, and times HaulDur / "
-        "60 where DataType is C. 'per_hour' and 'HLNoAtLngt' may be named as count_column."
+        "'count' is the number caught in the haul: HLNoAtLngt times SubFactor, and times HaulDur "
+        "/ 60 where DataType is C. 'per_hour' and 'HLNoAtLngt' may be named as "
+        f"{spelled('count_column')}."
     )
     return np.asarray(caught)
 
@@ -190,16 +191,18 @@ def choose_fish(table: Table, where: Mapping[str, Any] | None) -> None:
         and table.roles["SpecCode"] == table.roles[str(species.name)] == "unused"
     ):
         common = table.frame["SpecCode"].value_counts().index
+        choice = either(f"where={{'SpecCode': {common[0]}}}", f"--where SpecCode={common[0]}")
         raise table.error(
             f"this DATRAS file holds {species.nunique()} species. Choose one, as in "
-            f"where={{'SpecCode': {common[0]}}}. The commonest are {listing(common, 8)}."
+            f"{choice}. The commonest are {listing(common, 8)}."
         )
     table.drop(_has(table, "HaulVal", "I"), "are from invalid hauls")
     table.drop(_has(table, "SpecVal", "0"), "have an invalid SpecVal")
     table.drop(table.blank("LngtClass"), "have no length")
     if (partly := _has(table, "HaulVal", "P")).any():
         table.warn(
-            "partly valid hauls were kept. To drop them, select HaulVal V with where=COLUMN.",
+            "partly valid hauls were kept. To drop them, select HaulVal V with "
+            f"{either('where=COLUMN', '--where COLUMN=VALUE')}.",
             partly.argmax(),
         )
     codes, names = table.labels("LngtCode")

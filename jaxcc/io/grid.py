@@ -12,10 +12,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxcc.data.columns import TOTAL, folded, role_of
-from jaxcc.data.labels import is_year, parse_bin
+from jaxcc.data.labels import TOTAL, folded, is_year, parse_bin, role_of
 from jaxcc.data.table import Table
 from jaxcc.errors import DataError, listing
+from jaxcc.messages import spelled
 
 Row = tuple[int, list[str]]  # a line number and its cells
 Runs = Mapping[int, pa.Table]  # stretches of a long file, each by the line of its first row
@@ -26,7 +26,7 @@ _END_MARK = "-9999"  # closes a table in Stock Synthesis's input
 
 
 @dataclasses.dataclass
-class _Block:
+class _CellBlock:
     title: str
     header: Row
     body: list[Row] = dataclasses.field(default_factory=list)
@@ -125,10 +125,10 @@ def _is_name(cells: list[str], header: list[str]) -> bool:
     return named and full and re.fullmatch(shape, cells[0]) is not None
 
 
-def _blocks(rows: list[Row], start: int, skipped: dict[int, str]) -> list[_Block]:
+def _blocks(rows: list[Row], start: int, skipped: dict[int, str]) -> list[_CellBlock]:
     """Split the rows below a header at each title and repeated header. Notes those skipped."""
     above, header = [row for row in rows[:start] if not _is_comment(row)], rows[start]
-    blocks = [_Block(_filled(above[-1])[0] if above else "", header)]
+    blocks = [_CellBlock(_filled(above[-1])[0] if above else "", header)]
     names, width, title = [folded(cell) for cell in header[1]], len(_filled(header)), None
     for row in rows[start + 1 :]:
         cells = row[1]
@@ -153,7 +153,9 @@ def _blocks(rows: list[Row], start: int, skipped: dict[int, str]) -> list[_Block
             if repeated or title is not None:
                 headed = remark or repeated or _names_bins(row) or not (cells[0] or names[0])
                 skipped.pop(title[0] if title else 0, None)
-                blocks.append(_Block(_filled(title)[0] if title else "", row if headed else header))
+                blocks.append(
+                    _CellBlock(_filled(title)[0] if title else "", row if headed else header)
+                )
                 title = None
                 if headed:
                     continue
@@ -167,8 +169,8 @@ def choose(names: list[str], wanted: str | int | None, what: str, source: str) -
     if wanted is None:
         if len(names) > 1:
             raise DataError(
-                f"{source} holds {len(names)} {what}s: {choices}. Pick one with {what}=NAME, or by "
-                "number."
+                f"{source} holds {len(names)} {what}s: {choices}. Pick one with "
+                f"{spelled(what, 'NAME')}, or by number."
             )
         return 0
     found = [i for i, name in enumerate(names) if name.lower() == str(wanted).strip().lower()]
@@ -199,7 +201,9 @@ def find_table(
     if header_line is None:
         start = _header_index(rows)
     elif (start := next((i for i, row in enumerate(rows) if row[0] == header_line), -1)) < 0:
-        raise DataError(f"{name} has nothing on line {header_line}: correct header_line.")
+        raise DataError(
+            f"{name} has nothing on line {header_line}: correct {spelled('header_line')}."
+        )
     for top in (i for i in (start, start - 1) if 0 <= i < len(rows) - 1):
         if joined := _two_row_header(rows[top][1], rows[top + 1][1]):
             rows[top : top + 2], start = [(rows[top][0], joined)], top
@@ -257,7 +261,7 @@ def _comma_test(body: list[Row], width: int) -> Callable[[list[str]], bool]:
     return lambda cells: bool(shorter(len(cells))) and pushed(shape(cells))
 
 
-def _assemble(block: _Block, header: list[str], runs: Runs, name: str, delimiter: str) -> Table:
+def _assemble(block: _CellBlock, header: list[str], runs: Runs, name: str, delimiter: str) -> Table:
     """Put a block's rows under its header, without empty margins and remarks."""
     width, parts, lines = len(header), [], [np.zeros(0, np.int32)]
     pushed = _comma_test(block.body, width)
@@ -302,6 +306,6 @@ def _assemble(block: _Block, header: list[str], runs: Runs, name: str, delimiter
     if unnamed := [j + 1 for j in used[1:] if not header[j]]:
         raise DataError(
             f"{name}, line {block.header[0]}: column {unnamed[0]} has no header. Add one, or say "
-            "where the header is with header_line."
+            f"where the header is with {spelled('header_line')}."
         )
     return Table(frame.set_axis(header, axis=1).iloc[:, used], name, np.concatenate(lines))

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcc.data.cleaning import blank_codes, is_summary
-from jaxcc.data.columns import headed, role_of
+from jaxcc.data.labels import headed, role_of
 from jaxcc.data.sets import POOLED, CompositionSet, CompositionSets, check_size
 from jaxcc.data.table import Table
 from jaxcc.errors import listing
+from jaxcc.messages import routine, spelled
 
 _UNSEXED = ("", "u", "unsexed", "unknown", "combined", "pooled", POOLED)
 # The roles that are looked for, and what a reading calls them.
@@ -90,8 +91,8 @@ def _columns(table: Table, bin_column: str | None, sized: bool) -> dict[str, str
         )
     if "size" not in found and not sized:
         raise table.error(
-            "there is no column headed n, and sample sizes are not guessed from the sums. Add the "
-            "column, or give one for all years as sample_size."
+            "there is no column headed n, and sample sizes are not guessed from the sums. Add "
+            f"the column, or give one for all years as {spelled('sample_size')}."
         )
     return {**found, "bin": bins[0]}
 
@@ -162,7 +163,7 @@ def sets_from_table(
     })  # fmt: skip
     table.roles |= {column: _ROLES.get(role, kind) for role, column in roles.items()}
     if sample_size is not None:
-        notes.append(f"Every year was given the sample size {sample_size:g}.")
+        notes.append(routine(f"Every year was given the sample size {sample_size:g}."))
     if "sex" in roles:
         rows["sex"] = rows["sex"].mask(rows["sex"].str.lower().isin(_UNSEXED), POOLED)
         rows["structure"] = _structures(rows)

@@ -12,8 +12,8 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxcc.errors import DataError, listing
-from jaxcc.io.lowestoft import Stock, Survey
-from jaxcc.io.lowestoft_checks import span
+from jaxcc.io.lowestoft import Stock, span
+from jaxcc.io.lowestoft_file import Survey
 from jaxcc.io.text import decode
 
 Numbers = Float[np.ndarray, " values"]

@@ -10,22 +10,108 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcc.data.frames import matching
 from jaxcc.data.labels import label
-from jaxcc.data.origin import AGE_AT_LENGTH, Origin, Sample
-from jaxcc.data.sets import POOLED, CompositionSet, CompositionSets, check_size
-from jaxcc.data.table import Reading, rows_that
+from jaxcc.data.sets import (
+    AGE_AT_LENGTH,
+    NEGLIGIBLE,
+    POOLED,
+    CompositionSet,
+    CompositionSets,
+    Origin,
+    Sample,
+    check_size,
+    effective_n,
+)
+from jaxcc.data.table import Reading, matching, rows_that
 from jaxcc.errors import DataError, listing, warn
-from jaxcc.io import stock_synthesis_weights as weights
 from jaxcc.io.stock_synthesis_folder import Report, find_comp_report, report_beside
 from jaxcc.io.stock_synthesis_rows import Account, fitted_rows, numbers_in
 from jaxcc.io.text import decode
+from jaxcc.messages import headline, routine
 
-__all__ = ["find_comp_report", "is_comp_report", "read_comp_report", "sets_from_comp_report"]
-
+_TOLERANCE = 5e-4  # a few times what the file's rounding can do to a sample size
+UNRECOGNISED = "unrecognised"
 _PARTS = {0: "whole", 1: "discarded", 2: "retained"}
 _SEXES = {0: "unsexed", 1: "female", 2: "male", 3: "joint"}
 _MARKER = re.compile(rb"(?:^|[\r\n])[ \t]*Composition_Database")
+
+
+def added_constant(data: CompositionSet) -> float | None:
+    """Recover the constant c from the value c / (1 + c bins) that every observed zero became."""
+    least, bins = np.where(data.mask, data.observed, 1).min(1), data.mask.sum(1)
+    implied = (least / np.maximum(1 - bins * least, 1e-9)).min()
+    guess = float(f"{implied:.2g}")
+    if not (NEGLIGIBLE < guess <= 0.01 and abs(implied / guess - 1) < 2e-5):
+        return None
+    floor = guess / (1 + guess * bins[:, None])
+    return guess if (data.expected >= floor * (1 - 2e-5))[data.mask].all() else None
+
+
+def _sizes_behind_residuals(
+    rows: pd.DataFrame,
+) -> tuple[Float[np.ndarray, " samples"], Float[np.ndarray, " samples"]]:
+    """Return n and the effective n that gives the Pearson residuals, where a sample shows it."""
+    y, p, n, pearson = rows[["observed", "expected", "n", "pearson"]].to_numpy().T
+    # Elsewhere the file's six digits leave too few in O - E or in 1 - E.
+    clear = (np.abs(y - p) > 0.02 * np.maximum(y, p)) & (p > 1e-30) & (p < 0.98)
+    clear &= (np.abs(pearson) < 1e30) & (n > 1e-12)
+    scores = (y - p)[clear] / np.sqrt(p[clear] * (1 - p[clear]))
+    _, first, sample = np.unique(
+        rows["sample"].to_numpy()[clear], return_index=True, return_inverse=True
+    )
+    slope = np.bincount(sample, scores * pearson[clear]) / np.bincount(sample, scores**2)
+    return n[clear][first], slope**2
+
+
+def own_likelihood(rows: pd.DataFrame) -> tuple[str, float]:
+    """Return the likelihood and parameter that give a data set's Pearson residuals.
+
+    The name is "" if there are no residuals to tell by, and `UNRECOGNISED` if none gives them.
+    Where every n is the same the two Dirichlet-multinomials are alike, and the linear is named.
+    """
+    n, effective = _sizes_behind_residuals(rows)
+    if not len(n):
+        return "", np.nan
+    if np.abs(effective / n - 1).max() < _TOLERANCE:
+        return "multinomial", np.nan
+    # Each form has (effective - 1) scale = parameter (n - effective), solved by least squares.
+    gap = 1 - effective / n
+    candidates = []
+    for name, scale in (("DM-linear", 1 / n), ("DM-saturating", 1)):
+        parameter = float((scale * (effective - 1)) @ gap / (gap @ gap))
+        if 0 < parameter < np.inf:
+            error = np.abs(effective / effective_n(name, parameter, n) - 1).max()
+            candidates.append((error if name == "DM-linear" else 2 * error + 1e-5, name, parameter))
+    error, name, parameter = min(candidates, default=(np.inf, "", np.nan))
+    return (name, parameter) if error < 4 * _TOLERANCE else (UNRECOGNISED, np.nan)
+
+
+def variance_adjustment(rows: pd.DataFrame) -> float:
+    """Return the factor between a fleet's input and adjusted sample sizes, or NaN if it is hidden.
+
+    The model raises small adjusted sizes to a minimum, so the smallest may not show the factor.
+    """
+    sizes = rows[["n", "input_n"]].to_numpy()
+    n, given = sizes[((sizes > 1e-12) & (sizes < 1e12)).all(1)].T
+    if not len(n):
+        return np.nan
+    ratios, above = n / given, n > n.min()
+    if above.any():
+        ratios = ratios[above]
+    elif n[0] == 1 and given[0] != 1:  # all at the usual minimum
+        return np.nan
+    return float(f"{np.median(ratios):.6g}") if np.ptp(ratios) < 1e-4 * ratios[0] else np.nan
+
+
+def floored_share(rows: pd.DataFrame, adjustment: float) -> float:
+    """Return the share of a fleet's samples that the model raised to its minimum size."""
+    n, given = rows["n"].to_numpy(), rows["input_n"].to_numpy()
+    # Without input sizes, only the usual minimum of 1 can be told.
+    raised = np.where(np.isnan(given), (n == 1) & (adjustment < 1), n > 1.001 * given * adjustment)
+    return float(raised.mean())
+
+
+__all__ = ["find_comp_report", "is_comp_report", "read_comp_report", "sets_from_comp_report"]
 
 
 def is_comp_report(raw: bytes) -> bool:
@@ -90,7 +176,7 @@ def _data_set(
         names, group = [POOLED, "female", "male"], np.where(both, 0, np.where(male, 2, 1))
         if both.any():
             top = label(rows["bin"][both].max())
-            notes.append(f"Both sexes are counted together in the bins up to {top}.")
+            notes.append(routine(f"Both sexes are counted together in the bins up to {top}."))
     _, first, row = np.unique(rows["sample"], return_index=True, return_inverse=True)
     values, rank = np.unique(rows["bin"], return_inverse=True)
     cells, column = np.unique(group.astype(int) * len(values) + rank, return_inverse=True)
@@ -112,25 +198,35 @@ def _data_set(
         return dataclasses.replace(found, problem=problem, origin=origin)
     if not mask.all():
         notes.append(
-            "Some samples have no rows for some bins, as when the model compresses their tails. "
-            "Those bins were left out, not taken as zeros."
+            routine(
+                "Some samples have no rows for some bins, as when the model compresses their "
+                "tails. Those bins were left out, not taken as zeros."
+            )
         )
-    likelihood, parameter = weights.own_likelihood(rows)
+    likelihood, parameter = own_likelihood(rows)
     origin = dataclasses.replace(origin, likelihood=likelihood, parameter=parameter)
-    found = dataclasses.replace(found, added_constant=weights.added_constant(found), origin=origin)
+    found = dataclasses.replace(found, added_constant=added_constant(found), origin=origin)
     if likelihood.startswith("DM"):
         notes.append(
-            f"The assessment used a Dirichlet-multinomial ({likelihood}, "
-            f"{'theta' if likelihood == 'DM-linear' else 'beta'} = {parameter:.4g}), so its mean n "
-            f"of {found.n.mean():.4g} is worth an effective n of {found.effective_n.mean():.3g}."
+            routine(
+                f"The assessment used a Dirichlet-multinomial ({likelihood}, "
+                f"{'theta' if likelihood == 'DM-linear' else 'beta'} = {parameter:.4g}), so its "
+                f"mean n of {found.n.mean():.4g} is worth an effective n of "
+                f"{found.effective_n.mean():.3g}."
+            )
         )
     if found.added_constant:
         notes.append(
-            f"Stock Synthesis added {found.added_constant:g} to every observed and expected value; "
-            f"{found.at_constant.sum() / found.mask.sum():.1%} of the observed were zero before."
+            routine(
+                f"Stock Synthesis added {found.added_constant:g} to every observed and expected "
+                f"value; {found.at_constant.sum() / found.mask.sum():.1%} of the observed were "
+                "zero before."
+            )
         )
     else:
-        notes.append("Stock Synthesis adds a constant to every value, but no zero shows its size.")
+        notes.append(
+            routine("Stock Synthesis adds a constant to every value, but no zero shows its size.")
+        )
     return dataclasses.replace(found, notes=(*found.notes, *notes))
 
 
@@ -139,10 +235,10 @@ def _adjustments(frame: pd.DataFrame, report: Report) -> dict[tuple[int, str], t
     found, clashes = {}, []
     for _, rows in frame.drop_duplicates("sample").groupby(["fleet", "family"]):
         key = (int(rows["fleet"].iloc[0]), rows["family"].iloc[0])
-        shown, stated = weights.variance_adjustment(rows), report.adjustments.get(key, np.nan)
+        shown, stated = variance_adjustment(rows), report.adjustments.get(key, np.nan)
         clash = abs(shown - stated) > 1e-3 * stated
         value = shown if clash or np.isnan(stated) else stated
-        found[key] = value, weights.floored_share(rows, value)
+        found[key] = value, floored_share(rows, value)
         clashes += [f"fleet {key[0]} {key[1]}: {stated:g}, not {shown:g}"] if clash else []
     if clashes:
         warn(
@@ -157,7 +253,7 @@ def _hidden_likelihoods(frame: pd.DataFrame, report: Report) -> set[tuple[int, s
     """Return the fleets and kinds whose weight may be estimated, though no residual shows it."""
 
     def plain(rows: pd.DataFrame) -> bool:
-        return weights.own_likelihood(rows)[0] in ("multinomial", "")
+        return own_likelihood(rows)[0] in ("multinomial", "")
 
     # Some versions write the residuals of sizes as a multinomial's, whatever their likelihood.
     sizes, suspects = [name for name in report.compound if "_Sz" in name], set(report.estimated)
@@ -183,10 +279,10 @@ def _without_doubtful_likelihoods(
     doubtful = []
     for i, item in enumerate(sets):
         if item.origin and (
-            item.likelihood == weights.UNRECOGNISED or (item.origin.fleet, item.measure) in hidden
+            item.likelihood == UNRECOGNISED or (item.origin.fleet, item.measure) in hidden
         ):
             doubtful.append(item.name)
-            origin = dataclasses.replace(item.origin, likelihood=weights.UNRECOGNISED)
+            origin = dataclasses.replace(item.origin, likelihood=UNRECOGNISED)
             sets[i] = dataclasses.replace(item, origin=origin)
     if doubtful:
         warn(
@@ -219,7 +315,7 @@ def _reading(
         words.append(f"fleets from {os.path.basename(report.source)}")
     if lost := [rows_that(why, count) for why, count in account.dropped.items()]:
         words.append(f"rows left out: {listing(lost)}")
-    first = f"Read {source}: {'; '.join(words)}."
+    first = headline(f"Read {source}: {'; '.join(words)}.")
     return Reading(account.roles, rows, account.dropped, (first, *account.notes))
 
 
@@ -234,7 +330,9 @@ def sets_from_comp_report(
     marked = (i for i, line in enumerate(lines) if line.lstrip().startswith("Composition_Database"))
     if (start := next(marked, None)) is None:
         raise DataError(f"{source} has no Composition_Database in this encoding: try another.")
-    account = Account([f"Fleet names were read from {report.source}."] if report.names else [])
+    account = Account(
+        [routine(f"Fleet names were read from {report.source}.")] if report.names else []
+    )
     frame = fitted_rows(lines, start + 1, source, account)
     version = re.search(r"V([0-9]\.[0-9]{2})", lines[0])
     frame = frame.assign(

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.data.columns import simple
-from jaxcc.data.labels import label, parse_numbers
-from jaxcc.data.origin import AGE_AT_LENGTH
+from jaxcc.data.labels import label, parse_numbers, simple
+from jaxcc.data.sets import AGE_AT_LENGTH
 from jaxcc.errors import DataError, listing
+from jaxcc.messages import routine
 
 _NEEDED = {
     "year": ("yr", "year"),
@@ -74,7 +74,7 @@ def fitted_rows(lines: list[str], start: int, source: str, account: Account) -> 
         )
     if not (frame["sex"] == 2).any() and (frame["code"] == _JOINT).any():
         notes.append(
-            "The sex code says two sexes but the model has one, so it was read as unsexed."
+            routine("The sex code says two sexes but the model has one, so it was read as unsexed.")
         )
         frame["code"] = frame["code"].replace(_JOINT, 0)
     # Outside ages these columns hold units, or values that differ between the sexes.
@@ -131,13 +131,15 @@ def _compositions(cells: pd.DataFrame, source: str, account: Account) -> pd.Data
     if skipped.any():
         account.dropped["the assessment did not fit"] = int(skipped.sum())
         account.notes.append(
-            f"{skipped.sum():,} rows that the assessment did not fit (skip) were left out."
+            routine(f"{skipped.sum():,} rows that the assessment did not fit (skip) were left out.")
         )
     if (other := ~known & ~skipped).any():
         kinds = listing(kind[:20] for kind in frame["kind"][other].unique())
         account.dropped["are not compositions"] = int(other.sum())
         account.notes.append(
-            f"{other.sum():,} rows of kind {kinds} are not compositions, and were left out."
+            routine(
+                f"{other.sum():,} rows of kind {kinds} are not compositions, and were left out."
+            )
         )
     keep = known & ~skipped
     checks: dict[str, Any] = {
@@ -177,8 +179,10 @@ def _number_samples(frame: pd.DataFrame, account: Account) -> pd.DataFrame:
     if repeated:
         account.dropped["repeat a sample written twice"] = int((sample < 0).sum())
         account.notes.append(
-            f"{len(repeated):,} samples were written twice, as some versions of Stock Synthesis "
-            "do. Each was counted once."
+            routine(
+                f"{len(repeated):,} samples were written twice, as some versions of Stock "
+                "Synthesis do. Each was counted once."
+            )
         )
     return frame.assign(sample=sample)[sample >= 0].copy()
 

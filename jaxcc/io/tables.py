@@ -15,13 +15,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcc.data.frames import as_frame
 from jaxcc.data.labels import parse_numbers
-from jaxcc.data.table import Table
+from jaxcc.data.table import Table, as_frame
 from jaxcc.errors import DataError, unknown
-from jaxcc.io import datras, lowestoft, r_data, spreadsheets
+from jaxcc.io import datras, lowestoft_file
 from jaxcc.io.grid import choose
-from jaxcc.io.other_tools import refuse_known
+from jaxcc.io.lowestoft_file import read_surveys
+from jaxcc.io.other_formats import (
+    R_SIGNATURES,
+    WORKBOOK_SIGNATURES,
+    parse_r,
+    parse_workbook,
+    refuse_known,
+)
 from jaxcc.io.text import decode, parse_text
 from jaxcc.io.write import locked
 
@@ -92,11 +98,11 @@ def _unzip(raw: bytes, name: str, table: str | int | None) -> tuple[bytes, str |
 
 def _from_lowestoft(raw: bytes, name: str, head: str, table: str | int | None) -> Table:
     if _LOWESTOFT.match(head):
-        frame = lowestoft.read_table(name, raw)
+        frame = lowestoft_file.read_table(name, raw)
         frame = frame.rename(columns={frame.columns[-1]: f"{frame.columns[-1]}+"})
         note = "This is a Lowestoft file, so its last age was taken as a plus group."
     else:
-        surveys = lowestoft.read_surveys(name, raw)
+        surveys = read_surveys(name, raw)
         key = list(surveys)[choose(list(surveys), table, "table", name)]
         frame = surveys[key].index
         note = f"The survey {key!r} of this Lowestoft file was read, per unit effort."
@@ -111,18 +117,18 @@ def parse_table(raw: bytes, name: str, record: str = "", **options: Any) -> Tabl
     `record` is the kind, "length" or "age", to take from a file that holds both.
     """
     sheet, table, header_line, encoding, delimiter, decimal = map(options.get, OPTIONS)
-    if raw.startswith(spreadsheets.SIGNATURES[0]):
+    if raw.startswith(WORKBOOK_SIGNATURES[0]):
         raw, table = _unzip(raw, name, table)
-    if raw.startswith(spreadsheets.SIGNATURES):
-        return spreadsheets.parse_workbook(
+    if raw.startswith(WORKBOOK_SIGNATURES):
+        return parse_workbook(
             raw, name, sheet=sheet, decimal=decimal, table=table, header_line=header_line
         )
     if sheet is not None:
         raise DataError(
             f"{name} is not a workbook, so it has no sheet {sheet!r}: drop that option."
         )
-    if raw.startswith(r_data.SIGNATURES):
-        return r_data.parse_r(raw, name, table)
+    if raw.startswith(R_SIGNATURES):
+        return parse_r(raw, name, table)
     if header_line is None and table is None:
         refuse_known(raw[:20_000], name)
     notes: list[str] = []

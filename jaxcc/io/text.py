@@ -12,10 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from jaxcc.data.columns import role_of
+from jaxcc.data.labels import role_of
 from jaxcc.data.table import Table
 from jaxcc.errors import DataError, unknown
 from jaxcc.io.grid import Row, Runs, find_table
+from jaxcc.messages import spelled
 
 MAX_ROWS = 5_000_000
 MAX_CELLS = 40_000_000
@@ -58,7 +59,8 @@ def decode(
         )
         if notes is not None:
             notes.append(
-                "The file is not UTF-8, so it was read as Windows-1252; encoding=NAME changes that."
+                "The file is not UTF-8, so it was read as Windows-1252; "
+                f"{spelled('encoding', 'NAME')} changes that."
             )
     if re.search(r"[\x01-\x08\x0e-\x19]", text[:4096]):
         raise DataError(f"{name} is not a text file. Save it as plain text or CSV.")
@@ -199,7 +201,7 @@ def plain_numbers(
         if doubtful and len(sure) != 1:
             raise DataError(
                 f"{name}: {doubtful[0]!r} could be a decimal or a number of thousands. Say which "
-                "mark is the decimal with decimal='.' or decimal=','."
+                f"mark is the decimal with {spelled('decimal', '.')} or {spelled('decimal', ',')}."
             )
         decimal = sure[0] if doubtful else "."
         if commas:

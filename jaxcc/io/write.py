@@ -7,6 +7,7 @@ import json
 import math
 import os
 import secrets
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -87,6 +88,8 @@ def atomic(path: Path) -> Iterator[Path]:
         yield partial
         with partial.open("rb+") as stream:
             os.fsync(stream.fileno())
+        with contextlib.suppress(OSError):  # a private file stays private
+            shutil.copymode(target, partial)
         partial.replace(target)
     except OSError as error:
         raise _failure(path, error) from None

@@ -12,10 +12,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxcc.likelihoods import base, log_ratios
-from jaxcc.likelihoods.base import Dispersion, Mask, Proportions
+from jaxcc.likelihoods import base
+from jaxcc.likelihoods.base import (
+    Dispersion,
+    Mask,
+    Proportions,
+    Sums,
+    centred,
+    density_from_sums,
+    profiled_sigma,
+)
 from jaxcc.likelihoods.correlations import INDEPENDENT, Process
-from jaxcc.likelihoods.log_ratios import Sums
 from jaxcc.runtime.programs import stored
 
 DISPERSION = "sigma"
@@ -111,7 +118,7 @@ def sums(
     scale: Scale = 1.0,
 ) -> tuple[Bool[Array, "*batch bins"], Sums]:
     """Return the mask at full size, and the sums that make up the likelihood."""
-    keep, ratios = log_ratios.centred(observed, expected, mask)
+    keep, ratios = centred(observed, expected, mask)
     keep, sd = _spread(sigma, scale, process, keep, ratios.dtype)
     parts = [jnp.broadcast_to(ratios, sd.shape) / sd, 1 / sd, keep]
     if mask is not None:
@@ -146,7 +153,7 @@ def log_density(
             default is none.
         scale: a factor on sigma for each bin.
     """
-    return log_ratios.log_density(observed, *sums(observed, expected, sigma, mask, process, scale))
+    return density_from_sums(observed, *sums(observed, expected, sigma, mask, process, scale))
 
 
 def estimate_dispersion(
@@ -158,7 +165,7 @@ def estimate_dispersion(
     scale: Scale = 1.0,
 ) -> Float[Array, "*batch"]:
     """Return the best sigma for years whose standard deviations are sigma * weights (A13)."""
-    return log_ratios.profiled_sigma(*sums(observed, expected, weights, mask, process, scale))
+    return profiled_sigma(*sums(observed, expected, weights, mask, process, scale))
 
 
 def sample(

@@ -9,9 +9,15 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxcc.likelihoods import base, log_ratios
-from jaxcc.likelihoods.base import Mask, Proportions
-from jaxcc.likelihoods.log_ratios import Sums
+from jaxcc.likelihoods import base
+from jaxcc.likelihoods.base import (
+    Mask,
+    Proportions,
+    Sums,
+    centred,
+    density_from_sums,
+    profiled_sigma,
+)
 
 DISPERSION = "covariance"
 CONTINUOUS = True
@@ -59,7 +65,7 @@ def sums(
     observed: Proportions, expected: Proportions, covariance: Covariance, mask: Mask = None
 ) -> tuple[Bool[Array, "*batch bins"], Sums]:
     """Return the mask at full size, and the sums that make up the likelihood."""
-    keep, ratios = log_ratios.centred(observed, expected, mask)
+    keep, ratios = centred(observed, expected, mask)
     return keep, ratio_sums(ratios, covariance, mask)
 
 
@@ -74,7 +80,7 @@ def log_density(
         covariance: that of the errors on the log scale, with a row and a column for each bin.
         mask: True for the bins to use, over which the proportions sum to 1. None uses all.
     """
-    return log_ratios.log_density(observed, *sums(observed, expected, covariance, mask))
+    return density_from_sums(observed, *sums(observed, expected, covariance, mask))
 
 
 def estimate_dispersion(
@@ -84,7 +90,7 @@ def estimate_dispersion(
     mask: Mask = None,
 ) -> Float[Array, "*batch"]:
     """Return the best sigma for years whose covariances are sigma**2 * covariance (A13)."""
-    return log_ratios.profiled_sigma(*sums(observed, expected, covariance, mask))
+    return profiled_sigma(*sums(observed, expected, covariance, mask))
 
 
 def sample(

@@ -7,8 +7,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcc.likelihoods import base
 from jaxcc.likelihoods.base import Dispersion, Mask, Proportions
-from jaxcc.likelihoods.special import log_gamma, log_gamma_and_derivatives
-from jaxcc.likelihoods.variates import log_gamma_variates
+from jaxcc.likelihoods.special import log_gamma, log_gamma_and_derivatives, log_gamma_variates
 from jaxcc.runtime.programs import stored
 
 DISPERSION = "n"

@@ -14,12 +14,11 @@ from jaxcc.data.table import Table
 from jaxcc.errors import DataError, listing, unknown, warn
 from jaxcc.io import datras
 from jaxcc.logits import matching
-from jaxcc.logits.classes import MAX_LENGTH
+from jaxcc.logits.continuation import generator
 from jaxcc.logits.samples import unit_of
-from jaxcc.logits.separate import SeparateKeys, concerning
-from jaxcc.logits.simulation import generator
-from jaxcc.logits.single import SingleKey
-from jaxcc.logits.table import Source, group, open_table, read_counts, read_covariates
+from jaxcc.logits.separate import SeparateKeys, SingleKey, concerning
+from jaxcc.logits.table import MAX_LENGTH, Source, group, open_table, read_counts, read_covariates
+from jaxcc.messages import spelled
 from jaxcc.runtime.keys import replicate_ids, resolve_seed
 
 METHODS = ("semi-random", "random")
@@ -65,7 +64,7 @@ def _fish_per_row(table: Table, count: list[str], missing: str) -> Int[np.ndarra
     if (broken := counts % 1 != 0).any():
         raise table.error(
             f"{label(counts[broken][0])} is not a whole number of fish. Name the numbers measured "
-            "as count_column, or make an age composition instead.", broken.argmax(),
+            f"as {spelled('count_column')}, or make an age composition instead.", broken.argmax(),
         )  # fmt: skip
     if counts.sum() > MAX_FISH:
         raise table.error(f"it has over {MAX_FISH:,} fish. Split it, or make an age composition.")
@@ -208,7 +207,8 @@ def assign_ages(
     length = table.column(length) if length else bin_column(table, "length", "length_column")
     if length is None:
         raise table.error(
-            f"no column is headed 'length'. Name one of {listing(table.frame)} as length_column."
+            f"no column is headed 'length'. Name one of {listing(table.frame)} as "
+            f"{spelled('length_column')}."
         )
     age = table.find(age_column) if age_column else bin_column(table, "age", "age_column")
     for name in ["age_assigned", *["plus_group"] * key.samples.plus_group]:
@@ -227,7 +227,7 @@ def assign_ages(
     if plan.headers:
         raise table.error(
             "ages are assigned to a row for each fish or each count, and this table is wide. Put "
-            "it in the long form, or give layout='fish'."
+            f"it in the long form, or give {spelled('layout', 'fish')}."
         )
     copies = np.ones(len(result), int)
     copies[lines.get_indexer(pd.Index(table.lines))] = _fish_per_row(table, plan.values, missing)
@@ -247,7 +247,10 @@ def assign_ages(
         strata = strata.iloc[row[wanted]].reset_index(drop=True)
         ages[wanted] = _ages(key, strata, lengths, unit_of(length), method, seed, notes)
     elif not unaged[source].any():
-        table.warn("every fish has an age already. To keep new ones apart, name a new age_column.")
+        table.warn(
+            "every fish has an age already. To keep new ones apart, name a new "
+            f"{spelled('age_column')}."
+        )
     if (left := unaged[source] & (row < 0)).any():
         table.warn(
             f"{left.sum():,} rows were left without an age, since they are totals or have no "
@@ -268,7 +271,7 @@ def assign_ages(
         if pooled := result["plus_group"].sum():
             warn(
                 f"{pooled:,} fish were given age {label(oldest)}, which means that age or older: "
-                f"set plus_age to {label(oldest)} when you use these ages."
+                f"set {spelled('plus_age')} to {label(oldest)} when you use these ages."
             )
     result.attrs = {"seed": seed, "age_column": name, "notes": (*table.notes, *notes)}
     return result

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,14 @@ from scipy.special import betaincinv
 
 from jaxcc.data.labels import MAX_AGE, label
 from jaxcc.errors import DataError, listing, warn, whole_number
-from jaxcc.inference.archive import fields_of
-from jaxcc.inference.fit import Fit, printed
+from jaxcc.inference.results.fit import fields_of, printed
 from jaxcc.logits import variance as variances
-from jaxcc.logits.classes import check_options
-from jaxcc.logits.empirical import counted
 from jaxcc.logits.ordinal import long_table
-from jaxcc.logits.samples import Samples, read_samples
-from jaxcc.logits.separate import SeparateKeys
-from jaxcc.logits.single import Lengths, SingleKey
-from jaxcc.logits.table import Names, Source, as_names
+from jaxcc.logits.samples import HaulCounts, read_samples
+from jaxcc.logits.separate import Lengths, SeparateKeys, SingleKey
+from jaxcc.logits.table import Names, Source, as_names, check_options
+from jaxcc.logits.variance import counted
+from jaxcc.messages import spelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,6 +58,8 @@ class ClassicKey:
     classes: Sequence[float] | None = None
     by: Names | None = None
 
+    _smooth: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         check_options(self.width, self.classes)
         if self.plus_age is not None:
@@ -87,7 +87,7 @@ class ClassicKey:
         return SeparateKeys.from_samples(self, samples, build) if self.by else build(samples)
 
 
-class ClassicKeyFit(SingleKey, Fit):
+class ClassicKeyFit(SingleKey):
     """A classic key: the proportions at age in each length class, as they were counted.
 
     A class with no aged fish borrows its key, linearly from the nearest aged classes on either
@@ -101,7 +101,7 @@ class ClassicKeyFit(SingleKey, Fit):
 
     kind, ok = "age", True
 
-    def __init__(self, model: ClassicKey, samples: Samples) -> None:
+    def __init__(self, model: ClassicKey, samples: HaulCounts) -> None:
         self.model, self.samples, self.reading = model, samples, samples.reading
         self.options: dict[str, Any] = {}
         self.covariates: list[str] = []
@@ -139,7 +139,7 @@ class ClassicKeyFit(SingleKey, Fit):
             notes.append(_borrowing(self._class_of(lengths[unaged]), share))
             warn(notes[-1])
 
-    def _linearise(self, cells: pd.DataFrame, variance: str | None) -> variances.Linearised:
+    def _linearise(self, cells: pd.DataFrame, variance: str | None) -> variances.LogitSlopes:
         """Return the key at some lengths: linear across a gap, and level beyond the ends."""
         found = counted(self.samples, variance, unbiased=True)
         starts = self._class_of(cells["length"].to_numpy(float))
@@ -171,7 +171,9 @@ class ClassicKeyFit(SingleKey, Fit):
             level: the level of the limits, such as 0.95 for 95%.
         """
         if variance == "independent":
-            raise DataError("A classic key has no logits: use variance='delta' or 'sandwich'.")
+            raise DataError(
+                f"A classic key has no logits: use {spelled('variance', 'delta')} or 'sandwich'."
+            )
         cells = self._cells_at(lengths, at)
         key = self._linearise(cells, variance)
         found = variances.from_totals(key.values, key.slopes, key.runs, level)
@@ -242,4 +244,4 @@ class ClassicKeyFit(SingleKey, Fit):
 
     @classmethod
     def _restore(cls, state: dict[str, Any], model: Any) -> Self:
-        return cls(ClassicKey(**state["model"]), Samples(**state["samples"]))
+        return cls(ClassicKey(**state["model"]), HaulCounts(**state["samples"]))

@@ -11,20 +11,19 @@ from jaxcc._version import __version__
 from jaxcc.data.compositions import Compositions
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
-from jaxcc.inference.fit import Fit
-from jaxcc.inference.reportable import Reportable
-from jaxcc.io.contents import Blocks, Titled
+from jaxcc.inference.results.fit import Fit
+from jaxcc.inference.results.result import Result
+from jaxcc.io.contents import Plot, Titled, View
 from jaxcc.logits import matching
 from jaxcc.logits import variance as variances
-from jaxcc.logits.bootstrap import percentiles
-from jaxcc.logits.empirical import Frequencies
 from jaxcc.logits.key import KeyFit
 from jaxcc.logits.lengths import LengthFit
-from jaxcc.logits.ordinal import long_table, tidy
-from jaxcc.logits.samples import Samples, read_samples
-from jaxcc.logits.separate import SeparateKeys, concerning
-from jaxcc.logits.single import SingleKey
+from jaxcc.logits.ordinal import long_table, percentiles, tidy
+from jaxcc.logits.samples import HaulCounts, read_samples
+from jaxcc.logits.separate import SeparateKeys, SingleKey, concerning
 from jaxcc.logits.table import Names, Source, as_names, describe, group
+from jaxcc.logits.variance import Frequencies
+from jaxcc.messages import spelled
 from jaxcc.runtime.keys import resolve_seed
 
 if TYPE_CHECKING:
@@ -33,7 +32,7 @@ if TYPE_CHECKING:
 Estimates = dict[str, np.ndarray]
 
 
-class AgeComposition(Compositions, Reportable):
+class AgeComposition(Compositions, Result):
     """Proportions at age from `age_composition`, which a catch curve takes as they are.
 
     `sample_size` is the multinomial sample that would be as precise. Selecting or pooling gives
@@ -56,10 +55,19 @@ class AgeComposition(Compositions, Reportable):
         vars(other).update(vars(self))
         return other._with(**changes)
 
-    def _report_tables(self) -> tuple[Blocks, pd.DataFrame, str]:
-        title = f"Proportions and numbers at age, with {self.options['level'] * 100:g}% limits"
-        labelled = self._at_age.assign(age=self.bin_labels * len(self))
-        return [Titled(title, labelled)], self.to_long(), "to_long"
+    def _view(self, table: str = "ages") -> View:
+        limits = f"with {self.options['level'] * 100:g}% limits"
+        plots = [
+            Plot(f"The proportions at age, {limits}.", self.plot),
+            Plot("The length distribution of each age.", self.plot_length_at_age),
+        ]
+        if table == "ages":
+            rows, title, method = self.to_long(), "Proportions and numbers at age", "to_long"
+        else:
+            rows, title, method = self.length_at_age(), "Lengths at each age", "length_at_age"
+            plots.reverse()
+        shown = Titled(f"{title}, {limits}", rows, announced=False)
+        return View(rows, lambda: [shown], plots, method=method)
 
     def summary(self) -> pd.DataFrame:
         """Return the proportion and the number at each age, with standard errors and limits.
@@ -121,7 +129,7 @@ class _Applied(NamedTuple):
     strata: Int[np.ndarray, " served"]
     kind: Int[np.ndarray, " served"]
     cells: pd.DataFrame
-    found: variances.Linearised
+    found: variances.LogitSlopes
     shape: tuple[int, int, int]  # kinds, length classes, and the points that stand for each
 
     def per_class(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -134,7 +142,7 @@ def _apply(
     key: Any,
     strata: pd.DataFrame,
     rows: Int[np.ndarray, " served"],
-    measured: Samples,
+    measured: HaulCounts,
     numbers: Float[np.ndarray, "strata lengths"],
     known: Bool[np.ndarray, "strata lengths"],
     variance: str | None,
@@ -178,7 +186,7 @@ def _with_keys(
 def _delta(
     raising: Float[np.ndarray, " strata"],
     numbers: Float[np.ndarray, "ages lengths"],
-    lengths: variances.Linearised,
+    lengths: variances.LogitSlopes,
     p_age: Float[np.ndarray, "strata lengths ages"],
     keys: list[_Applied],
     level: float,
@@ -233,7 +241,7 @@ def _check_choices(lengths: Any, keys: list[Any], variance: str, bootstrap: int 
     if bootstrap is None:
         return
     if variance == "sandwich":
-        raise DataError("Choose either a bootstrap or variance='sandwich'.")
+        raise DataError(f"Choose either a bootstrap or {spelled('variance', 'sandwich')}.")
     if not (isinstance(lengths, LengthFit) and all(isinstance(key, KeyFit) for key in keys)):
         raise DataError(
             "The bootstrap refits a length model and a smooth key. Leave it out for unsmoothed "
@@ -393,7 +401,8 @@ def age_composition(
     ):
         warn(
             f"Hauls differ by more than one dispersion describes in {listing(schooled, 6)}, so "
-            "these limits are too narrow and the sample sizes too large. Use variance='sandwich'."
+            "these limits are too narrow and the sample sizes too large. Use "
+            f"{spelled('variance', 'sandwich')}."
         )
     result.notes = (*notes, "The sample sizes are effective ones, from the variances.")
     result._made_from = key, lengths if isinstance(lengths, LengthFit) else measured

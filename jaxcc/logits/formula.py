@@ -24,7 +24,7 @@ _SYNTAX = (
 )
 
 
-class Factor(NamedTuple):
+class FormulaFactor(NamedTuple):
     """One part of a term, such as `area` or `poly(length, 3)`.
 
     `inner` is a function's first argument, or the column's name. `power` is its highest power in
@@ -81,10 +81,10 @@ def _arithmetic(node: ast.expr) -> frozenset[str]:
     return frozenset()
 
 
-def _factor(node: ast.expr) -> Factor:
+def _factor(node: ast.expr) -> FormulaFactor:
     text = ast.unparse(node)
     if isinstance(node, ast.Name):
-        return Factor(text, "", text, _arithmetic(node))
+        return FormulaFactor(text, "", text, _arithmetic(node))
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
         raise _Refused(f"{text} is not a column or a function of one. {_SYNTAX}")
     name = node.func.id
@@ -112,7 +112,7 @@ def _factor(node: ast.expr) -> Factor:
         exponent = _number(first.right)
         if exponent >= 1 and exponent.is_integer():
             first, power = first.left, int(exponent)
-    return Factor(text, name, ast.unparse(first), variables, power, width)
+    return FormulaFactor(text, name, ast.unparse(first), variables, power, width)
 
 
 def _count_terms(node: ast.expr) -> int:
@@ -142,7 +142,7 @@ def _count_terms(node: ast.expr) -> int:
     return count
 
 
-Term = tuple[Factor, ...]
+Term = tuple[FormulaFactor, ...]
 
 
 def term_name(term: Term) -> str:

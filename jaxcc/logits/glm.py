@@ -14,22 +14,19 @@ from scipy import special
 
 from jaxcc.data.cleaning import blank_codes
 from jaxcc.errors import DataError, listing, warn
-from jaxcc.inference.archive import fields_of
-from jaxcc.inference.bootstrap import Bootstrap
-from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.model import Model
-from jaxcc.inference.optimum import as_estimates
-from jaxcc.inference.parameters import Parameter
-from jaxcc.inference.replicates import Refit
-from jaxcc.inference.solution import Solution
-from jaxcc.inference.status import Status, labels
-from jaxcc.logits import deviance
-from jaxcc.logits.arrays import Columns, columns_of
-from jaxcc.logits.fit import LogitFit, LogitSetup
+from jaxcc.inference.results.bootstrap import Bootstrap
+from jaxcc.inference.results.fit import fields_of
+from jaxcc.inference.solve.optimum import as_estimates
+from jaxcc.inference.solve.parameters import Parameter
+from jaxcc.inference.solve.setup import Refit, Setup
+from jaxcc.inference.solve.solution import Estimates, Solution
+from jaxcc.logits.continuation import draw_successes
+from jaxcc.logits.design import Columns, columns_of
+from jaxcc.logits.fit import LogitFit, anova, compare
 from jaxcc.logits.formula import parse
 from jaxcc.logits.likelihood import fit_counts
-from jaxcc.logits.regression import Binomials, Options, Regression, log_ways
-from jaxcc.logits.simulation import draw_successes
+from jaxcc.logits.regression import Binomials, Regression, RegressionOptions, log_ways
 from jaxcc.logits.table import (
     Source,
     group,
@@ -43,6 +40,7 @@ from jaxcc.runtime.arrays import refuse_traced
 from jaxcc.runtime.keys import replicate_key
 from jaxcc.runtime.sizes import Queue
 from jaxcc.runtime.tiling import map_rows
+from jaxcc.status import Status, labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,7 +48,7 @@ if TYPE_CHECKING:
     from jaxcc.inference.sampling.posterior import Posterior
 
 
-def _refit(options: Options, shared: tuple[Any, ...], identity: Array) -> Solution:
+def _refit(options: RegressionOptions, shared: tuple[Any, ...], identity: Array) -> Solution:
     design, to_columns, trials, estimate, scale = shared
     counts = draw_successes(replicate_key(identity), trials, design @ estimate, scale)
     found = fit_counts(design, to_columns, counts, options, estimate)[0]
@@ -60,7 +58,7 @@ def _refit(options: Options, shared: tuple[Any, ...], identity: Array) -> Soluti
 _refitter = functools.cache(lambda options: functools.partial(_refit, options))
 
 
-class _GLMSetup(LogitSetup):
+class _GLMSetup(Setup):
     def refitter(self, fit: Solution, starts: int, queue: Queue, **search: Any) -> Refit:
         (part,) = self.data
         to_columns = part.basis.to_columns[part.basis.kept]
@@ -105,7 +103,7 @@ class BinomialFit(Regression, LogitFit):
 
     @classmethod
     def _restore(cls, state: dict[str, Any], model: Any) -> Self:
-        data, options = Binomials(**state["data"]), Options(**state["options"])
+        data, options = Binomials(**state["data"]), RegressionOptions(**state["options"])
         fit = cls(data, parse(state["formula"]), options, state["regression"])
         fit.read_notes = state["notes"]
         return fit
@@ -164,7 +162,7 @@ class BinomialFit(Regression, LogitFit):
 
     def anova(self) -> pd.DataFrame:
         """Return the sequential analysis of deviance, laid out as in `LengthFit.anova`."""
-        return deviance.anova(self)
+        return anova(self)
 
     def compare(self, formula: str) -> pd.DataFrame:
         """Test this model against a nested one.
@@ -175,7 +173,7 @@ class BinomialFit(Regression, LogitFit):
         Returns:
             One row, with the difference in `df` and `deviance`, and its `F` and `p_value`.
         """
-        return deviance.compare(self, parse(formula))
+        return compare(self, parse(formula))
 
     def fit_many(
         self,
@@ -235,7 +233,7 @@ class BinomialGLM(Model):
 
     def __post_init__(self) -> None:
         parse(self.formula)
-        Options(self.penalty, self.dispersion)
+        RegressionOptions(self.penalty, self.dispersion)
 
     def _arrays(self, data: Any) -> tuple[Columns, Any, Any]:
         if not isinstance(data, Mapping | pd.DataFrame) or "successes" not in data:
@@ -302,7 +300,7 @@ class BinomialGLM(Model):
             the errors use is among the `details`.
         """
         columns, y, n = self._arrays(data)
-        options = Options(self.penalty, self.dispersion, max_iterations)
+        options = RegressionOptions(self.penalty, self.dispersion, max_iterations)
         solution, scale = fit_counts(columns.basis, columns.to_columns, (y, n), options)
         found = as_estimates(solution, columns.names)
         return dataclasses.replace(
@@ -363,7 +361,7 @@ class BinomialGLM(Model):
         fit = BinomialFit(
             Binomials(frame, row, y[live], n[live], None),
             formula,
-            Options(self.penalty, self.dispersion, max_iterations),
+            RegressionOptions(self.penalty, self.dispersion, max_iterations),
         )
         fit.read_notes = tuple(table.notes)
         if fit.message:

@@ -3,23 +3,22 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from jaxcc.data.labels import MAX_AGE, label
 from jaxcc.errors import DataError, listing, unknown, warn, whole_number
-from jaxcc.logits import deviance
-from jaxcc.logits.classes import check_options
 from jaxcc.logits.continuation import conditional_binomials
+from jaxcc.logits.fit import anova, compare, eliminate, without
 from jaxcc.logits.formula import parse
 from jaxcc.logits.ordinal import OrdinalFit, Surface
-from jaxcc.logits.regression import Binomials, Options, Regression
-from jaxcc.logits.samples import Samples, read_samples, variables_of
-from jaxcc.logits.separate import SeparateKeys
-from jaxcc.logits.single import SingleKey
-from jaxcc.logits.table import Names, Source, as_names, describe
+from jaxcc.logits.regression import Binomials, Regression, RegressionOptions
+from jaxcc.logits.samples import HaulCounts, read_samples, variables_of
+from jaxcc.logits.separate import SeparateKeys, SingleKey
+from jaxcc.logits.table import Names, Source, as_names, check_options, describe
+from jaxcc.messages import Message, about, spelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,6 +73,8 @@ class AgeLengthKey:
     dispersion: str | float = "auto"
     by: Names | None = None
 
+    _smooth: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         if twice := [name for name in as_names(self.by) if name in ("length", *self._variables())]:
             raise DataError(
@@ -81,7 +82,7 @@ class AgeLengthKey:
                 "Take it out of by, or out of the formula and strata."
             )
         check_options(self.width, self.classes)
-        Options(self.penalty, self.dispersion)
+        RegressionOptions(self.penalty, self.dispersion)
         if self.plus_age is not None:
             whole_number("plus_age", self.plus_age, 1, MAX_AGE)
 
@@ -110,7 +111,7 @@ class AgeLengthKey:
         return SeparateKeys.from_samples(self, samples, build) if self.by else build(samples)
 
 
-class KeyFit(OrdinalFit, SingleKey):
+class KeyFit(SingleKey, OrdinalFit):
     """A fitted age-length key, for each stratum.
 
     Attributes:
@@ -123,7 +124,11 @@ class KeyFit(OrdinalFit, SingleKey):
     kind = "age"
 
     def __init__(
-        self, model: AgeLengthKey, samples: Samples, max_iterations: int, saved: Sequence[Any] = ()
+        self,
+        model: AgeLengthKey,
+        samples: HaulCounts,
+        max_iterations: int,
+        saved: Sequence[Any] = (),
     ) -> None:
         super().__init__(model, samples, max_iterations)
         self.modelled = samples.counts.sum(0) > 0
@@ -132,13 +137,13 @@ class KeyFit(OrdinalFit, SingleKey):
             only = label(samples.classes[self.modelled][0])
             raise DataError(f"Every fish is aged {only}, and a smooth key needs two ages.")
         if len(self.ages) > MAX_AGES:
-            raise DataError(f"A key can have {MAX_AGES} ages at most: lower plus_age.")
+            raise DataError(f"A key can have {MAX_AGES} ages at most: lower {spelled('plus_age')}.")
         texts = model.formula
         if not isinstance(texts, Mapping):
             texts = dict.fromkeys(self.ages, texts)
         if lacking := [age for age in self.ages if age not in texts]:
             raise DataError(f"There is no formula for age {listing(lacking)}: add one for each.")
-        options = Options(
+        options = RegressionOptions(
             model.penalty, model.dispersion, max_iterations, "fletcher", samples.replicated
         )
         successes, trials = conditional_binomials(samples.counts[:, self.modelled])
@@ -150,7 +155,7 @@ class KeyFit(OrdinalFit, SingleKey):
             formula = parse(samples.restate(texts[age]))
             self.regressions.append(Regression(data, formula, options, *saved[i : i + 1]))
         if self.message:
-            warn(self.message)
+            warn(Message(self.message, "separation" if self.separated else "no optimum"))
 
     def _by_text(self, texts: Callable[[Regression], Sequence[str]]) -> list[str]:
         """Give each distinct remark once, with the ages that it concerns."""
@@ -158,13 +163,17 @@ class KeyFit(OrdinalFit, SingleKey):
         for age, part in zip(self.ages, self.regressions, strict=True):
             for text in filter(None, texts(part)):
                 ages.setdefault(text, []).append(age)
-        return [f"Age {listing(some)}: {text}" for text, some in ages.items()]
+        return [about([f"age {listing(x)}"], text, f"Age {listing(x)}") for text, x in ages.items()]
 
     @property
     def message(self) -> str:
         remarks = self._by_text(lambda part: [part.message])
         more = f" summary() has {len(remarks) - 2} more such messages." * (len(remarks) > 2)
-        return " ".join(remarks[:2]) + more + " A lower plus_age may help." * self.separated
+        return (
+            " ".join(remarks[:2])
+            + more
+            + f" A lower {spelled('plus_age')} may help." * self.separated
+        )
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -246,7 +255,7 @@ class KeyFit(OrdinalFit, SingleKey):
 
     def anova(self) -> pd.DataFrame:
         """Return each age's sequential F tests, laid out as in `LengthFit.anova`."""
-        return self._stack(deviance.anova)
+        return self._stack(anova)
 
     def compare(self, other: "str | KeyFit") -> pd.DataFrame:
         """Test each age's regression against a nested model.
@@ -261,7 +270,7 @@ class KeyFit(OrdinalFit, SingleKey):
         formula = self._other_formula(other)
         if isinstance(other, KeyFit) and set(formula.variables) - {*self.samples.cells}:
             return other.compare(self._other_formula(self).text)
-        return _with_total(self._stack(lambda part: deviance.compare(part, formula)))
+        return _with_total(self._stack(lambda part: compare(part, formula)))
 
     def pooling(self, *columns: str) -> pd.DataFrame:
         """Test whether one key would serve several strata.
@@ -282,7 +291,7 @@ class KeyFit(OrdinalFit, SingleKey):
         def test(part: Regression) -> pd.DataFrame:
             formula = part.design.formula
             used = [name for name in columns if name in formula.variables]
-            return deviance.compare(part, deviance.without(formula, used) if used else formula)
+            return compare(part, without(formula, used) if used else formula)
 
         return _with_total(self._stack(test))
 
@@ -297,7 +306,7 @@ class KeyFit(OrdinalFit, SingleKey):
             steps.
         """
         formulas, steps = zip(
-            *(deviance.eliminate(part, significance) for part in self.regressions), strict=True
+            *(eliminate(part, significance) for part in self.regressions), strict=True
         )
         texts = {age: formula.text for age, formula in zip(self.ages, formulas, strict=True)}
         strata = tuple(name for name in self.strata if name not in as_names(self.model.by))

@@ -10,18 +10,21 @@ import pandas as pd
 
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError, listing, warn
-from jaxcc.logits import deviance
-from jaxcc.logits.classes import check_options
+from jaxcc.io.contents import Plot, Titled, View
 from jaxcc.logits.continuation import conditional_binomials
+from jaxcc.logits.fit import anova, compare, eliminate, without
 from jaxcc.logits.formula import parse
-from jaxcc.logits.ordinal import OrdinalFit, Surface
-from jaxcc.logits.regression import Binomials, Options, Regression
-from jaxcc.logits.samples import Samples, read_samples, variables_of
-from jaxcc.logits.table import Names, Source, describe, rows_to_predict
+from jaxcc.logits.ordinal import LogitBootstrap, OrdinalFit, Surface
+from jaxcc.logits.regression import Binomials, Regression, RegressionOptions
+from jaxcc.logits.samples import HaulCounts, read_samples, variables_of
+from jaxcc.logits.table import Names, Source, check_options, describe, rows_to_predict
+from jaxcc.logits.tables import other_view, overview
 from jaxcc.logits.variance import log_loadings
+from jaxcc.messages import doubt
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+SCHOOLED = "schooled"  # the kind of note that says that one dispersion is too simple
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +77,7 @@ class LengthModel:
     def __post_init__(self) -> None:
         parse(self.formula)
         check_options(self.width, self.classes)
-        Options(self.penalty, self.dispersion)
+        RegressionOptions(self.penalty, self.dispersion)
 
     def fit(self, data: Source, *, max_iterations: int = 200, **reading: Any) -> "LengthFit":
         """Fit a file, `Compositions`, or a pandas, Polars or xarray table.
@@ -113,7 +116,11 @@ class LengthFit(OrdinalFit):
     kind = "length"
 
     def __init__(
-        self, model: LengthModel, samples: Samples, max_iterations: int, saved: Sequence[Any] = ()
+        self,
+        model: LengthModel,
+        samples: HaulCounts,
+        max_iterations: int,
+        saved: Sequence[Any] = (),
     ) -> None:
         super().__init__(model, samples, max_iterations)
         self.modelled = np.ones(len(samples.classes), bool)
@@ -127,7 +134,7 @@ class LengthFit(OrdinalFit):
             None if samples.haul is None else samples.haul[owner],
         )
         formula = parse(samples.restate(model.formula))
-        options = Options(
+        options = RegressionOptions(
             model.penalty, model.dispersion, max_iterations, replicated=samples.replicated
         )
         fit = Regression(data, formula, options, *saved)
@@ -192,9 +199,12 @@ class LengthFit(OrdinalFit):
         notes = self._own_notes()
         if strata := self._schooled_strata():
             notes.append(
-                f"Hauls differ by more than one dispersion describes in {listing(strata, 6)}. The "
-                "sandwich variance (the default) allows for that. F tests, the delta "
-                "method and the bootstrap do not, and overstate the precision."
+                doubt(
+                    SCHOOLED,
+                    f"Hauls differ by more than one dispersion describes in {listing(strata, 6)}. "
+                    "The sandwich variance (the default) allows for that. F tests, the delta "
+                    "method and the bootstrap do not, and overstate the precision.",
+                )
             )
         return (*self.samples.notes, *self.regression.notes, *notes)
 
@@ -249,7 +259,7 @@ class LengthFit(OrdinalFit):
         total deviance, and `cumulative_r_squared` the share so far. The first row is the total, and
         the last is the residual.
         """
-        return deviance.anova(self.regression)
+        return anova(self.regression)
 
     def compare(self, other: "str | LengthFit") -> pd.DataFrame:
         """Test this model against a nested one.
@@ -263,8 +273,8 @@ class LengthFit(OrdinalFit):
         """
         formula = self._other_formula(other)
         if isinstance(other, LengthFit) and set(formula.variables) - {*self._rows(self.cells())}:
-            return deviance.compare(other.regression, self.regression.design.formula)
-        return deviance.compare(self.regression, formula)
+            return compare(other.regression, self.regression.design.formula)
+        return compare(self.regression, formula)
 
     def pooling(self, *columns: str) -> pd.DataFrame:
         """Test whether several strata may be pooled.
@@ -275,8 +285,8 @@ class LengthFit(OrdinalFit):
         Returns:
             The row of `compare`. A small `p_value` means that the strata differ.
         """
-        pooled = deviance.without(self.regression.design.formula, columns)
-        return deviance.compare(self.regression, pooled)
+        pooled = without(self.regression.design.formula, columns)
+        return compare(self.regression, pooled)
 
     def eliminate(self, significance: float = 0.05) -> "LengthFit":
         """Simplify the formula by backward elimination.
@@ -290,11 +300,40 @@ class LengthFit(OrdinalFit):
         Returns:
             The simpler fit. Its `eliminated` lists the steps.
         """
-        formula, steps = deviance.eliminate(self.regression, significance)
+        formula, steps = eliminate(self.regression, significance)
         model = dataclasses.replace(self.model, formula=formula.text, strata=tuple(self.cells()))
         fit = LengthFit(model, self.samples, self.options["max_iterations"])
         fit.eliminated = steps
         return fit
+
+    def _view(
+        self,
+        table: str = "proportions",
+        variance: str = "auto",
+        level: float = 0.95,
+        *,
+        tests: pd.DataFrame | None = None,
+        refits: LogitBootstrap | None = None,
+    ) -> View:
+        limits = f"with {level * 100:g}% limits."
+        plots = [
+            Plot(
+                f"The smooth length distributions over the observed ones, {limits}",
+                lambda: refits.plot(level) if refits else self.plot(variance, level),
+            )
+        ]
+        if table == "raw":
+            plots.insert(0, Plot(f"The raw proportions, {limits}", lambda: self.plot_raw(level)))
+        elif table == "conditional":
+            caption = f"The probability of each length, given that length or longer, {limits}"
+            plots.insert(0, Plot(caption, lambda: self.plot_conditional(variance, level)))
+        if table != "proportions":
+            return other_view(self, table, tests, variance, level, plots)
+        rows = refits.summary(level) if refits else self.to_frame(variance, level)
+        shown = [*self.cells(), "length", "proportion", "se", "lower", "upper", "observed"]
+        method = "bootstrap" if refits else self._variance(variance)
+        body = Titled(f"Proportions, {level * 100:g}% {method} limits", rows[shown])
+        return View(rows, lambda: overview(self, tests, body), plots)
 
     def plot(self, variance: str = "auto", level: float = 0.95) -> "Figure":
         """Draw each stratum's smooth distribution and its limits, over the hauls' own proportions.

@@ -10,17 +10,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxcc.inference.objective import LaneByLane
-from jaxcc.inference.optimum import Task, as_working, find_optimum
-from jaxcc.inference.parameters import Linear
-from jaxcc.inference.searches import Searches
-from jaxcc.inference.solution import Solution
-from jaxcc.inference.status import Status
-from jaxcc.inference.uncertainty import Ends
-from jaxcc.logits.dispersion import dispersions
-from jaxcc.logits.newton import empirical_start, regress
-from jaxcc.logits.regression import Options, log_ways
+from jaxcc.inference.solve.objective import LaneByLane
+from jaxcc.inference.solve.optimum import Task, as_working, find_optimum
+from jaxcc.inference.solve.parameters import Linear
+from jaxcc.inference.solve.searches import Ends, Searches
+from jaxcc.inference.solve.solution import Solution
+from jaxcc.logits.newton import dispersions, empirical_start, regress
+from jaxcc.logits.regression import RegressionOptions, log_ways
 from jaxcc.runtime.settings import current, full_products
+from jaxcc.status import Status
 
 Counts = tuple[Any, Any]  # successes and trials
 
@@ -67,7 +65,7 @@ def fit_counts(
     design: Float[Any, "rows p"],
     to_columns: Float[Any, "p p"],
     counts: Counts,
-    options: Options,
+    options: RegressionOptions,
     start: Float[Any, " p"] | None = None,
 ) -> tuple[Solution, Float[Array, ""]]:
     """Fit one response on an orthonormal design, as a pure function.

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxcc.data.frames import find_column
 from jaxcc.data.labels import label, parse_numbers
+from jaxcc.data.table import find_column
 from jaxcc.errors import DataError, listing, unknown, warn
 from jaxcc.logits.key import KeyFit
-from jaxcc.logits.samples import Samples
+from jaxcc.logits.samples import HaulCounts
 from jaxcc.logits.table import describe, frame_of, open_table
+from jaxcc.messages import spelled
 
 MAX_POINTS = 10
 MAX_WEIGHT = 1e18
@@ -24,7 +25,7 @@ PER_HAUL = (
 
 
 def stratum_weights(
-    samples: Samples, weights: Any
+    samples: HaulCounts, weights: Any
 ) -> tuple[Float[np.ndarray, " strata"], list[str]]:
     """Return each stratum's number of fish, and a note on where they came from."""
     strata = samples.cells
@@ -77,7 +78,7 @@ def with_covariates(strata: pd.DataFrame, key: Any, at: Mapping[str, Any]) -> pd
 
 
 def key_points(
-    measured: Samples, key: Any, notes: list[str]
+    measured: HaulCounts, key: Any, notes: list[str]
 ) -> tuple[Float[np.ndarray, "classes points"], Float[np.ndarray, "classes points"]]:
     """Return the same number of points in each length class, and where to read the key for them.
 
@@ -123,8 +124,8 @@ def check_coverage(numbers: Float[np.ndarray, "*shape"], known: Bool[np.ndarray,
     share = numbers[~known].sum() / numbers.sum()
     text = (
         f"For {share:.2%} of the fish, the data do not determine the key or the length "
-        "distribution. Use formulas with fewer interactions, a lower plus_age, or under "
-        "separation penalty='firth'."
+        f"distribution. Use formulas with fewer interactions, a lower {spelled('plus_age')}, or "
+        f"under separation {spelled('penalty', 'firth')}."
     )
     if share > 0.05:
         raise DataError(text)

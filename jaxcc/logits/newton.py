@@ -1,4 +1,4 @@
-"""Many binomial regressions that share a design matrix, by Newton's method.
+"""Many binomial regressions that share a design: their likelihood, dispersion and Newton's method.
 
 The likelihood is concave and has no bounds, and its Hessian is one matrix product. So a Cholesky
 step with a line search takes the place of the engine's general optimiser.
@@ -14,14 +14,65 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcc.inference.newton import default_tolerance
-from jaxcc.inference.status import Status
-from jaxcc.runtime.arrays import namespace
+from jaxcc.inference.solve.newton import default_tolerance
+from jaxcc.runtime.arrays import namespace, special_functions
 from jaxcc.runtime.settings import current
-from jaxcc.runtime.tiling import bucket, map_rows, take
+from jaxcc.runtime.sizes import bucket
+from jaxcc.runtime.tiling import map_rows, take
+from jaxcc.status import Status
 
+Observations = Float[Any, " observations"]
+SPARSE = 0.05  # below this binomial variance, one fish adds about 20 or more to Pearson's statistic
 _SHORTEST_STEP = 1e-12
 _RUNNING = -1
+
+
+class Dispersions(NamedTuple):
+    """Pearson's estimate and Fletcher's, from all the observations and from the ample ones.
+
+    `strayed` tells whether fish where next to none were expected have raised Pearson's by half.
+    """
+
+    pearson: Float[Any, ""]
+    fletcher: Float[Any, ""]
+    ample_pearson: Float[Any, ""]
+    ample_fletcher: Float[Any, ""]
+    strayed: Bool[Any, ""]
+
+
+def residuals(
+    y: Observations, n: Observations, eta: Observations
+) -> tuple[Observations, Observations]:
+    """Return each observation's Pearson residual and binomial standard deviation."""
+    xp, expit = namespace(eta), special_functions(eta).expit
+    far = 300 if eta.dtype == np.float64 else 30
+    p, q = expit(xp.clip(eta, -far, far)), expit(xp.clip(-eta, -far, far))
+    sd = xp.sqrt(xp.where(n > 0, n, 1) * p * q)
+    return (y * q - (n - y) * p) / sd, sd
+
+
+def dispersions(y: Observations, n: Observations, eta: Observations, df: Any) -> Dispersions:
+    """Return the estimates. The first two are NaN if no degrees of freedom remain."""
+    xp, (residual, sd) = namespace(eta), residuals(y, n, eta)
+
+    def both(used: Bool[Any, " observations"]) -> tuple[Any, Any, Any]:
+        own = xp.where(used, residual, 0)
+        total = (own**2).sum()
+        pearson = total / xp.maximum(df - ((n > 0) & ~used).sum(), 1)
+        # One improbable fish adds as much to this skew as to Pearson's statistic, and so cancels.
+        skew = (-xp.tanh(eta / 2) * own / sd).sum() / xp.maximum(used.sum(), 1)
+        return total, pearson, pearson / xp.maximum(1 + skew, 0.1)
+
+    total, pearson, fletcher = both(n > 0)
+    # These are chosen by what was expected, not by what was seen, so the choice adds no bias.
+    ample_total, ample_pearson, ample_fletcher = both((n > 0) & (sd**2 >= SPARSE))
+    return Dispersions(
+        xp.where(df > 0, pearson, np.nan),
+        xp.where(df > 0, fletcher, np.nan),
+        ample_pearson,
+        ample_fletcher,
+        (df > 0) & (total > 1.5 * xp.maximum(ample_total, df)),
+    )
 
 
 class Refits(NamedTuple):

@@ -14,17 +14,22 @@ from scipy import special
 from jaxcc._version import __version__
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError, listing, unknown, whole_number
-from jaxcc.inference.status import Status
-from jaxcc.logits.basis import open_directions, orthonormalise, separated_rows, whitening
-from jaxcc.logits.design_matrix import DesignMatrix
-from jaxcc.logits.dispersion import SPARSE, Dispersions, dispersions, residuals
+from jaxcc.logits.design import (
+    DesignMatrix,
+    open_directions,
+    orthonormalise,
+    separated_rows,
+    whitening,
+)
 from jaxcc.logits.formula import Formula
-from jaxcc.logits.newton import Refits, fit_batch
+from jaxcc.logits.newton import SPARSE, Dispersions, Refits, dispersions, fit_batch, residuals
+from jaxcc.messages import doubt, spelled
 from jaxcc.runtime.arrays import namespace, special_functions
+from jaxcc.status import Status
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class RegressionOptions:
     """How a regression is fitted. "auto" is the `usual` estimate of dispersion, but at least 1.
 
     `replicated` says that the observations show how samples differ, not only how the curve fits.
@@ -115,7 +120,7 @@ class Regression:
         self,
         data: Binomials,
         formula: Formula,
-        options: Options,
+        options: RegressionOptions,
         saved: Sequence[Any] | None = None,
     ) -> None:
         self.data, self.options = data, options
@@ -207,7 +212,8 @@ class Regression:
             return (
                 f"Separation: {self._separated.sum():,} fitted probabilities are exactly 0 or 1, "
                 f"so the coefficients of {listing(self.undetermined, 4)} have no finite estimate, "
-                "and intervals there mean little. Use penalty='firth', or a simpler model."
+                f"and intervals there mean little. Use {spelled('penalty', 'firth')}, or a simpler "
+                "model."
             )
         return "" if self.code == Status.CONVERGED else self.code.advice
 
@@ -223,11 +229,14 @@ class Regression:
             notes.append("The dispersion is estimated below 1, so variances and tests use 1.")
         elif isinstance(self.options.dispersion, str) and self.scale < 1:
             notes.append(
-                "A dispersion below 1 makes the standard errors smaller than random sampling "
-                "allows. Use dispersion='auto', which is at least 1."
+                doubt(
+                    "below 1",
+                    "A dispersion below 1 makes the standard errors smaller than random sampling "
+                    f"allows. Use {spelled('dispersion', 'auto')}, which is at least 1.",
+                )
             )
         if self._dispersions.strayed and self.dispersion > 3 * max(self.fletcher, 1):
-            notes.append(self._stray_note())
+            notes.append(doubt("strays", self._stray_note()))
         elif self._dispersions.strayed and self.options.dispersion == "auto":
             notes.append(f"Sparse counts raise Pearson's dispersion, so {self.scale:.3g} is used.")
         return tuple(notes)
@@ -242,7 +251,7 @@ class Regression:
             "for misread fish"
         )
         if self.options.dispersion == "pearson":
-            return f"{note}, or use dispersion='auto'."
+            return f"{note}, or use {spelled('dispersion', 'auto')}."
         note += f". A dispersion of {self.scale:.3g} is used instead."
         if (rest := self._dispersions.ample_pearson) > 3 * max(self.scale, 1):
             note += (

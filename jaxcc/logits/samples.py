@@ -9,15 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.data.checks import check_lone, check_pooling
-from jaxcc.data.columns import headed, simple
+from jaxcc.data.cleaning import check_lone, check_pooling
 from jaxcc.data.compositions import Compositions
-from jaxcc.data.labels import MAX_AGE, bin_label, is_year, label
-from jaxcc.data.layouts import LAYOUTS, Layout, bin_column, bin_headers, understand
-from jaxcc.data.table import Reading, Table
+from jaxcc.data.labels import MAX_AGE, bin_label, headed, is_year, label, simple
+from jaxcc.data.layouts import LAYOUTS, bin_column, bin_headers, understand
+from jaxcc.data.table import ColumnRoles, Reading, Table
 from jaxcc.errors import DataError, listing, warn
 from jaxcc.io import datras
-from jaxcc.logits.classes import read_lengths
 from jaxcc.logits.table import (
     Names,
     Source,
@@ -26,7 +24,9 @@ from jaxcc.logits.table import (
     open_table,
     read_counts,
     read_covariates,
+    read_lengths,
 )
+from jaxcc.messages import spelled
 
 MAX_COUNTS = 30_000_000
 # What results call their own columns.
@@ -37,7 +37,7 @@ RESERVED = frozenset((
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Samples:
+class HaulCounts:
     """Multinomial samples. A cell is a stratum for lengths, and a stratum and length for ages.
 
     Attributes:
@@ -83,7 +83,7 @@ class Samples:
         names = [label(value) for value in self.classes]
         return [*names[:-1], names[-1] + "+" * self.plus_group]
 
-    def of_cells(self, chosen: Bool[np.ndarray, " cells"]) -> "Samples":
+    def of_cells(self, chosen: Bool[np.ndarray, " cells"]) -> "HaulCounts":
         """Return the aged fish of some cells, with every age but only the lengths they span."""
         rows, cells = chosen[self.cell], self.cells[chosen].reset_index(drop=True)
         for name in cells.select_dtypes("category").columns:
@@ -120,7 +120,7 @@ def _read_ages(
         if not item.start.is_integer() or item.start > MAX_AGE:
             fault = f"is not a whole number up to {MAX_AGE}. Correct it"
         elif item.start < last and (item.plus or item.end > item.start):
-            fault = f"covers several ages. Set plus_age to {label(item.start)} or less"
+            fault = f"covers several ages. Set {spelled('plus_age')} to {label(item.start)} or less"
         else:
             continue
         raise table.error(f"age {bin_label(item)} {fault}.", (codes == code).argmax())
@@ -128,8 +128,9 @@ def _read_ages(
         raise table.error(f"every fish is aged {label(oldest)}. A key needs two ages.")
     if not youngest < last <= oldest:
         raise DataError(
-            f"{table.source}: the fish are aged {label(youngest)} to {label(oldest)}, so plus_age "
-            f"must be from {label(youngest + 1)} to {label(oldest)}, not {label(last)}."
+            f"{table.source}: the fish are aged {label(youngest)} to {label(oldest)}, so "
+            f"{spelled('plus_age')} must be from {label(youngest + 1)} to {label(oldest)}, not "
+            f"{label(last)}."
         )
     if oldest > last:
         table.notes.append(f"Ages {label(last)} to {label(oldest)} were pooled as {label(last)}+.")
@@ -182,7 +183,7 @@ def _find_bins(table: Table, named: dict[str, str | None], wide: bool) -> dict[s
     return found
 
 
-def _lengthen(table: Table, plan: Layout, counts: np.ndarray) -> Table:
+def _lengthen(table: Table, plan: ColumnRoles, counts: np.ndarray) -> Table:
     """Give each count of a wide table a row, with its column's bin or sample."""
     names = [
         plan.across or "sample",
@@ -220,7 +221,7 @@ def read_samples(
     missing: str = "error",
     missing_codes: Any = None,
     **text: Any,
-) -> Samples:
+) -> HaulCounts:
     """Read samples of "length" or of "age", keeping apart those that differ in `variables`.
 
     Samples that will not be `smoothed` have no formula for a warning to point to.
@@ -329,7 +330,9 @@ def read_samples(
         else index
     )
     chosen = unit is not None and bool(headed(units, "year", "gear"))
-    option = "the formula" + " or to by" * (kind == "age") if smoothed else "by"
+    option = (
+        "the formula" + f" or to {spelled('by')}" * (kind == "age") if smoothed else spelled("by")
+    )
     pooled = check_pooling(table, others, np.round(level), counts, chosen, option)
     if empty := len(np.unique(haul)) - len(np.unique(haul[caught])):
         table.notes.append(f"{empty:,} hauls have no fish and were left out.")
@@ -355,7 +358,7 @@ def read_samples(
     hauled = f" in {haul.max() + 1:,} hauls by {listing(map(repr, units))}" if units else ""
     shape = LAYOUTS[plan.name].format(kind=plan.across)
     reading = table.reading(f"{grid.sum():,.0f} fish{hauled}", shape, pooled)
-    return Samples(
+    return HaulCounts(
         grid,
         pairs % len(cells),
         pairs // len(cells) if units else None,

@@ -1,4 +1,4 @@
-"""A key of its own for each year, or for each value of any other columns."""
+"""What any fitted key offers, and a key of its own for each year or other group."""
 
 import contextlib
 import dataclasses
@@ -8,19 +8,96 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
-from jaxcc.data.labels import label
-from jaxcc.errors import DataError, JaxccWarning, listing, unknown, warn
-from jaxcc.inference.archive import fields_of
-from jaxcc.inference.fit import Fit, public_class
+from jaxcc.data.labels import label, parse_numbers
+from jaxcc.errors import DataError, JaxccWarning, listing, unknown, warn, withheld
+from jaxcc.inference.results.fit import fields_of, public_class
 from jaxcc.logits.ordinal import tidy
-from jaxcc.logits.samples import Samples
-from jaxcc.logits.table import as_names, describe, group
+from jaxcc.logits.samples import HaulCounts
+from jaxcc.logits.table import as_names, class_of, describe, group
+from jaxcc.logits.tables import Key
+from jaxcc.messages import Message, about, by_text
 from jaxcc.runtime.keys import resolve_seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Lengths = Float[np.ndarray, " lengths"]
+
+
+class SingleKey(Key):
+    """The strata and lengths of a key."""
+
+    model: Any
+    samples: HaulCounts
+
+    @property
+    def strata(self) -> pd.DataFrame:
+        """The strata that were sampled."""
+        return group(self.samples.cells.drop(columns="length"))[1]
+
+    @property
+    def length_range(self) -> tuple[float, float]:
+        """The shortest and longest class with an aged fish."""
+        return self.samples.cells["length"].min(), self.samples.cells["length"].max()
+
+    def _serving(self, strata: pd.DataFrame) -> list[tuple[str, Any, Int[np.ndarray, " rows"]]]:
+        """Return the name and the key for each set of strata: here, this key for all."""
+        return [("", self, np.arange(len(strata)))]
+
+    def _class_of(self, lengths: Lengths) -> Lengths:
+        return class_of(lengths, self.samples.lengths, self.samples.widths, self.model.classes)
+
+    def _ranges(self, lengths: Lengths) -> str:
+        low, high = map(label, self.length_range)
+        first, last = map(label, self._class_of(np.array([lengths.min(), lengths.max()])))
+        return f"The lengths run from {first} to {last}, and the aged fish from {low} to {high}."
+
+    def _beyond(self, lengths: Lengths, fish: Lengths, unit: str) -> Bool[np.ndarray, " lengths"]:
+        """Tell which lengths lie beyond the aged fish, and refuse those in another unit."""
+        (low, high), starts = self.length_range, self._class_of(lengths)
+        beyond = (starts < low) | (starts > high)
+        if len({unit, self.samples.length_unit} - {""}) > 1 or fish[beyond].sum() > fish.sum() / 2:
+            raise DataError(
+                f"{self._ranges(lengths)} If one is in millimetres and the other in centimetres, "
+                "convert them to one unit; otherwise use a key that covers these lengths."
+            )
+        return np.asarray(beyond)
+
+    def _check_lengths(self, lengths: Lengths, fish: Lengths, unit: str, notes: list[str]) -> None:
+        """Refuse lengths in another unit than the key's, and report those beyond its range."""
+        if outside := fish[self._beyond(lengths, fish, unit)].sum() / fish.sum():
+            notes.append(
+                f"{self._ranges(lengths)} The key was extrapolated to {outside:.2%} of the fish."
+            )
+            if outside > 0.01:
+                warn(notes[-1])
+
+    def _cells_at(self, lengths: Any, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """Return the strata at some lengths, with a warning if any lies outside the key."""
+        values = self.samples.lengths
+        if lengths is not None:
+            values = parse_numbers(np.ravel(lengths))[0]
+            if not (len(values) and np.isfinite(values).all() and values.min() >= 0):
+                raise DataError("Give the lengths to predict at as numbers of zero or more.")
+            low, high = self.length_range
+            if len(outside := values[(values < low) | (values > high)]):
+                warn(
+                    f"The lengths {listing(map(label, outside), 6)} lie outside those aged "
+                    f"({label(low)} to {label(high)}), so the key is extrapolated. Check their "
+                    "unit."
+                )
+        strata = self.strata
+        for name, value in (at or {}).items():
+            if name not in strata:
+                raise DataError(f"{name} is not a covariate of the key: leave it out.")
+            given = pd.DataFrame({name: np.ravel(value)})
+            if given.empty:
+                raise DataError(f"Give at least one {name} to predict at.")
+            strata = group(strata.drop(columns=name))[1].merge(given, how="cross")
+        cells = strata[list(self.strata)]
+        return cells.merge(pd.DataFrame({"length": values}), how="cross")
 
 
 @contextlib.contextmanager
@@ -29,20 +106,16 @@ def concerning(name: str) -> Iterator[None]:
     if not name:
         yield
         return
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JaxccWarning)
-        try:
+    try:
+        with withheld() as messages:
             yield
-        except DataError as error:
-            raise DataError(f"{name}: {error}") from None
-    for item in caught:
-        if issubclass(item.category, JaxccWarning):
-            warn(f"{name}: {item.message}")
-        else:
-            warnings.warn(item.message, stacklevel=3)
+    except DataError as error:
+        raise DataError(f"{name}: {error}") from None
+    for message in messages:
+        warn(about([name], message))
 
 
-class SeparateKeys(Fit):
+class SeparateKeys(Key):
     """Keys that share their classes of age and length, and nothing else.
 
     A key with `by` returns this from `fit`. `keys[2021]` is one year's own fit. The tables are
@@ -57,7 +130,7 @@ class SeparateKeys(Fit):
     kind = "age"
 
     def __init__(
-        self, model: Any, samples: Samples, keys: dict[str, Any], problems: dict[str, str]
+        self, model: Any, samples: HaulCounts, keys: dict[str, Any], problems: dict[str, str]
     ) -> None:
         self.model, self.samples, self.keys, self.problems = model, samples, keys, problems
         self.by, self.reading = as_names(model.by), samples.reading
@@ -65,7 +138,9 @@ class SeparateKeys(Fit):
         self.class_labels = samples.class_labels
 
     @classmethod
-    def from_samples(cls, model: Any, samples: Samples, build: Callable[[Samples], Any]) -> Self:
+    def from_samples(
+        cls, model: Any, samples: HaulCounts, build: Callable[[HaulCounts], Any]
+    ) -> Self:
         """Fit each group's fish. A group that cannot be fitted is reported, and stops no other."""
         owner, groups = group(samples.cells[list(as_names(model.by))])
         keys, problems = {}, {}
@@ -77,8 +152,8 @@ class SeparateKeys(Fit):
                 problems[name] = str(error)
         if not keys:
             raise DataError(next(iter(problems.values())))
-        for problem in problems.values():
-            warn(f"There is no key for {problem}")
+        for name, problem in problems.items():
+            warn(Message(f"There is no key for {problem}", "no key", subjects=[name]))
         return cls(model, samples, keys, problems)
 
     def __getitem__(self, value: Any) -> Any:
@@ -95,13 +170,15 @@ class SeparateKeys(Fit):
         return "\n".join([*fits, *self.problems.values(), *self.samples.notes])
 
     @property
+    def _several(self) -> bool:
+        return True
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """How the table was read, and what each key assumes."""
-        names: dict[str, list[str]] = {}
-        for name, key in self.keys.items():
-            for text in key.notes:
-                names.setdefault(text, []).append(name)
-        own = (f"{self._title(listing(some))}: {text}" for text, some in names.items())
+        pairs = [(name, text) for name, key in self.keys.items() for text in key.notes]
+        found = by_text((name for name, _ in pairs), (text for _, text in pairs)).items()
+        own = (about(map(self._title, some), x, self._title(listing(some))) for x, some in found)
         return (*self.samples.notes, *self.problems.values(), *own)
 
     @property
@@ -197,7 +274,7 @@ class SeparateKeys(Fit):
         return self._stack(lambda key: key.summary())
 
     def _smooth(self) -> Self:
-        if not hasattr(self.model, "formula"):
+        if not self.model._smooth:
             raise DataError("A classic key has no regressions: use AgeLengthKey for this.")
         return self
 
@@ -316,5 +393,5 @@ class SeparateKeys(Fit):
         kind, fields = state["model"]
         keys = {k: public_class(c)._restore(own, None) for k, (c, own) in state["keys"].items()}
         return cls(
-            public_class(kind)(**fields), Samples(**state["samples"]), keys, state["problems"]
+            public_class(kind)(**fields), HaulCounts(**state["samples"]), keys, state["problems"]
         )

@@ -1,4 +1,4 @@
-"""Carrying the uncertainty of logits to proportions.
+"""Carrying the uncertainty of logits, or of plain counts, to proportions.
 
 Uncertainty is held as loadings: an estimate's response to each of several independent errors of
 unit variance. Sums and ratios then keep every covariance, and no covariance matrix is formed.
@@ -8,21 +8,22 @@ The arrays may be NumPy's or JAX's, but degrees of freedom are always NumPy's.
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxcc.errors import DataError, unknown
-from jaxcc.inference.student import student
+from jaxcc.inference.results.profile import student
 from jaxcc.logits.continuation import log_proportions
+from jaxcc.logits.samples import HaulCounts
 from jaxcc.runtime.arrays import namespace, running_maximum, special_functions
 
 VARIANCES = ("auto", "delta", "sandwich", "independent")
 MAX_LOADINGS = 100_000_000
-
 # Runs of errors: how many there are, and their degrees of freedom or, for hauls, their leverages.
 Runs = tuple[tuple[int, float | Float[np.ndarray, " hauls"]], ...]
 
 
-class Linearised(NamedTuple):
+class LogitSlopes(NamedTuple):
     """Proportions whose loadings are `slopes @ root`, a product that may be too large to form."""
 
     values: Float[np.ndarray, "cells classes"]
@@ -205,3 +206,54 @@ def multinomial(counts: Float[Any, "cells classes"], level: float) -> dict[str, 
     reach = multiplier(level, np.inf) * se
     bounds = {"lower": xp.maximum(p - reach, 0), "upper": xp.minimum(p + reach, 1)}
     return {"proportion": p, "se": se, **bounds, "count": counts, "fish": fish}
+
+
+def counted(samples: HaulCounts, variance: str | None, unbiased: bool = False) -> LogitSlopes:
+    """Return each cell's proportions, with their errors unless `variance` is None.
+
+    The sandwich is the CR2 of the smooth fits. A cell that it cannot judge, having one haul, is
+    multinomial like every cell under the delta method; `unbiased` then divides by one fish fewer.
+    """
+    totals = samples.summed
+    fish = totals.sum(1)
+    p, known = totals / fish[:, None], np.ones(totals.shape, bool)
+    if variance is None:
+        return LogitSlopes(p, np.zeros((*p.shape, 0)), None, (), known)
+    compared, hauls = np.zeros(len(samples.cell), bool), 0
+    sandwich = resolve(variance, samples.haul is not None) == "sandwich"
+    if sandwich and samples.haul is not None:
+        compared, hauls = np.bincount(samples.cell)[samples.cell] > 1, int(samples.haul.max()) + 1
+    plain = ~np.isin(np.arange(len(p)), samples.cell[compared])
+    cell, own = np.nonzero(plain[:, None] & (p > 0) & (p < 1))
+    check_size(p.size, hauls + len(cell))
+    loadings = np.zeros((*p.shape, hauls + len(cell)))
+    size = np.maximum(fish - 1, np.minimum(fish, 1)) if unbiased else fish
+    moves = (own[:, None] == np.arange(p.shape[1])) - p[cell]
+    loadings[cell, :, hauls + np.arange(len(cell))] = (
+        moves * np.sqrt(p[cell, own] / size[cell])[:, None]
+    )
+    if samples.haul is None or not hauls:
+        return LogitSlopes(p, loadings, None, ((len(cell), np.inf),), known)
+    counts, where = samples.counts[compared], samples.cell[compared]
+    caught, whole = counts.sum(1, keepdims=True), fish[where, None]
+    pulls = (counts - caught * p[where]) / np.sqrt(whole * (whole - caught))
+    loadings[where, :, samples.haul[compared]] = pulls
+    # A haul moves only its own cells, so counting those that move an estimate is enough.
+    runs = ((hauls, np.zeros(hauls)), (len(cell), np.inf))
+    return LogitSlopes(p, loadings, None, runs, known)
+
+
+class Frequencies:
+    """Measured lengths, in the form in which `age_composition` takes a fit to them."""
+
+    ok = True
+
+    def __init__(self, samples: HaulCounts) -> None:
+        self.samples = samples
+
+    def cells(self) -> pd.DataFrame:
+        """Return the strata that were sampled."""
+        return self.samples.cells
+
+    def _linearise(self, cells: pd.DataFrame, variance: str | None) -> LogitSlopes:
+        return counted(self.samples, variance)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcc.inference.latent.banded import Band, States
-from jaxcc.inference.latent.mode import Lanes, Values
+from jaxcc.inference.latent.laplace import Lanes, Values
 from jaxcc.inference.latent.objective import LatentObjective, Member
 from jaxcc.likelihoods.special import log_gamma
 from jaxcc.runtime.programs import stored
@@ -53,7 +53,7 @@ class Rest(NamedTuple):
     ends: Any  # over how many ages the prior spreads the chance that the curve ends
 
 
-class CurveObjective(LatentObjective):
+class MortalityObjective(LatentObjective):
     """What the objectives of one sample and of several years share."""
 
     periods: int = eqx.field(static=True, default=1, kw_only=True)

@@ -1,38 +1,210 @@
-"""A fitted `Mortality` model."""
+"""A fitted `Mortality` model, with its jackknife over hauls, Pauly's regression and its plot.
+
+Schools of young or old fish tilt a pooled curve without roughening it, so the fit cannot see them.
+"""
 
 import dataclasses
 import functools
 import itertools
+import math
+import textwrap
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.special import chdtrc, ndtr
 
 from jaxcc.data.compositions import Compositions
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError, JaxccWarning, unknown
-from jaxcc.inference import averaging
-from jaxcc.inference.archive import fields_of
-from jaxcc.inference.assumptions import add_remark
-from jaxcc.inference.averaging import Mixture
-from jaxcc.inference.fit import printed, public_class
-from jaxcc.inference.model_fit import ModelFit
-from jaxcc.inference.replicates import check_replicates
-from jaxcc.inference.student import student
-from jaxcc.mortality import classes, doubts, hauls, limits, problem, tables
-from jaxcc.mortality.options import LEAST_Z
+from jaxcc.inference.latent import averaging
+from jaxcc.inference.latent.averaging import Mixture
+from jaxcc.inference.results.assumptions import add_remark
+from jaxcc.inference.results.bootstrap import check_replicates
+from jaxcc.inference.results.fit import fields_of, printed, public_class
+from jaxcc.inference.results.model_fit import ModelFit
+from jaxcc.inference.results.profile import student
+from jaxcc.io.contents import Blocks, Plot, Titled, View, rounded
+from jaxcc.messages import either, spelled
+from jaxcc.mortality import doubts, limits, problem
+from jaxcc.mortality.doubts import fitted_table, strengths
+from jaxcc.mortality.limits import contrasts
+from jaxcc.mortality.options import LEAST_Z, MortalityOptions
 from jaxcc.mortality.problem import MortalitySetup
-from jaxcc.mortality.regression import length_converted
+from jaxcc.mortality.samples import Samples
+from jaxcc.mortality.single import draw_counts
+from jaxcc.plotting.estimates import sample_axis
+from jaxcc.plotting.style import COLOURS, GUIDE, panels, plain
 from jaxcc.runtime.keys import replicate_ids, replicate_key, resolve_seed
 from jaxcc.runtime.tiling import map_rows, take
+from jaxcc.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_PERTURBATIONS = 64
+_MOST_CURVES = 24
 _NO_LIMITS = "No limits could be found, since the refits that they need failed."
+TABLES = {
+    "estimates": "Total mortality",
+    "strengths": "Year-class strengths, as multiples of the median",
+    "fitted": "Fish caught and expected",
+    "ratio": "Ratio of Z",
+    "test": "Test of one Z against a Z for each period",
+}
+
+
+class Clustering(NamedTuple):
+    """The variance among hauls, what independent fish would give, and the degrees of freedom."""
+
+    among: Float[np.ndarray, "members quantities"]
+    within: Float[np.ndarray, "members quantities"]
+    freedom: Float[np.ndarray, " members"]
+
+
+def _variants(setup: MortalitySetup, member: int) -> tuple[np.ndarray, list[np.ndarray], float]:
+    """Return a member's counts with noise added, those without each haul by year, and their df."""
+    found, counts = setup.found, setup.counts[member]
+    fitted = found.axis.grid.inside | found.axis.grid.plus
+    signs = np.random.default_rng(0).choice([-1, 1], (_PERTURBATIONS, *counts.shape))
+    noisy = counts + signs * np.sqrt(counts).clip(max=counts) / 2
+    without, freedom = [], 0.0
+    for place, row in np.ndenumerate(setup.rows[member]):
+        hauls = found.hauls[found.owner == row]
+        hauls = hauls[hauls[:, fitted].any(1)]
+        part = np.repeat(counts[None], len(hauls), 0)
+        # Sums of the others are exactly zero where they should be, as differences are not.
+        part[:, *place] = [np.delete(hauls, i, 0).sum(0) for i in range(len(hauls))]
+        sizes = hauls[:, fitted].sum(1)
+        without.append(part)
+        freedom += sizes.sum() ** 2 / (sizes**2).sum() - 1  # unequal hauls count as fewer
+    return noisy, without, max(freedom, 1)
+
+
+def clustering(setup: MortalitySetup, periods: int) -> Clustering:
+    """Refit every usable member's variants. A variance is NaN if one of those refits failed."""
+    sums, members = contrasts(periods), np.flatnonzero(setup.problem.valid)
+    blank = np.full((len(setup.samples), len(sums)), np.nan)
+    found = Clustering(blank, blank.copy(), blank[:, 0].copy())
+    for member in members.tolist():
+        noisy, without, found.freedom[member] = _variants(setup, member)
+        problem = setup.design.problem(np.concatenate([noisy, *without]), True)
+        fits = problem.solve(problem.starts(1))
+        logs = np.log(np.where(fits.ok[:, None], fits.values[:, :periods], np.nan)) @ sums.T
+        first, *years = np.split(logs, np.cumsum([len(noisy), *map(len, without)])[:-1])
+        found.within[member] = 4 * first.var(0, ddof=1)
+        found.among[member] = sum((len(year) - 1) * year.var(0) for year in years)
+    return found
+
+
+def length_converted(options: MortalityOptions, found: Samples) -> pd.DataFrame:
+    """Fit each sample's classes that have fish, from `first_length` or else from past the peak."""
+    assert options.growth is not None
+    (Linf, K), grid, middles = options.growth, found.axis.grid, found.axis.middles
+    age = -np.log1p(-np.where(grid.inside, middles, 0) / Linf) / K
+    used = grid.inside & (found.counts > 0) & (found.problems == "")[:, None]
+    y = np.log(np.where(used, found.counts, 1) / grid.span)
+    if options.first_length is None:
+        used &= np.arange(len(age)) > np.where(used, y, -np.inf).argmax(1)[:, None]
+    count = used.sum(1)
+    enough, n = count > 2, np.maximum(count, 3)
+    x, y = (used * (v - (used * v).sum(1, keepdims=True) / n[:, None]) for v in (age, y))
+    spread = np.where(enough, (x * x).sum(1), np.nan)
+    Z = -(x * y).sum(1) / spread
+    se = np.sqrt(((y + Z[:, None] * x) ** 2).sum(1) / (n - 2) / spread)
+    half = student(n - 2.0, options.level) * se
+    message = np.where(
+        Z <= 0, f"The line is flat or rising: raise {spelled('first_length')}.", ""
+    ).astype(object)
+    message[~enough] = (
+        f"A line needs three classes with fish past the peak: give {spelled('first_length')}."
+    )
+    if options.unit is not None:
+        message[message == ""] = "These limits take no account of hauls."
+    status = np.select([~enough, Z <= 0], [Status.INVALID_DATA.label, "unreliable"], "converged")
+    return pd.DataFrame({
+        "sample": found.labels,
+        "Z": Z, "Z_se": se, "Z_lower": Z - half, "Z_upper": Z + half,
+        "n": (used * found.counts).sum(1),
+        "first_length": np.where(enough, middles[used.argmax(1)], np.nan),
+        "last_length": np.where(enough, np.where(used, middles, 0).max(1), np.nan),
+        "status": status,
+        "message": np.where(found.problems == "", message, found.problems),
+    })  # fmt: skip
+
+
+def _with_limits(axes: Any, x: Any, table: pd.DataFrame, name: str) -> None:
+    axes.vlines(x, table[f"{name}_lower"], table[f"{name}_upper"], color=COLOURS[0], linewidth=1)
+    axes.plot(x, table[name], "o", color=COLOURS[0], markersize=4)
+
+
+def _curve(axes: Any, rows: pd.DataFrame, title: str) -> None:
+    from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
+
+    kind, top = rows.columns[1], rows[["observed", "curve"]].max().max()
+    counts, plus = rows["observed"], rows[rows["plus_group"]]
+    # The axis keeps two labels, and a mark for no fish lies below one fish.
+    least = min(counts[counts > 0].min(), top / 10 if counts.all() else 1) if counts.any() else 1
+    floor = 10.0 ** math.floor(math.log10(least)) / 2
+    if len(plus):
+        shown = plus["observed"].clip(lower=floor)
+        axes.plot(plus[kind], shown, "s", color=GUIDE, ms=5, mfc="none", label="plus group")
+        axes.plot(plus[kind], plus["curve"], "_", color=COLOURS[1], ms=10, mew=1.5)
+    rows = rows[~rows["plus_group"]]
+    caught = rows["observed"] > 0
+    axes.plot(rows[kind][caught], rows["observed"][caught], "o", color=GUIDE, ms=4, label="caught")
+    empty = rows[kind][~caught]
+    axes.plot(empty, [floor] * len(empty), "x", color=GUIDE, ms=4, label="none caught")
+    axes.plot(
+        rows[kind], rows["expected"], color=COLOURS[5], linewidth=0.9, label="with year classes"
+    )
+    axes.plot(rows[kind], rows["curve"], color=COLOURS[1], label="steady recruitment")
+    axes.set(yscale="log", xlabel=kind.capitalize(), ylabel="Fish")
+    axes.set_ylim(floor / 1.3, 1.5 * top)
+    axes.set_title(plain(title), fontsize="medium")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    axes.yaxis.set(major_formatter=StrMethodFormatter("{x:,g}"), minor_formatter=NullFormatter())
+
+
+def plot_mortality(
+    fitted: pd.DataFrame, rates: pd.DataFrame, cohorts: pd.DataFrame | None, level: float
+) -> "Figure":
+    """Draw a curve for each sample, unless there are many; Z; and a joint fit's cohorts."""
+    curves = list(fitted.groupby("sample", sort=False))
+    if not curves:
+        raise DataError("No sample was fitted, so there is nothing to draw: see their messages.")
+    curves = curves if len(curves) <= _MOST_CURVES else []
+    summary, limits = len(rates) > 1 or cohorts is not None, f"with {level * 100:g}% limits"
+    count = len(curves) + summary + (cohorts is not None)
+    figure, grid = panels(count, 3 if count < 13 else 4, (4.0, 3.0) if count > 1 else (7.0, 4.2))
+    by_sample = rates.set_index("sample")
+    for axes, (name, rows) in zip(grid[count - len(curves) :], curves, strict=True):
+        title = textwrap.fill(str(name), 40)
+        if cohorts is None:
+            ends = by_sample.loc[str(name), ["Z", "Z_lower", "Z_upper"]]
+            title += ": " if len(title) < 14 else "\n"
+            title += "Z = {:.3g} ({:.3g} to {:.3g})".format(*ends)  # type: ignore[misc]
+        _curve(axes, rows, title)
+    if summary:
+        _with_limits(grid[0], range(len(rates)), rates, "Z")
+        sample_axis(grid[0], list(rates["sample"]))
+        grid[0].set(ylabel=f"Z per year, {limits}", ylim=(0, None))
+    if cohorts is not None:
+        grid[0].set_xlabel("Years")
+        _with_limits(grid[1], cohorts["year_class"], cohorts, "strength")
+        grid[1].axhline(1, color=GUIDE, linestyle="--", linewidth=0.8)
+        grid[1].set(xlabel="Year class", ylabel=f"Strength, {limits}", ylim=(0, None))
+        grid[1].locator_params("x", nbins=5, integer=True)
+    if curves:
+        keys = {line.get_label(): line for axes in grid[-len(curves) :] for line in axes.lines}
+        handles = [line for name, line in keys.items() if not str(name).startswith("_")]
+        figure.legend(
+            handles=handles, frameon=False, ncols=5, fontsize="small", loc="outside lower center"
+        )
+    return figure
 
 
 def _limits(_: None, row: tuple[Mixture, Any]) -> Any:
@@ -40,7 +212,7 @@ def _limits(_: None, row: tuple[Mixture, Any]) -> Any:
 
 
 def _draw(shared: tuple[Any, Any], row: tuple[Any, ...]) -> Any:
-    return classes.draw_counts(*shared, replicate_key(row[2]), *row[:2])
+    return draw_counts(*shared, replicate_key(row[2]), *row[:2])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +236,7 @@ class MortalityFit(ModelFit):
         logs = limits.mixtures(self.setup.problem, self.solution)
         if self.model.unit is None:
             return logs, np.full(logs.means[:, 0].shape, np.inf)
-        among, within, freedom = hauls.clustering(self.setup, len(self.model._rates))
+        among, within, freedom = clustering(self.setup, len(self.model._rates))
         variances = logs.variances + np.maximum(among - within, 0)[:, None]
         total = (logs.weights[..., None] * variances).sum(1)
         # Satterthwaite's rule: only the part that the hauls measure has few degrees of freedom.
@@ -172,7 +344,7 @@ class MortalityFit(ModelFit):
 
         A row is one age or length in one sample, or in a joint fit one `year_class`.
         """
-        return tables.strengths(self.setup, self.solution, self.model.level)
+        return strengths(self.setup, self.solution, self.model.level)
 
     def fitted(self) -> pd.DataFrame:
         """Return the fish caught and expected, with a row for each sample and age or length.
@@ -181,7 +353,7 @@ class MortalityFit(ModelFit):
         times the year class's strength. A row marked `plus_group` has no strength of its own, so it
         is expected at the mean of the year classes.
         """
-        return tables.fitted(self.setup, self.solution)
+        return fitted_table(self.setup, self.solution)
 
     def regression(self) -> pd.DataFrame:
         """Return Z by Pauly's length-converted regression, for each sample of a fit to lengths.
@@ -243,7 +415,10 @@ class MortalityFit(ModelFit):
             `p_value`, which is small if the periods differ.
         """
         if not self.model.periods:
-            raise DataError("The test is between periods: give joint=True and periods=[YEAR].")
+            raise DataError(
+                f"The test is between periods: give {spelled('joint', True)} and "
+                f"{either('periods=[YEAR]', '--periods YEAR')}."
+            )
         common = self._refitted(periods=(), settled=False)
         fits, df = (common.solution, self.solution), len(self.model.periods)
         nll = np.array([fit.nll[0] if fit.ok[0] else np.nan for fit in fits])
@@ -274,12 +449,42 @@ class MortalityFit(ModelFit):
         index = np.arange(check_replicates(replicates))
         ids = replicate_ids(resolve_seed(seed), setup.samples[row], index)
         rows = take((self.solution.values, setup.problem.data), np.full(len(ids), row))
-        counts = map_rows(_draw, (setup.design.objective, axis.ruler), (*rows, ids), width=64)
-        kept = len(axis.labels) if not axis.ruler.plus.any() else axis.ruler.plus.argmax() + 1
+        counts = map_rows(_draw, (setup.design.objective, axis.grid), (*rows, ids), width=64)
+        kept = len(axis.labels) if not axis.grid.plus.any() else axis.grid.plus.argmax() + 1
         return Compositions(
             counts[:, :kept], axis.labels[:kept], index, kind=self.data.kind,
-            plus_group=bool(axis.ruler.plus.any()),
+            plus_group=bool(axis.grid.plus.any()),
         )  # fmt: skip
+
+    def _estimates(self) -> pd.DataFrame:
+        """Return `to_frame`, and for lengths the row of Pauly's regression below each sample's."""
+        frame = self.to_frame()
+        if self.model.growth is None:
+            return frame
+        frame = pd.concat({"likelihood": frame, "regression": self.regression()}, names=["method"])
+        frame = frame.sort_index(level=1, kind="stable").reset_index(0).reset_index(drop=True)
+        frame.insert(0, "sample", frame.pop("sample"))
+        return frame
+
+    def _view(self, table: str = "estimates", ratio: Sequence[str] = ()) -> View:
+        frame = self._estimates()
+        tables = {"estimates": frame}
+        if self.model.periods:
+            tables["test"] = self.test()
+        if ratio:
+            tables["ratio"] = self.ratio(*ratio)
+        if table not in tables:
+            tables[table] = getattr(self, table)()
+        shown = ["sample", "method", "n", "Z", "Z_se", "Z_lower", "Z_upper", "S", "A"]
+        shown += ["F", "F_lower", "F_upper", "F/Z", "sigma", "rho", "status"]
+        brief = frame.assign(n=rounded(frame["n"]))[[name for name in shown if name in frame]]
+        limits = f", with {self.model.level * 100:g}% limits"
+        blocks: Blocks = []
+        for name, rows in (tables | {"estimates": brief}).items():
+            blocks += ["", Titled(TABLES[name] + limits * (name not in ("fitted", "test")), rows)]
+        caption = "The fish caught and the fitted curves, with the estimates of Z and their limits."
+        plots, notes = [Plot(caption, self.plot)], [_method(self.model)]
+        return View(tables[table], lambda: blocks[1:], plots, notes)
 
     def plot(self, sample: object | None = None) -> "Figure":
         """Draw each sample's catches on a log scale, with its fitted curve.
@@ -293,7 +498,6 @@ class MortalityFit(ModelFit):
         Returns:
             A Matplotlib figure.
         """
-        from jaxcc.mortality.plots import plot_mortality
 
         fitted, frame = self.fitted(), self.to_frame()
         if sample is not None:
@@ -328,3 +532,15 @@ class MortalityFit(ModelFit):
         *logs, freedom = state["distribution"]
         vars(fit)["_distribution"] = Mixture(*logs), freedom
         return fit
+
+
+def _method(model: MortalityOptions) -> str:
+    """Say what was fitted, and what it assumes."""
+    curve = "catch curve" if model.growth is None else "length-converted catch curve"
+    estimated = model.first_age is None and model.first_length is None
+    selectivity = "logistic selectivity" if estimated else "full selection"
+    return (
+        f"The method is a {'joint ' * model.joint}{curve} with {selectivity} and random year-class "
+        "strengths. It assumes no trend in recruitment, and the same mortality at every age and in "
+        f"every year{' of a period' * bool(model.periods)}."
+    )

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcc.inference.latent.banded import Band, States
-from jaxcc.inference.latent.mode import Lanes, Values
+from jaxcc.inference.latent.laplace import Lanes, Values
 from jaxcc.inference.latent.objective import Member
 from jaxcc.mortality import curve
-from jaxcc.mortality.classes import Ruler, can_fit, extent, first_shape, summarise
-from jaxcc.mortality.curve import CurveObjective, Limb, Rest, like
+from jaxcc.mortality.curve import Limb, MortalityObjective, Rest, like
+from jaxcc.mortality.single import AgeGrid, can_fit, extent, first_shape, summarise
 
 _NOISE_SCALE, _FIRST_NOISE = 0.5, 0.15
 
@@ -45,7 +45,7 @@ def calendar(years: np.ndarray, bins: int, changes: np.ndarray, settled: bool) -
     return Calendar(np.where(slot < bins, slot, -1).clip(-1), marks * 1.0)
 
 
-class Cells(NamedTuple):
+class YearCells(NamedTuple):
     """Counts by cohort and year.
 
     Attributes:
@@ -64,29 +64,29 @@ class Cells(NamedTuple):
 
 
 def member_of(
-    shared: tuple[Ruler, Calendar], counts: Float[Array, "years bins"]
+    shared: tuple[AgeGrid, Calendar], counts: Float[Array, "years bins"]
 ) -> tuple[Member, Bool[Array, ""]]:
     """Return the member of several years' counts, and whether they can be fitted."""
-    ruler, (slot, history) = shared
-    fitted = (ruler.inside | ruler.plus)[None]
-    valid = can_fit(ruler, counts) & (jnp.where(fitted, counts, 0).sum(1) > 0).all()
+    grid, (slot, history) = shared
+    fitted = (grid.inside | grid.plus)[None]
+    valid = can_fit(grid, counts) & (jnp.where(fitted, counts, 0).sum(1) > 0).all()
     counts = jnp.where(valid, counts, 1)
-    used, rest = extent(ruler, counts.sum(0))
-    pooled = jnp.where(ruler.plus[None], counts, 0).sum(1)
+    used, rest = extent(grid, counts.sum(0))
+    pooled = jnp.where(grid.plus[None], counts, 0).sum(1)
     counts = jnp.where(used[None], counts, 0)
-    centre, Z, limb = summarise(ruler, counts.sum(0), rest)
+    centre, Z, limb = summarise(grid, counts.sum(0), rest)
     shape, year = first_shape(limb), jnp.arange(len(counts))[None]
 
-    middle, last = jnp.abs(ruler.age - centre).argmin(), jnp.where(used, ruler.age, -1).argmax()
+    middle, last = jnp.abs(grid.age - centre).argmin(), jnp.where(used, grid.age, -1).argmax()
     lived, earliest = jnp.cumsum(history, 2) - history, history[..., last]
     lived -= lived[..., middle, None]
-    logs = curve.log_selectivity(shape, ruler.age) - Z * (ruler.age - ruler.age[middle])
+    logs = curve.log_selectivity(shape, grid.age) - Z * (grid.age - grid.age[middle])
     share = jnp.exp(jnp.where(used, logs, -jnp.inf)).sum()
     intercepts = jnp.log((counts.sum(1) + 0.5) / share)
     cells = jnp.where(slot >= 0, counts[year, slot], 0)
     rest = Rest(pooled, *(like(x, pooled) for x in rest[1:]))
-    data = Cells(
-        cells, (slot >= 0) & used[slot], ruler.age[slot],
+    data = YearCells(
+        cells, (slot >= 0) & used[slot], grid.age[slot],
         lived[:, year, slot], rest, lived[..., last] + earliest, earliest, limb,
     )  # fmt: skip
     others = jnp.stack([*shape, _FIRST_NOISE + 0 * Z])
@@ -95,20 +95,20 @@ def member_of(
     return Member(data, guess, jnp.zeros_like(cells[:, :1]), blank), valid
 
 
-class JointObjective(CurveObjective):
+class JointObjective(MortalityObjective):
     """Its parameters are each period's Z, the `Shape`, the noise, and each year's intercept."""
 
-    def log_strengths(self, values: Values, states: States, data: Cells) -> Array:
+    def log_strengths(self, values: Values, states: States, data: YearCells) -> Array:
         return states[:, 0]
 
-    def _log_means(self, values: Values, states: States, data: Cells) -> tuple[Array, Array]:
+    def _log_means(self, values: Values, states: States, data: YearCells) -> tuple[Array, Array]:
         """Return each cell's log mean, and the size of its negative binomial."""
         deaths = (values[: self.periods, None, None] * data.lived).sum(0)
         logs = values[None, self.periods + 5 :] - deaths + states
         logs += curve.log_selectivity(self.shape(values), data.age)
         return jnp.where(data.used, logs, 0), like(values[self.periods + 4] ** -2, logs)
 
-    def _rest(self, values: Values, data: Cells) -> tuple[Array, Array, Array]:
+    def _rest(self, values: Values, data: YearCells) -> tuple[Array, Array, Array]:
         """Return the rate, log mean and squared CV of each year's oldest fish."""
         rates = values[: self.periods, None]
         Z = (rates * data.earliest).sum(0)
@@ -118,19 +118,19 @@ class JointObjective(CurveObjective):
         repeats = 1 / (jnp.tanh(Z / 2) * (1 - 1 / len(Z)) + 1 / len(Z))
         return Z, mean, cv2 * repeats + like(values[self.periods + 4] ** 2, Z)
 
-    def joint(self, values: Values, states: States, data: Cells) -> Lanes:
+    def joint(self, values: Values, states: States, data: YearCells) -> Lanes:
         logs, size = self._log_means(values, states, data)
         terms = curve.negative_binomial_excess(data.counts, logs, size)
         strengths = curve.strengths_nll(self.shape(values), states[:, 0], linked=self.linked)
         return jnp.where(data.used, terms, 0).sum((0, 1)) + strengths
 
-    def band(self, values: Values, states: States, data: Cells) -> Band:
+    def band(self, values: Values, states: States, data: YearCells) -> Band:
         logs, size = self._log_means(values, states, data)
         odds = jnp.exp(logs) / size
         curvature = jnp.where(data.used, (data.counts + size) * odds / (1 + odds) ** 2, 0)
         return curve.strengths_band(self.shape(values), curvature.sum(1), linked=self.linked)
 
-    def outside(self, values: Values, states: States, data: Cells) -> Lanes:
+    def outside(self, values: Values, states: States, data: YearCells) -> Lanes:
         noise = values[self.periods + 4]
         constants = curve.negative_binomial_constant(data.counts, like(noise**-2, data.counts))
         priors = curve.penalty(self.shape(values), data.limb, linked=self.linked)
@@ -139,6 +139,6 @@ class JointObjective(CurveObjective):
         rest = curve.rest_nll(pooled, *self._rest(values, data)).sum(0)
         return constants.sum((0, 1)) + rest + priors + curve.half_normal(noise, _NOISE_SCALE)
 
-    def expected(self, values: Values, states: States, data: Cells) -> tuple[Array, Array]:
+    def expected(self, values: Values, states: States, data: YearCells) -> tuple[Array, Array]:
         logs = self._log_means(values, 0 * states, data)[0]
         return jnp.exp(logs), jnp.exp(self._rest(values, data)[1])

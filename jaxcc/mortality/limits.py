@@ -11,14 +11,13 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from jaxcc.inference import averaging
-from jaxcc.inference.averaging import Mixture, Nodes
+from jaxcc.inference.latent import averaging
+from jaxcc.inference.latent.averaging import Mixture, Nodes
 from jaxcc.inference.latent.objective import Member
-from jaxcc.inference.optimum import Task, find_optimum
-from jaxcc.inference.prepared import Binding
-from jaxcc.inference.problem import MAX_ITERATIONS, Problem
-from jaxcc.inference.solution import Solution
-from jaxcc.mortality.curve import CurveObjective
+from jaxcc.inference.solve.optimum import Task, find_optimum
+from jaxcc.inference.solve.problem import MAX_ITERATIONS, Problem
+from jaxcc.inference.solve.solution import Solution
+from jaxcc.mortality.curve import MortalityObjective
 from jaxcc.runtime.tiling import map_rows, take
 
 # A refit this near its optimum moves a limit by about a hundredth of a standard error.
@@ -33,19 +32,19 @@ def contrasts(periods: int) -> Float[np.ndarray, "quantities periods"]:
     )
 
 
-def _nodes(objective: CurveObjective, row: tuple[Solution, Any]) -> Nodes:
+def _nodes(objective: MortalityObjective, row: tuple[Solution, Any]) -> Nodes:
     sigma = objective.periods
     held = [sigma, sigma + 1] if objective.linked else [sigma]
     return averaging.place_nodes(objective.transforms, *row, held)
 
 
-def _mixed(objective: CurveObjective, refits: Solution) -> Mixture:
+def _mixed(objective: MortalityObjective, refits: Solution) -> Mixture:
     sums = contrasts(objective.periods)
     sums = np.pad(sums, ((0, 0), (0, len(objective.transforms) - sums.shape[1])))
     return averaging.mix(objective.transforms, refits, jnp.asarray(sums, refits.nll.dtype))
 
 
-def _rough(objective: CurveObjective) -> CurveObjective:
+def _rough(objective: MortalityObjective) -> MortalityObjective:
     return eqx.tree_at(lambda item: item.tolerance, objective, np.asarray(_ROUGH))  # type: ignore[no-any-return]
 
 
@@ -53,10 +52,10 @@ def _warm(member: Member, fit: Solution, nodes: Nodes) -> Member:
     return member._replace(states=fit.states, curvature=nodes.curvature)
 
 
-def mixture_of(bound: Binding, found: Solution) -> Mixture:
+def mixture_of(bound: Problem, found: Solution) -> Mixture:
     """Return the distribution of the `contrasts` for one fit, as a pure function."""
     objective: Any = bound.objective
-    found, member = jax.lax.stop_gradient((found, bound.member))
+    found, member = jax.lax.stop_gradient((found, bound.data))
     nodes = _nodes(objective, (found, (bound.lower, bound.upper)))
     member = _warm(member, found, nodes)
 

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcc.errors import DataError
-from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.model import Model
-from jaxcc.inference.optimum import as_estimates, as_working, find_optimum
-from jaxcc.inference.parameters import Parameter
-from jaxcc.inference.prepared import Binding
-from jaxcc.inference.problem import MAX_ITERATIONS
-from jaxcc.mortality import classes, limits, problem
+from jaxcc.inference.solve.optimum import as_estimates, as_working
+from jaxcc.inference.solve.parameters import Parameter
+from jaxcc.inference.solve.problem import MAX_ITERATIONS, Problem
+from jaxcc.inference.solve.solution import Estimates
+from jaxcc.mortality import limits, problem
 from jaxcc.mortality.fit import MortalityFit
 from jaxcc.mortality.options import MortalityOptions
 from jaxcc.mortality.samples import prepare
+from jaxcc.mortality.single import draw_counts
 from jaxcc.runtime.settings import full_products
 
 Counts = Float[ArrayLike, "*years ages"]
@@ -76,7 +76,7 @@ class Mortality(MortalityOptions, Model):
             raise DataError("Compositions have their own labels: choose among them with select.")
         return problem.set_up(self, prepare(self, data))
 
-    def bind(self, data: Counts) -> Binding:
+    def bind(self, data: Counts) -> Problem:
         return problem.bind(self, data, None, None)[0]
 
     def _default_starts(self) -> int:
@@ -102,9 +102,9 @@ class Mortality(MortalityOptions, Model):
         if self.joint:
             raise DataError("A joint model cannot be simulated.")
         bound, axis = problem.bind(self, data, None, None)
-        objective, ruler, values = as_working((bound.objective, axis.ruler, bound.vector(p)))
-        ruler = ruler._replace(inside=ruler.inside & (jnp.arange(len(ruler.age)) < len(axis.slots)))
-        return classes.draw_counts(objective, ruler, key, values, bound.member)[axis.slots]
+        objective, grid, values = as_working((bound.objective, axis.grid, bound.vector(p)))
+        grid = grid._replace(inside=grid.inside & (jnp.arange(len(grid.age)) < len(axis.slots)))
+        return draw_counts(objective, grid, key, values, bound.data)[axis.slots]
 
     def estimate(
         self,
@@ -134,12 +134,11 @@ class Mortality(MortalityOptions, Model):
             limits of Z. The limits and the standard error of Z have no derivative.
         """
         bound = problem.bind(self, data, ages, years)[0]
-        task = bound.task(self._start_count(starts, start), start)
-        found = find_optimum(bound.objective, task, bound.valid, max_iterations)
+        found = bound.optimum(self._start_count(starts, start), start, max_iterations)
         with full_products():
             summary = limits.summarise(None, (limits.mixture_of(bound, found), self.level))
         se, lower, upper = (dict(zip(self._rates, x, strict=False)) for x in summary)
-        result = as_estimates(found, bound.names)
+        result = as_estimates(found, bound.reported)
         return Estimates(
             result.values, result.se | se, result.nll, result.status, lower, upper, result.details
         )

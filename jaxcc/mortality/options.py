@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxcc.errors import DataError, confidence_level, listing, whole_number
-from jaxcc.inference.parameters import Correlation, Log, Parameter
-from jaxcc.mortality.classes import FULL
+from jaxcc.inference.solve.parameters import Correlation, Log, Parameter
+from jaxcc.messages import either, spelled
+from jaxcc.mortality.single import FULL
 
 LEAST_Z = 0.001
 _AGES, _LENGTHS = ("first_age", "last_age", "plus_age"), ("first_length", "last_length", "width")
@@ -55,20 +56,32 @@ class MortalityOptions:
                 raise DataError("growth takes two numbers, Linf and K. No t0 is needed.")
             checked["growth"] = tuple(map(_positive, ("Linf", "K"), self.growth))
             if wrong := given(*_AGES) + ["joint"] * self.joint:
-                raise DataError(f"{listing(wrong)} is for ages, and growth is for lengths.")
+                raise DataError(
+                    f"{listing(map(spelled, wrong))} is for ages, and growth is for lengths."
+                )
         elif wrong := given(*_LENGTHS, "midpoints"):
-            raise DataError(f"{listing(wrong)} is for lengths: give growth=(Linf, K) too.")
+            raise DataError(
+                f"{listing(map(spelled, wrong))} is for lengths: give "
+                f"{either('growth=(Linf, K)', '--growth Linf,K')} too."
+            )
         if self.last_age is not None and self.plus_age is not None:
             raise DataError(
-                "Give last_age to leave older fish out or plus_age to pool them, not both."
+                f"Give {spelled('last_age')} to leave older fish out or {spelled('plus_age')} to "
+                "pool them, not both."
             )
         for low, high in (_AGES[:2], _AGES[::2], _LENGTHS[:2]):
             if checked.get(high, math.inf) <= checked.get(low, 0):
                 raise DataError(f"{high} must be above {low if low in checked else 0}.")
         if years and not self.joint:
-            raise DataError("periods=[YEAR] is for several years fitted together: add joint=True.")
+            raise DataError(
+                f"{either('periods=[YEAR]', '--periods YEAR')} is for several years fitted "
+                f"together: add {spelled('joint', True)}."
+            )
         if self.settled and not years:
-            raise DataError("settled=True describes periods: give periods=[YEAR] too.")
+            raise DataError(
+                f"{spelled('settled', True)} describes periods: give "
+                f"{either('periods=[YEAR]', '--periods YEAR')} too."
+            )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 

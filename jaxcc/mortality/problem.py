@@ -11,23 +11,22 @@ from jaxtyping import Float, Int
 
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError
-from jaxcc.inference.optimum import as_working
-from jaxcc.inference.parameters import Parameter, bounds_of
-from jaxcc.inference.prepared import Binding, Setup
-from jaxcc.inference.problem import Problem
-from jaxcc.mortality import classes, joint
-from jaxcc.mortality.axis import Axis, axis_of
-from jaxcc.mortality.curve import CurveObjective
+from jaxcc.inference.solve.optimum import as_working
+from jaxcc.inference.solve.parameters import Parameter, bounds_of
+from jaxcc.inference.solve.problem import Problem
+from jaxcc.inference.solve.setup import Setup
+from jaxcc.mortality import joint, single
+from jaxcc.mortality.curve import MortalityObjective
 from jaxcc.mortality.options import MortalityOptions
-from jaxcc.mortality.samples import Samples
-from jaxcc.mortality.single import SampleObjective
+from jaxcc.mortality.samples import Axis, Samples, axis_of
+from jaxcc.mortality.single import SampleObjective, draw_member
 from jaxcc.runtime.tiling import map_rows, take
 
 
 class Design(NamedTuple):
     """An objective and its table. `member_of(shared, counts)` prepares one data set for it."""
 
-    objective: CurveObjective
+    objective: MortalityObjective
     table: tuple[Parameter, ...]
     member_of: Any
     shared: Any
@@ -47,11 +46,11 @@ def design_of(options: MortalityOptions, axis: Axis, years: np.ndarray | None) -
     common: dict[str, Any] = {"linked": options._linked, "tolerance": np.zeros(())}
     if years is None:
         objective = SampleObjective(transforms, even=axis.even, **common)
-        return Design(objective, table, classes.member_of, axis.ruler)
+        return Design(objective, table, single.member_of, axis.grid)
     changes = np.array(options.periods, int)
     calendar = joint.calendar(years, len(axis.middles), changes, options.settled)
     together = joint.JointObjective(transforms, periods=len(changes) + 1, **common)
-    return Design(together, table, joint.member_of, (axis.ruler, calendar))
+    return Design(together, table, joint.member_of, (axis.grid, calendar))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -87,7 +86,7 @@ class MortalitySetup(Setup):
     def simulator(self, values: Float[np.ndarray, "samples p"]) -> tuple[Problem, np.ndarray, Any]:
         self.check_simulable()
         design = self.design
-        draw = jax.tree_util.Partial(classes.draw_member, design.objective, design.shared)
+        draw = jax.tree_util.Partial(draw_member, design.objective, design.shared)
         return self.problem, values, draw
 
 
@@ -118,7 +117,7 @@ def set_up(options: MortalityOptions, found: Samples) -> MortalitySetup:
 
 def bind(
     options: MortalityOptions, counts: Any, bins: Sequence[Any] | None, years: Sequence[int] | None
-) -> tuple[Binding, Axis]:
+) -> tuple[Problem, Axis]:
     """Join one data set, which may be traced, to the objective."""
     shape = np.shape(counts)
     if options.unit is not None:
@@ -151,4 +150,4 @@ def bind(
     )
     lower, upper = as_working(take(bounds_of(design.table, 1), 0))
     hidden = tuple(row.name for row in design.table if row.fixed)
-    return Binding(design.objective, design.table, member, lower, upper, valid, hidden), axis
+    return Problem(design.objective, design.table, member, lower, upper, valid, hidden), axis

@@ -1,38 +1,113 @@
-"""An age-structured assessment from a folder of Lowestoft files, or from its TOML settings.
+"""An age-structured assessment from a folder of Lowestoft files, or from its TOML settings."""
 
-Each model's modules are imported only when it is built, since the paper's need NumPyro, which is
-slow to load.
-"""
-
+import contextlib
 import dataclasses
 import os
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxcc.data.labels import as_codes
-from jaxcc.errors import DataError, JaxccWarning, unknown, warn
-from jaxcc.io.lowestoft import Stock
-from jaxcc.io.sam_config import read_sam_config
+from jaxcc.errors import DataError, JaxccWarning, listing, unknown, warn
+from jaxcc.io.lowestoft import Stock, read_lowestoft
+from jaxcc.io.sam_config import SamConfig, read_sam_config
 from jaxcc.io.write import atomic, check_destination
-from jaxcc.population.complete_settings import complete
-from jaxcc.population.sam_settings import option_behind
-from jaxcc.population.settings import KEYS, Settings, for_model, read_settings, to_toml
-from jaxcc.population.stock_data import prepare
+from jaxcc.population.registry import DEFAULT_MODEL, MODELS, SAM_MODEL, recipe_of
+from jaxcc.population.stock.defaults import (
+    data_defaults,
+    facts_in_folder,
+    has_data,
+    survey_defaults,
+)
+from jaxcc.population.stock.settings import (
+    FORMAT_VERSION,
+    Settings,
+    check_settings,
+    data_settings,
+    keys_of,
+    merged,
+    overlaid,
+    read_settings,
+    to_toml,
+)
 
 if TYPE_CHECKING:
-    from jaxcc.population.fit import PopulationFit
+    from jaxcc.population.fit.model import FittableModel
+    from jaxcc.population.fit.posterior import PopulationFit
+
+# By the fish that a 1 stands for. Lowestoft files are meant to hold thousands, and weights in kg.
+_UNITS = {1: ["fish", "kg"], 1000: ["thousands", "tonnes"], 1e6: ["millions", "thousand tonnes"]}
 
 
-def _build(stock: Stock, settings: Settings) -> Any:
-    data = prepare(stock, settings)
-    if settings["model"] == "lognormal":
-        from jaxcc.population.lognormal.model import LognormalModel
+def for_model(given: Settings, model: str | None) -> Settings:
+    """Check stated settings. If `model` is not the one they were written for, keep the data's."""
+    own = given.get("model", DEFAULT_MODEL if given.get("format") == 1 else model or DEFAULT_MODEL)
+    sections = recipe_of(own).sections
+    try:
+        check_settings(given, sections)
+    except DataError as error:
+        for other in [] if "model" in given else MODELS.keys() - {own}:
+            with contextlib.suppress(DataError):
+                check_settings(given, recipe_of(other).sections)
+                error = DataError(f'{error} For the {other} model, begin with model = "{other}".')
+        raise error from None
+    kept = dict(given)
+    if model not in (None, own) and (kept := data_settings(given)) != given:
+        warn(
+            f"The model file is for the {own} model, so the {model} model takes only its "
+            f"settings for the data: {listing(name for name in kept if name != 'model')}."
+        )
+    if "missing_codes" in kept:
+        kept["missing_codes"] = as_codes(kept["missing_codes"])
+    return kept | {"model": model or own}
 
-        return LognormalModel(data, settings)
-    from jaxcc.population.dirichlet_assessment import build_model
 
-    return build_model(data, settings)
+def complete(
+    folder: Path,
+    given: Settings,
+    config: SamConfig | None = None,
+    fbar: tuple[int, int] | None = None,
+) -> tuple[Stock, Settings]:
+    """Read a stock and settle its settings: the defaults, then `given`, `config` and `fbar`.
+
+    `given` has been through `for_model`.
+    """
+    model, version = given["model"], given.get("format", FORMAT_VERSION)
+    codes, wrapped = given.get("missing_codes", []), given.get("wrapped_rows", version == 1)
+    stock = read_lowestoft(
+        folder, codes, files=given.get("files"), plus_age=given.get("plus_age"),
+        wrapped_rows=wrapped, format_1=version == 1,
+    )  # fmt: skip
+    defaults = {
+        "format": FORMAT_VERSION,
+        "model": model,
+        "folder": str(folder),
+        "missing_codes": codes,
+        "wrapped_rows": wrapped,
+        **data_defaults(stock),
+        "units": _UNITS.get(given.get("population", {}).get("unit", 1000), ["", ""]),
+        "files": dict(stock.files),
+    }
+    stated, notes = given.get("surveys", {}), list(stock.notes)
+    used = [
+        k for k, survey in stock.surveys.items() if stated.get(k, {}).get("use", has_data(survey))
+    ]
+    if config is None:
+        facts = facts_in_folder(stock, used, notes)
+    else:
+        from jaxcc.population.lognormal.settings import from_sam_config
+
+        given, facts = overlaid(given, from_sam_config(config, stock, used)), {}
+        notes.append(f"The model is configured by {config.path.name}.")
+    recipe = recipe_of(model)
+    defaults |= recipe.defaults(stock, given)
+    surveys = survey_defaults(stock, given.get("surveys", {}), facts, version)
+    defaults["surveys"] = overlaid(surveys, defaults.get("surveys", {}))
+    given = given | {"format": FORMAT_VERSION} | ({"fbar": np.ravel(fbar).tolist()} if fbar else {})
+    settings = merged(defaults, given, keys_of(recipe.sections))
+    return dataclasses.replace(stock, notes=tuple(notes)), settings
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +130,7 @@ class Assessment:
 
     stock: Stock
     settings: Settings
-    model: Any
+    model: "FittableModel"
     given: Settings = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
@@ -88,10 +163,10 @@ class Assessment:
             `model.sample()`.
         """
         source = Path(source)
-        if model is not None and model not in list(KEYS):
-            raise unknown("model", model, KEYS)
-        if sam_config is not None and model == "dirichlet":
-            raise DataError("SAM's configuration is for the lognormal model: drop one option.")
+        if model is not None and model not in list(MODELS):
+            raise unknown("model", model, MODELS)
+        if sam_config is not None and model not in (None, SAM_MODEL):
+            raise DataError(f"SAM's configuration is for the {SAM_MODEL} model: drop one option.")
         if source.is_dir():
             given, folder = {}, source
         elif source.suffix.lower() == ".toml":
@@ -101,25 +176,43 @@ class Assessment:
             raise DataError(f"{source} is neither a folder of Lowestoft files nor a .toml model.")
         config = None if sam_config is None else read_sam_config(sam_config)
         try:
-            given = for_model(given, "lognormal" if config else model)
+            given = for_model(given, SAM_MODEL if config else model)
             if missing_codes is not None:
                 given["missing_codes"] = as_codes(missing_codes)
             stock, settings = complete(folder, given, config, fbar)
             given |= {"fbar": settings["fbar"]} if fbar else {}
-            return cls(stock, settings, _build(stock, settings), given)
+            return cls._of(stock, settings, given)
         except DataError as error:
-            message = str(error) + ("" if config is None else option_behind(config, str(error)))
+            message = str(error)
+            if config is not None:
+                from jaxcc.population.lognormal.settings import option_behind
+
+                message += option_behind(config, message)
             place = "" if message.startswith(str(source)) else f"{source}: "
             raise DataError(place + message) from None
 
-    def other(self) -> "Assessment":
-        """Return the same data under the other model's defaults, as a cross-test needs."""
-        (model,) = KEYS.keys() - {self.settings["model"]}
+    @classmethod
+    def _of(cls, stock: Stock, settings: Settings, given: Settings) -> "Assessment":
+        return cls(stock, settings, recipe_of(settings["model"]).build(stock, settings), given)
+
+    def _read_again(self, given: Settings, model: str) -> "Assessment":
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxccWarning)  # reading gave them once
-            given = for_model(self.settings, model)
-            stock, settings = complete(self.stock.folder, given)
-            return Assessment(stock, settings, _build(stock, settings), given)
+            given = for_model(given, model)
+            return self._of(*complete(self.stock.folder, given), given)
+
+    def other(self, model: str | None = None) -> "Assessment":
+        """Return the same data under another model's defaults, as a cross-test needs.
+
+        Args:
+            model: its name. The default is the first that is not this one's.
+        """
+        others = (name for name in MODELS if name != self.settings["model"])
+        return self._read_again(self.settings, model or next(others))
+
+    def _as_toml(self, folder: Path) -> str:
+        recipe, where = recipe_of(self.settings["model"]), {"folder": folder.as_posix()}
+        return to_toml(self.settings | where, recipe.sections, recipe.guide)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Save the settings as a commented TOML file, to edit and read again.
@@ -133,8 +226,7 @@ class Assessment:
         same_drive = folder.drive == path.resolve().drive
         where = Path(os.path.relpath(folder, path.resolve().parent)) if same_drive else folder
         with atomic(path) as partial:
-            text = to_toml(self.settings | {"folder": where.as_posix()})
-            partial.write_text(text, encoding="utf-8")
+            partial.write_text(self._as_toml(where), encoding="utf-8")
 
     def load_fit(self, path: str | os.PathLike[str]) -> "PopulationFit":
         """Read a saved fit of this assessment, and give it its model.
@@ -147,17 +239,15 @@ class Assessment:
         Returns:
             A `PopulationFit` if it was sampled, and otherwise a `PopulationEstimate`.
         """
-        from jaxcc.population.fit import PopulationFit
+        from jaxcc.population.fit.posterior import PopulationFit
 
         try:
             return PopulationFit.load(path, self.model)
         except DataError as error:
-            if self.settings["model"] != "dirichlet":
+            if self.settings["model"] != DEFAULT_MODEL:
                 raise
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", JaxccWarning)  # reading gave them once
-                    earlier = _build(*complete(self.stock.folder, self.given | {"format": 1}))
+                earlier = self._read_again(self.given | {"format": 1}, DEFAULT_MODEL).model
                 fit = PopulationFit.load(path, earlier)
             except DataError:
                 raise error from None

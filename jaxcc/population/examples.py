@@ -6,13 +6,14 @@ Each holds placeholder data, which fix the sample sizes and gaps. Simulate to ge
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxcc.population.classes import Ages, Allometric, Logistic, Sizes, VonBertalanffy
-from jaxcc.population.compositions import CatchShares, Composition
-from jaxcc.population.model import PopulationModel
-from jaxcc.population.observations import Catch, Index, Observation
-from jaxcc.population.process import Correlated, TemporalVariation
-from jaxcc.population.rates import Fleet
-from jaxcc.population.recruitment import Recruitment
+from jaxcc.population.dirichlet.classes import Ages, Allometric, Logistic, Sizes, VonBertalanffy
+from jaxcc.population.dirichlet.compositions import CatchShares, Composition
+from jaxcc.population.dirichlet.model import PopulationModel
+from jaxcc.population.dirichlet.observations import Catch, Index
+from jaxcc.population.dirichlet.population import Observation
+from jaxcc.population.dirichlet.process import Correlated, TemporalVariation
+from jaxcc.population.dirichlet.rates import Fleet
+from jaxcc.population.dirichlet.recruitment import Recruitment
 
 # Table A1's "simulated data value" column.
 TABLE_A1 = {

@@ -1,6 +1,6 @@
 """Everything that a `PopulationModel` is built from, in one place."""
 
-from jaxcc.population.classes import (
+from jaxcc.population.dirichlet.classes import (
     Ages,
     Allometric,
     Classes,
@@ -10,11 +10,11 @@ from jaxcc.population.classes import (
     Stages,
     VonBertalanffy,
 )
-from jaxcc.population.compositions import CatchShares, Composition
-from jaxcc.population.observations import Catch, Index, Observation
-from jaxcc.population.parameters import Prior
-from jaxcc.population.priors import Grouped, RandomWalk, Scaled
-from jaxcc.population.process import (
+from jaxcc.population.dirichlet.compositions import CatchShares, Composition
+from jaxcc.population.dirichlet.observations import Catch, Index
+from jaxcc.population.dirichlet.parameters import Grouped, Prior, RandomWalk, Scaled
+from jaxcc.population.dirichlet.population import Observation
+from jaxcc.population.dirichlet.process import (
     Correlated,
     EqualSchools,
     Independent,
@@ -22,8 +22,8 @@ from jaxcc.population.process import (
     RandomSchools,
     TemporalVariation,
 )
-from jaxcc.population.rates import Fleet
-from jaxcc.population.recruitment import Recruitment
+from jaxcc.population.dirichlet.rates import Fleet
+from jaxcc.population.dirichlet.recruitment import Recruitment
 
 __all__ = [
     "Ages", "Allometric", "Catch", "CatchShares", "Classes", "Composition", "Correlated", "Curve",

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxcc.errors import DataError
 from jaxcc.plotting.style import COLOURS, DATA, panels, plain
-from jaxcc.population.draws import quantiles
-from jaxcc.population.labels import Labels
+from jaxcc.population.analysis import quantiles
+from jaxcc.population.contract import FittedStock, Labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -106,30 +106,6 @@ def plot_history(
     return figure
 
 
-def plot_errors(ratios: Mapping[Any, pd.DataFrame]) -> "Figure":
-    """Draw refits over their truth. Each quantity has a table of replicates by years."""
-    figure, grid = panels(len(_PANELS), 3, (3.8, 2.8))
-    for axes, name in zip(grid, _PANELS, strict=True):
-        table = ratios[name]
-        band(axes, table.columns, _ends(table.to_numpy(), 0.95), 0.95, COLOURS[0], "Median")
-        axes.axhline(1, color="black", linewidth=0.8)
-        axes.set(title=Labels().title(name), xlabel="Year", ylabel="Refit / truth")
-    _legend_in_corner(figure, grid[0])
-    return figure
-
-
-def plot_check(
-    series: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray, bool]], level: float
-) -> "Figure":
-    """Draw data over their replicates. Each series is times, values, replicates and log scale."""
-    figure, grid = panels(len(series), 3, (3.8, 3.0))
-    for axes, (name, (times, values, replicates, log)) in zip(grid, series.items(), strict=True):
-        band(axes, times, _ends(replicates, level), level, COLOURS[0], "Replicates")
-        axes.plot(times, values, "o", color="black", markersize=3, label="Observed")
-        axes.set(title=plain(name), xlabel="Year", yscale="log" if log else "linear")
-    return legend_below(figure, grid[0])
-
-
 def plot_priors(prior: Yearly, posterior: Yearly) -> "Figure":
     """Draw each parameter's prior and posterior, on a log scale where the prior is wide."""
     pairs = {}
@@ -158,3 +134,16 @@ def plot_priors(prior: Yearly, posterior: Yearly) -> "Figure":
             axes.minorticks_off()
         axes.set_title(plain(name), fontsize="small")
     return legend_below(figure, grid[0])
+
+
+def marked(fit: FittedStock, figure: "Figure") -> "Figure":
+    """Say over a figure that its fit cannot be relied on, if that is so."""
+    if fit._doubt:
+        figure.suptitle(fit._doubt, color=COLOURS[1])
+    return figure
+
+
+def plot_fit(fit: FittedStock, level: float, **more: Any) -> "Figure":
+    """Draw a fit's history, with the observed catch. `more` is as in `plot_history`."""
+    caught = None if fit.model is None else fit.model.catch_in_weight(fit.data)
+    return marked(fit, plot_history(fit.to_frame(level), level, fit._labels, caught=caught, **more))

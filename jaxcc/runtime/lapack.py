@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxcc.runtime import jaxprs
 from jaxcc.runtime.settings import current
 from jaxcc.runtime.sizes import lapack_costs
 from jaxcc.runtime.tiling import across_some
+from jaxcc.runtime.traced import opened, run
 
 
 def guarded(function: Callable[..., Any], *inputs: Any) -> Any:
@@ -24,12 +24,12 @@ def guarded(function: Callable[..., Any], *inputs: Any) -> Any:
         return function(*inputs)
     closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*inputs)
     call = _guarded.bind if lapack_costs(closed) else _run
-    found = call(*closed.consts, *jax.tree.leaves(inputs), jaxpr=jaxprs.opened(closed))
+    found = call(*closed.consts, *jax.tree.leaves(inputs), jaxpr=opened(closed))
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
 def _run(*inputs: Any, jaxpr: Jaxpr) -> list[Any]:
-    return jaxprs.run(jaxpr, *inputs)
+    return run(jaxpr, *inputs)
 
 
 def _of_some(jaxpr: Jaxpr, inputs: Sequence[Any], results: Sequence[int]) -> Callable[..., Any]:

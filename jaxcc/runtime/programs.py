@@ -22,6 +22,7 @@ from jaxcc.runtime.cache import active_store
 from jaxcc.runtime.cache import default_cache_folder as default_cache_folder  # a released path
 from jaxcc.runtime.cache import enable_cache as enable_cache  # a released path
 from jaxcc.runtime.settings import current
+from jaxcc.runtime.traced import as_remembered
 
 # The options apply to jaxcc's own programs only.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -140,9 +141,9 @@ def _launch(
     tuned = on_cpu and not (pure and _is_nested(leaves))
     shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
     key = (function, tuple(static.items()), tree, shapes, large, on_cpu, tuned)
-    return _RECENT.get(key, lambda: _jit(function, tree, static, _options(large) if tuned else {}))(
-        *leaves
-    )
+    run = _RECENT.get(key, lambda: _jit(function, tree, static, _options(large) if tuned else {}))
+    with as_remembered():
+        return run(*leaves)
 
 
 def program(

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
@@ -10,8 +10,7 @@ import jax
 import numpy as np
 
 from jaxcc.errors import unknown, warn, whole_number
-from jaxcc.runtime.cores import available_cores
-from jaxcc.runtime.devices import find_devices
+from jaxcc.runtime.devices import available_cores, find_devices
 from jaxcc.runtime.traced import Traced
 
 PRECISIONS = ("float64", "float32")
@@ -145,3 +144,17 @@ def cast(tree: Any) -> Any:
         return array.astype(target, copy=False)
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Traced))
+
+
+@contextlib.contextmanager
+def progress_bar(label: str | None, total: int) -> Iterator[Callable[[int], None]]:
+    """Yield a function that advances a bar. It shows only under `using(progress=True)`."""
+    if label is None or not current().progress:
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda done: bar.advance(task, done)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxcc.runtime.jaxprs import steps
 from jaxcc.runtime.settings import current
+from jaxcc.runtime.traced import steps
 
 _CACHE, _CALL = 2**19, 2**25  # on a CPU, bytes of data in the lanes and in one call
 _COPIES = 32  # how many times its largest array a computation is assumed to hold
@@ -67,7 +67,7 @@ def lapack_costs(jaxpr: Any) -> list[int]:
     ]
 
 
-def lapack_abreast(jaxpr: Any, rows: int) -> int:
+def lapack_width(jaxpr: Any, rows: int) -> int:
     """Return how many rows of a traced function a CPU can safely compute at once.
 
     JAX shares a costly batch of LAPACK calls among its threads, and waits. If every thread does
@@ -77,7 +77,7 @@ def lapack_abreast(jaxpr: Any, rows: int) -> int:
     return fitting(_UNSHARED, max(costs), rows) if costs else rows
 
 
-def abreast(rows: int, largest: int, least: int = _LEAST_WIDE) -> int:
+def rows_at_once(rows: int, largest: int, least: int = _LEAST_WIDE) -> int:
     """Return how many rows an accelerator takes at once, given each one's largest array."""
     whole = max(bucket(rows) if rows > 4 else rows, least)
     return fitting(device_memory(), _COPIES * largest, whole)
@@ -89,6 +89,6 @@ def queue(searches: int, data_bytes: int, parameters: int) -> Queue:
         lanes = fitting(_CACHE, data_bytes, 64)
         return Queue(lanes, max(fitting(_CALL, data_bytes, 5120), lanes))
     # A Hessian by automatic differentiation holds the data's terms once for each parameter.
-    capacity = abreast(searches, (data_bytes + 8 * parameters) * parameters)
+    capacity = rows_at_once(searches, (data_bytes + 8 * parameters) * parameters)
     # In a long queue, lanes that refill waste less than lanes that wait for the slowest search.
     return Queue(min(capacity, 16384), capacity)

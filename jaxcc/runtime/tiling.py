@@ -3,9 +3,13 @@
 Programs see only padded chunks, so the size of a batch never causes a compilation.
 """
 
+import collections
+import contextvars
 import functools
+import itertools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -13,13 +17,54 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcc.runtime.programs import kept_program, program
-from jaxcc.runtime.progress import progress_bar
-from jaxcc.runtime.settings import cast, computing, current
-from jaxcc.runtime.sizes import abreast, lapack_abreast, largest_array
+from jaxcc.runtime.settings import cast, computing, current, progress_bar, working_on
 from jaxcc.runtime.sizes import bucket as bucket
-from jaxcc.runtime.workers import in_parallel
+from jaxcc.runtime.sizes import lapack_width, largest_array, rows_at_once
 
+Job = TypeVar("Job")
 Result = TypeVar("Result")
+
+
+def in_parallel(
+    work: Callable[[Job], Result], jobs: Iterable[Job], stop: threading.Event | None = None
+) -> Iterator[Result]:
+    """Yield `work(job)` for each job, in order, with only a few results waiting at any time.
+
+    Each worker is a thread with a device of its own, or a share of the CPU. Threads are enough,
+    because JAX and NumPy release the interpreter lock while they compute. `stop` is set when a
+    job fails or the user interrupts, for long jobs to look at.
+    """
+    workers, devices = current().workers, itertools.cycle(current().devices)
+    jobs = iter(jobs)
+    first = list(itertools.islice(jobs, 2))
+    if workers == 1 or len(first) < 2:
+        for job in itertools.chain(first, jobs):
+            with computing():
+                result = work(job)
+            yield result
+        return
+
+    own = threading.local()
+
+    def run(job: Job) -> Result:
+        if not hasattr(own, "device"):
+            own.device = next(devices)
+        with working_on(own.device), computing():
+            return work(job)
+
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="jaxcc")
+    waiting: collections.deque[Future[Result]] = collections.deque()
+    try:
+        for job in itertools.chain(first, jobs):
+            waiting.append(pool.submit(contextvars.copy_context().run, run, job))
+            if len(waiting) >= 3 * workers:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        if stop is not None:
+            stop.set()
+        pool.shutdown(cancel_futures=True)
 
 
 def take(tree: Any, rows: Any) -> Any:
@@ -55,15 +100,15 @@ def join(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
-def safely_abreast(function: Callable[..., Any], row: tuple[Any, ...], rows: int) -> int:
+def safe_width(function: Callable[..., Any], row: tuple[Any, ...], rows: int) -> int:
     """Return how many rows like this one may go through `vmap` of a function together."""
-    return lapack_abreast(jax.make_jaxpr(function)(*row), rows) if current().on_cpu else rows
+    return lapack_width(jax.make_jaxpr(function)(*row), rows) if current().on_cpu else rows
 
 
 def across(function: Callable[..., Any], *tiles: Any) -> Any:
     """Map over a tile of rows. A lone row skips `vmap`, which would mask its every loop."""
     if (rows := len(jax.tree.leaves(tiles)[0])) > 1:
-        if (most := safely_abreast(function, take(tiles, 0), rows)) == rows:
+        if (most := safe_width(function, take(tiles, 0), rows)) == rows:
             return jax.vmap(function)(*tiles)
         return jax.lax.map(lambda row: function(*row), tiles, batch_size=most if most > 1 else None)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*take(tiles, 0)))
@@ -147,7 +192,7 @@ def map_rows(
     elif not current().on_cpu:
         with computing():
             largest = largest_array(jax.make_jaxpr(function)(shared, cast(take(rows, 0))))
-        wide, tiles = abreast(-(-total // current().workers), largest, least=1), 1
+        wide, tiles = rows_at_once(-(-total // current().workers), largest, least=1), 1
     run = program(_over_tiles, large=large)
     if kept:
         run = functools.partial(kept_program, _over_tiles)

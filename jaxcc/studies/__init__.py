@@ -1,1 +1,1 @@
-"""The simulation-study runner, and the built-in studies."""
+"""The simulation-study runner."""

@@ -257,7 +257,9 @@ def launches(
         if study._on_host:  # such estimators can be slow, so each chunk is saved as it ends
             most = 0
         elif not current().on_cpu:
-            most = sizes.abreast(total // current().workers, _program(study, span.scenario).largest)
+            most = sizes.rows_at_once(
+                total // current().workers, _program(study, span.scenario).largest
+            )
         key = _static(study, study.scenario(span.scenario))
         group, count = waiting.get(key, ([], 0))
         if group and count + span.stop - span.start > most:

@@ -17,6 +17,7 @@ import jax
 
 from jaxcc._version import __version__
 from jaxcc.errors import DataError, warn
+from jaxcc.messages import spelled
 from jaxcc.runtime.devices import is_absent, share_gpu_memory
 from jaxcc.runtime.settings import computing, current, using
 from jaxcc.studies.chunks import Chunk, Span, compute_chunks
@@ -107,7 +108,7 @@ class Cluster:
         if self._halted:
             state = "has only workers that are paused for lack of memory, or are closing"
             awaited, missed = "resumes or joins", "resumed or joined"
-            remedy = "Start workers with more memory, lower chunk_size and width"
+            remedy = f"Start workers with more memory, lower {spelled('chunk_size')} and width"
         if self._empty_since is None:
             self._empty_since = time.monotonic()
             wait = f"until one {awaited}" if self.timeout is None else f"up to {self.timeout:g} s"
@@ -136,7 +137,7 @@ class Cluster:
         if isinstance(error, KilledWorker | NoWorkerError) and str(error.task).startswith(_KEY):
             raise DataError(
                 f"Workers died repeatedly on one chunk ({error}). Give them more memory, or lower "
-                "chunk_size and width."
+                f"{spelled('chunk_size')} and width."
                 if isinstance(error, KilledWorker)
                 else f"The Dask scheduler gave up waiting for a worker ({error}). Start some, and "
                 "run the study again. Chunks already in a folder are safe."

@@ -12,9 +12,11 @@ import numpy as np
 from jaxcc.catchcurve.model import CatchCurve
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, unknown, whole_number
+from jaxcc.messages import spelled
 from jaxcc.mortality.model import Mortality
 from jaxcc.studies.outputs import Batched, Estimate, by_parameter
-from jaxcc.survival.kernels import KERNELS, Curve, Options
+from jaxcc.survival.curve import Curve, Options
+from jaxcc.survival.kernels import KERNELS
 
 _RULES = {"peak": 0, "peak-plus-one": 1}
 
@@ -72,7 +74,8 @@ class _Survival:
             skip = 0 if first is None else first - self.youngest
             if not 0 <= skip < len(counts):
                 raise DataError(
-                    f"first_age {first} is outside the ages simulated: choose one of them."
+                    f"{spelled('first_age')} {first} is outside the ages simulated: choose one of "
+                    "them."
                 )
             curve = Curve(counts[skip:], None, self.plus_group, False, self.youngest + skip)
         found = KERNELS[self.options.method](
@@ -144,7 +147,7 @@ def _survival(name: str, item: Any, parameter: str, ages: Any, level: float) -> 
 
 
 @dataclasses.dataclass(frozen=True)
-class _Mortality:
+class _MortalityEstimator:
     model: Mortality
     ages: tuple[Any, ...] | None
     parameter: str
@@ -187,7 +190,9 @@ def adapt_all(
             )
         elif isinstance(item, Mortality):
             model = dataclasses.replace(item, level=level)
-            ready[name] = _Mortality(model, None if ages is None else tuple(ages), parameter)
+            ready[name] = _MortalityEstimator(
+                model, None if ages is None else tuple(ages), parameter
+            )
         elif isinstance(item, str | SurvivalEstimator):
             ready[name] = _survival(name, item, parameter, ages, level)
         elif callable(pure):

@@ -18,8 +18,8 @@ import pandas as pd
 
 from jaxcc._version import __version__
 from jaxcc.errors import DataError, listing
-from jaxcc.inference.status import Status
 from jaxcc.io.write import atomic
+from jaxcc.status import Status
 from jaxcc.studies.chunks import Chunk, Span
 from jaxcc.studies.outputs import FIELDS
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcc.errors import DataError
-from jaxcc.inference.estimates import Estimates
-from jaxcc.inference.status import Status, reached_optimum
+from jaxcc.inference.solve.solution import Estimates
 from jaxcc.runtime.arrays import namespace
+from jaxcc.status import Status, reached_optimum
 
 FIELDS = ("estimate", "se", "lower", "upper", "truth", "selected")
 
@@ -57,7 +57,7 @@ class Batched:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Key:
+class OutputKey:
     """An estimator and a parameter, or a parameter for each element of an array.
 
     It is static, so it passes through a compiled function, where a dictionary would be sorted.
@@ -67,7 +67,7 @@ class Key:
     parameter: str | tuple[str, ...]
 
 
-Found = list[tuple[Key, Estimate]]
+Found = list[tuple[OutputKey, Estimate]]
 
 
 def by_parameter(found: Estimates) -> dict[str, Estimate]:
@@ -95,21 +95,21 @@ def keyed(name: str, returned: Any, parameter: str) -> Found:
             )
     return [
         (
-            Key(*key) if isinstance(key, tuple) else Key(name, str(key)),
+            OutputKey(*key) if isinstance(key, tuple) else OutputKey(name, str(key)),
             item if isinstance(item, Estimate) else Estimate(item),
         )
         for key, item in items.items()
     ]
 
 
-def _shape_error(key: Key) -> DataError:
+def _shape_error(key: OutputKey) -> DataError:
     return DataError(
         f"A truth, limit or status of the estimator {key.estimator!r} has another shape than its "
         "value: match them."
     )
 
 
-def _rows(key: Key, field: Any, shape: tuple[int, ...]) -> Any:
+def _rows(key: OutputKey, field: Any, shape: tuple[int, ...]) -> Any:
     """Give each element of a value a row, in one of its fields. Replicates come first in both."""
     xp = namespace(field)
     array = xp.asarray(field)

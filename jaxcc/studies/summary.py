@@ -7,14 +7,14 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxcc.errors import DataError
-from jaxcc.inference.status import Status, reached_optimum
 from jaxcc.runtime.arrays import namespace
+from jaxcc.status import Status, reached_optimum
 
 # What is averaged over replicates, by the name of its mean in the summary.
 _SERIES = ("mean", "bias", "rmse", "mean_se", "coverage", "selection_rate", "score", "truth")
 
 
-class Moments(NamedTuple):
+class RunningMoments(NamedTuple):
     """Counts, means, and sums of the second to fourth powers about the means."""
 
     n: np.ndarray
@@ -23,7 +23,7 @@ class Moments(NamedTuple):
     m3: np.ndarray
     m4: np.ndarray
 
-    def pooled(self) -> "Moments":
+    def pooled(self) -> "RunningMoments":
         """Combine along the first axis, without the cancellation of raw sums."""
         n = self.n.sum(0)
         mean = (self.n / np.maximum(n, 1) * self.mean).sum(0)
@@ -32,7 +32,7 @@ class Moments(NamedTuple):
         m2 = self.m2 + between
         m3 = self.m3 + d * (3 * self.m2 + between)
         m4 = self.m4 + d * (4 * self.m3 + d * (6 * self.m2 + between))
-        return Moments(n, mean, m2.sum(0), m3.sum(0), m4.sum(0))
+        return RunningMoments(n, mean, m2.sum(0), m3.sum(0), m4.sum(0))
 
 
 def reduce_block(
@@ -43,8 +43,8 @@ def reduce_block(
 ) -> tuple[Float[Any, "6 series outputs"], Int[Any, "outputs statuses"]]:
     """Reduce the wanted replicates, on the host or the device. Failures are only counted.
 
-    Returns `Moments` in units of a scale, which keeps fourth powers within float32, followed by
-    that scale; and the count of each status, followed by the count of codes that are none.
+    Returns `RunningMoments` in units of a scale, which keeps fourth powers within float32,
+    followed by that scale; and the count of each status, and of codes that are none.
     """
     xp, (estimate, se, lower, upper, truth, selected) = namespace(values), values
     error = estimate - truth
@@ -72,7 +72,7 @@ class Tally(NamedTuple):
     """All that the summary needs from some replicates of one scenario."""
 
     outputs: tuple[tuple[str, str], ...]
-    moments: Moments  # each is series by outputs
+    moments: RunningMoments  # each is series by outputs
     statuses: np.ndarray  # outputs by status
 
     @classmethod
@@ -87,7 +87,9 @@ class Tally(NamedTuple):
         n, mean, m2, m3, m4, scale = sums.swapaxes(0, 1)
         with np.errstate(over="ignore", invalid="ignore"):
             square = scale * scale  # NumPy is slow at higher powers
-            moments = Moments(n, mean, m2 * square, m3 * square * scale, m4 * square**2).pooled()
+            moments = RunningMoments(
+                n, mean, m2 * square, m3 * square * scale, m4 * square**2
+            ).pooled()
         return cls(outputs, moments, counts[:, :-1])
 
     @classmethod
@@ -100,7 +102,7 @@ class Tally(NamedTuple):
     def merge(self, other: "Tally") -> "Tally":
         """Combine with other replicates of the same scenario."""
         with np.errstate(over="ignore", invalid="ignore"):
-            moments = Moments(*np.stack([self.moments, other.moments], 1)).pooled()
+            moments = RunningMoments(*np.stack([self.moments, other.moments], 1)).pooled()
         return Tally(self.outputs, moments, self.statuses + other.statuses)
 
 

@@ -12,18 +12,31 @@ import pandas as pd
 from jaxcc._version import __version__
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
-from jaxcc.inference.assumptions import warn_of_contradictions
-from jaxcc.inference.estimates import Estimates
-from jaxcc.inference.fit import Fit, printed
-from jaxcc.inference.status import Status, labels
+from jaxcc.inference.results.assumptions import warn_of_contradictions
+from jaxcc.inference.results.fit import Fit, printed
+from jaxcc.inference.solve.solution import Estimates
+from jaxcc.io.contents import Plot, Titled, View, rounded
+from jaxcc.messages import spelled, worded
 from jaxcc.runtime.arrays import refuse_traced
 from jaxcc.runtime.settings import current
 from jaxcc.runtime.tiling import map_rows
-from jaxcc.survival import messages
-from jaxcc.survival.checks import Checks, check_limbs
-from jaxcc.survival.curve import JEFFREYS, OVERDISPERSIONS
-from jaxcc.survival.kernels import KERNELS, Curve, Options
-from jaxcc.survival.limbs import Limbs, cut_limbs, saved_limbs
+from jaxcc.status import Status, labels
+from jaxcc.survival.curve import JEFFREYS, OVERDISPERSIONS, Curve, Options
+from jaxcc.survival.kernels import KERNELS
+from jaxcc.survival.limbs import (
+    LEAVE_OUT_PLUS,
+    REGRESSIONS,
+    TRUNCATED,
+    UNRELIABLE,
+    Checks,
+    Limbs,
+    check_limbs,
+    check_pair,
+    cut_limbs,
+    failures,
+    remarks,
+    saved_limbs,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,6 +78,17 @@ class SurvivalEstimates(Fit):
         title = f"Survival estimates, with {self.options['level'] * 100:g}% limits"
         remarks = zip(frame["sample"] + ", " + frame["method"], frame["message"], strict=True)
         return printed(title, frame[shown], self.notes, remarks)
+
+    def _view(self) -> View:
+        frame = self.to_frame()
+        shown = ["sample", "method", "first_age", "n", "S", "S_se", "Z", "Z_se"]
+        shown += ["Z_lower", "Z_upper", "status"]
+        title = f"Survival estimates, with {self.options['level'] * 100:g}% limits"
+        if frame["method"].nunique() == 1:
+            title += f", by {frame[shown.pop(1)].iloc[0]}"
+        caption = "Catch at age on a log scale, with the line that each method fits."
+        brief = Titled(title, frame.assign(n=rounded(frame["n"]))[shown])
+        return View(frame, lambda: [brief], [Plot(caption, self.plot)])
 
     def _state(self) -> dict[str, Any]:
         return {
@@ -126,16 +150,17 @@ def _apply(
 ) -> pd.DataFrame:
     """Run one method on every sample."""
     found = map_rows(_row_function(method), options, limbs.curves, width=32, tiles=64, label=method)
-    failed = messages.failures(limbs, method, found)
+    failed = failures(limbs, method, found)
     ok = failed == ""
     # A regression's own slope has judged the ages that it used.
-    doubts = np.where(method in messages.REGRESSIONS, "", doubts)
+    doubts = np.where(method in REGRESSIONS, "", doubts)
     status = labels(np.where(ok, found.status, Status.INVALID_DATA))
-    status[(doubts != "") & ok & (found.status <= Status.SINGULAR)] = messages.UNRELIABLE
+    status[(doubts != "") & ok & (found.status <= Status.SINGULAR)] = UNRELIABLE
 
     def known(values: np.ndarray) -> np.ndarray:
         return np.where(ok, values, np.nan)
 
+    said = remarks(limbs, method, found, doubts, checks)
     return pd.DataFrame({
         "sample": limbs.data.samples,
         "method": method,
@@ -144,9 +169,9 @@ def _apply(
         "status": status,
         "first_age": np.where(limbs.placed, limbs.first_age, np.nan),
         "last_age": known(limbs.first_age + found.last),
-        "censored": known(limbs.censored * (method not in messages.LEAVE_OUT_PLUS)),
+        "censored": known(limbs.censored * (method not in LEAVE_OUT_PLUS)),
         **{name: known(getattr(found, name)) for name in ("intercept", "dispersion", "sigma")},
-        "message": np.where(ok, messages.remarks(limbs, method, found, doubts, checks), failed),
+        "message": pd.Series(np.where(ok, said, failed), dtype=object),  # which keeps their kinds
     })  # fmt: skip
 
 
@@ -158,8 +183,8 @@ def _warn_of_trouble(frame: pd.DataFrame) -> None:
             f"{len(poor)} of {len(frame)} estimates are missing or doubtful ({counts}): see their "
             f"status and message. The first: {poor['message'].iloc[0]}"
         )
-    if frame["message"].str.contains(messages.TRUNCATED, regex=False).any():
-        warn(messages.TRUNCATED)
+    if frame["message"].str.contains(worded(TRUNCATED), regex=False).any():
+        warn(worded(TRUNCATED))
     warn_of_contradictions(frame["sample"].tolist(), frame["message"].tolist())
 
 
@@ -238,8 +263,10 @@ def estimate_survival(
     if overdispersion not in OVERDISPERSIONS:
         raise unknown("overdispersion", overdispersion, OVERDISPERSIONS)
     if not (isinstance(min_count, numbers.Real) and 0 <= float(min_count) < np.inf):
-        raise DataError(f"min_count must be a number of at least 0, not {min_count!r}.")
-    alpha, beta = messages.check_pair("prior", prior, (0, -1), 1e9)
+        raise DataError(
+            f"{spelled('min_count')} must be a number of at least 0, not {min_count!r}."
+        )
+    alpha, beta = check_pair("prior", prior, (0, -1), 1e9)
     settings = Options(
         confidence_level(level),
         (alpha, beta),
@@ -248,11 +275,13 @@ def estimate_survival(
     )
     for name, changed, users in (
         ("prior", settings.prior != JEFFREYS, ("bayes",)),
-        ("min_count", settings.min_count > 0, messages.REGRESSIONS),
+        ("min_count", settings.min_count > 0, REGRESSIONS),
         ("overdispersion", settings.overdispersion > 0, ("chapman-robson-corrected",)),
     ):
         if changed and not set(users) & set(methods):
-            raise DataError(f"{name} applies only to {' and '.join(users)}: choose that method.")
+            raise DataError(
+                f"{spelled(name)} applies only to {' and '.join(users)}: choose that method."
+            )
 
     limbs = cut_limbs(data, first_age, last_age, plus_age)
     if len(limbs.data) == 1 and limbs.problems[0]:
@@ -264,6 +293,7 @@ def estimate_survival(
     if len(limbs.data) == 1 and (frame["status"] == "invalid_data").all():
         raise DataError(frame["message"].iloc[0])
     _warn_of_trouble(frame)
+    frame["message"] = [str(text) for text in frame["message"]]
     options = {
         "method": methods,
         "first_age": first_age,

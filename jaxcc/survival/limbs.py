@@ -1,21 +1,78 @@
-"""Cutting samples to their descending limbs and recoding their ages, on the host."""
+"""Cutting samples to their descending limbs, and the words on what each one shows."""
 
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.data.compositions import Compositions
-from jaxcc.data.sizes import scale_to_size
+from jaxcc.data.compositions import Compositions, scale_to_size
 from jaxcc.errors import DataError, JaxccWarning, listing, unknown, warn, whole_number
-from jaxcc.runtime.tiling import bucket
-from jaxcc.survival.curve import Curve
+from jaxcc.inference.results import assumptions
+from jaxcc.inference.results.assumptions import ALARM, add_remark, chi_squared_tail, scattered
+from jaxcc.inference.solve.solution import Estimates
+from jaxcc.messages import spelled, worded
+from jaxcc.runtime.sizes import bucket
+from jaxcc.status import Status
+from jaxcc.survival.curve import Curve, Reason
 
 RULES = {"peak": 0, "peak-plus-one": 1}
 MAX_CELLS = 100_000_000
+UNRELIABLE = "unreliable"
+REGRESSIONS = ("regression", "weighted-regression")
+LEAVE_OUT_PLUS = (*REGRESSIONS, "poisson-random-intercept")
+ALLOW_TRUNCATION = (*LEAVE_OUT_PLUS, "poisson")
+NOT_COUNTS = (
+    "{method} needs numbers of fish, but the values are not whole: they look like catch rates "
+    "or proportions. Give {sample_size}, or use the method regression, which accepts them."
+)
+TRUNCATED = (
+    "Older fish were left out, by {last_age} or a subcomposition, which biases Z upwards: keep "
+    "them, and give {plus_age} to censor them."
+)
+SKEWED = (
+    "An effective number of parameters is negative, because the posterior is far from normal: do "
+    "not choose a model by that criterion."
+)
+CONTRADICTED = (
+    "The ages in {} contradict the model, so do not rely on these limits or criteria: use jaxcc "
+    "mortality --joint."
+)
+UNEQUAL_YEARS = (
+    "The years differ by more than sampling explains, so these limits are too narrow: use the "
+    "random-effects model, or jaxcc mortality --joint if strong cohorts may be the cause."
+)
+_WIDENED = scattered(
+    "the limits are widened for that, but too little if strong and weak year classes cause it"
+)
+_CAUSES = {
+    Reason.BAD_COUNTS: "a count is negative or not finite. Correct it.",
+    Reason.NO_FISH: "there are no fish from the first age on. Lower {first_age}.",
+    Reason.FIRST_AGE_ONLY: (
+        "every fish is in one age, the first, so Z would be infinite. Lower {first_age}, or "
+        "pool samples."
+    ),
+    Reason.TOO_FEW_FISH: (
+        "too few fish of known age for {method}. Lower {first_age}, or pool samples."
+    ),
+    Reason.TOO_FEW_AGES: (
+        "too few ages with fish for {method}, which needs three below any plus group. Widen "
+        "the ages, lower any {min_count}, or use chapman-robson."
+    ),
+    Reason.TOO_FEW_WEIGHTS: (
+        "fewer than three ages have a positive weight, which needs a fitted catch above 1. Use "
+        "the method regression, or give {sample_size} if the values are rates or proportions."
+    ),
+    Reason.EMPTY_FIRST_AGE: (
+        "{method} needs fish at the first age, and there are none. Change {first_age}."
+    ),
+    Reason.RISING: (
+        "the curve is flat or rising, so survival would be 1 or more. Raise {first_age} to "
+        "where the catches decline, or use jaxcc mortality, which allows for selectivity."
+    ),
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,10 +132,11 @@ class Limbs:
         words = np.full(len(plus), "", object)
         words[rising] = (
             "The curve is flat or rising, so Z reflects the span of ages and not mortality: "
-            "raise first_age, or use jaxcc mortality, which allows for selectivity."
+            f"raise {spelled('first_age')}, or use jaxcc mortality, which allows for selectivity."
         )
         words[(self.counts > 0).sum(1) == 1] = (
-            "Every fish is in one age, which shows no decline: lower first_age, or pool samples."
+            f"Every fish is in one age, which shows no decline: lower {spelled('first_age')}, or "
+            "pool samples."
         )
         return words
 
@@ -86,7 +144,10 @@ class Limbs:
 def _check_ages(data: Compositions, first_age: Any, last_age: Any, plus_age: Any) -> None:
     origin = f"{data.source}: " if data.source else ""
     if last_age is not None and plus_age is not None:
-        raise DataError("Give last_age to leave older fish out or plus_age to pool them, not both.")
+        raise DataError(
+            f"Give {spelled('last_age')} to leave older fish out or {spelled('plus_age')} to pool "
+            "them, not both."
+        )
     keeps_plus = data.plus_group and (
         last_age is None or whole_number("last_age", last_age) >= data.bins[-1]
     )
@@ -98,7 +159,7 @@ def _check_ages(data: Compositions, first_age: Any, last_age: Any, plus_age: Any
     least = youngest = 0 if data.open_ended else int(data.bins[0])
     if isinstance(first_age, str):
         if first_age not in RULES:
-            raise unknown("rule for first_age", first_age, [*RULES, "a whole number"])
+            raise unknown(f"rule for {spelled('first_age')}", first_age, [*RULES, "a whole number"])
     elif not youngest <= (least := whole_number("first_age", first_age)) <= data.bins[-1]:
         raise DataError(
             f"{origin}The first age, {least}, is outside the table's ages ({data.bin_labels[0]} "
@@ -107,8 +168,8 @@ def _check_ages(data: Compositions, first_age: Any, last_age: Any, plus_age: Any
     for name, age in (("last_age", last_age), ("plus_age", plus_age)):
         if age is not None and whole_number(name, age) <= least:
             raise DataError(
-                f"{name} is {age}, but must be above the first age, {least}: survival needs at "
-                "least two ages."
+                f"{spelled(name)} is {age}, but must be above the first age, {least}: survival "
+                "needs at least two ages."
             )
 
 
@@ -129,8 +190,8 @@ def cut_limbs(
     data = data if isinstance(data, Compositions) else Compositions(data)
     if data.kind != "age":
         raise DataError(
-            f"{data.source or 'The table'} holds {data.kind}s, and survival needs whole ages. Name "
-            "the column of ages as bin_column."
+            f"{data.source or 'The table'} holds {data.kind}s, and survival needs whole ages. "
+            f"Name the column of ages as {spelled('bin_column')}."
         )
     data = data.with_whole_bins(round_down=True)
     _check_ages(data, first_age, last_age, plus_age)
@@ -172,7 +233,8 @@ def cut_limbs(
         refuse(
             (ages[: table.shape[1]] * (table > 0)).max(1) < first,
             f"no fish is old enough for the {first_age} rule: the curve rises to its oldest age, "
-            "or every fish is in one age. Give first_age, or use a sample with older fish.",
+            f"or every fish is in one age. Give {spelled('first_age')}, or use a sample with older "
+            "fish.",
         )
     else:
         first, placed = np.full(len(data), int(first_age)), np.ones(len(data), bool)
@@ -180,7 +242,7 @@ def cut_limbs(
         refuse(
             first <= ends[j],
             f"the bin {data.bin_labels[j]} holds several ages, and survival needs single ones. "
-            "Raise first_age past it, or set plus_age to its first age.",
+            f"Raise {spelled('first_age')} past it, or set {spelled('plus_age')} to its first age.",
         )
     start = first[problems == ""].min(initial=end + 1)
     if len(absent := ages[~listed & (ages >= start) & (ages <= end - plus)]):
@@ -192,7 +254,7 @@ def cut_limbs(
     mask = index < table.shape[1]
     counts = np.take_along_axis(table, np.where(mask, index, 0), axis=1) * mask
     within = counts.sum(1)
-    refuse(within == 0, "there are no fish from the first age on. Lower first_age.")
+    refuse(within == 0, f"there are no fish from the first age on. Lower {spelled('first_age')}.")
     dropped = older / np.where(within > 0, within + older, np.inf)
     curves = Curve(counts, mask, np.full(len(data), plus), (older > 0) | data.truncated, first)
 
@@ -218,3 +280,118 @@ def saved_limbs(state: Mapping[str, Any], common: bool = False) -> Limbs:
         return dataclasses.replace(
             cut_limbs(state["data"], *ages, common=common), notes=state["notes"]
         )
+
+
+class Checks(NamedTuple):
+    """What each sample's limb shows.
+
+    Attributes:
+        rising: the warning of a rising limb, or "".
+        rising_in_logs: the same, for the methods that allow for lognormal scatter.
+        scattered: whether its ages scatter about a geometric decline more than a random sample's.
+        dispersion: Pearson's, with the sparse ages pooled.
+    """
+
+    rising: np.ndarray
+    rising_in_logs: np.ndarray
+    scattered: Bool[np.ndarray, " samples"]
+    dispersion: Float[np.ndarray, " samples"]
+
+
+def check_limbs(limbs: Limbs) -> Checks:
+    """Test each sample over its own ages, up to its oldest fish."""
+    last = np.where(limbs.counts > 0, np.arange(limbs.counts.shape[1]), 0).max(1)
+    ages, plus = np.arange(last.max() + 1), limbs.censored > 0
+    counts, used = limbs.counts[:, ages], ages <= last[:, None]
+    rising, in_logs = (
+        assumptions.rising_limbs(counts, last + 1 - plus, limbs.counted, limbs.first_age, lognormal)
+        for lognormal in (False, True)
+    )
+
+    n, T = counts.sum(1, keepdims=True), (counts * ages).sum(1, keepdims=True)
+    S = T / np.maximum(n - limbs.censored[:, None] + T, 1e-300)
+    expected = used * n * S**ages * np.where(ages < last[:, None], 1 - S, 1)
+    expected[~plus] = assumptions.declining_fit(counts[~plus], used[~plus])
+    statistic, cells = assumptions.pearson(counts, expected)
+    scattered = limbs.counted & (chi_squared_tail(statistic, cells - 2) < ALARM)
+    return Checks(rising, in_logs, scattered, statistic / np.maximum(cells - 2, 1))
+
+
+def years_differ(N: Float[np.ndarray, " years"], T: Float[np.ndarray, " years"]) -> bool:
+    """Tell whether the years' survival rates differ by more than sampling explains."""
+    table = np.stack([N, T])
+    expected = table.sum(1, keepdims=True) * table.sum(0) / table.sum()
+    deviance = 2 * (table * np.log(np.where(table > 0, table, expected) / expected)).sum()
+    return bool(chi_squared_tail(np.maximum(deviance, 0), np.array(len(N) - 1)) < ALARM)
+
+
+def check_pair(name: str, value: Any, least: tuple[float, float], most: float) -> tuple[float, ...]:
+    """Return a prior's two numbers, or say why they are not in range."""
+    try:
+        pair = np.asarray(value, float)
+    except (TypeError, ValueError):
+        pair = np.zeros(0)
+    if pair.shape != (2,) or not ((pair >= least) & (pair <= most)).all():
+        raise DataError(
+            f"{spelled(name)} must be two numbers, at least {least[0]:g} and {least[1]:g} and at "
+            f"most {most:g}, not {value!r}."
+        )
+    return tuple(pair.tolist())
+
+
+def failures(limbs: Limbs, method: str, found: Estimates) -> np.ndarray:
+    """Say why a method has no estimate for each sample, or "" where it has one."""
+    words, reason = limbs.problems.copy(), np.asarray(found.reason)
+    refused = ~limbs.counted & (method not in REGRESSIONS)
+    for i in np.flatnonzero((words == "") & (refused | (reason != 0))).tolist():
+        cause = NOT_COUNTS if refused[i] else _CAUSES[Reason(reason[i])]
+        words[i] = f"{limbs.data.place(i)}: {worded(cause, method=method)}"
+    return words
+
+
+def contradictions(
+    checks: Checks, doubts: np.ndarray, method: str, widened: Any = False
+) -> np.ndarray:
+    """Add to a sample's `doubts` what else it contradicts. `widened` marks a dispersion above 1."""
+    if method in LEAVE_OUT_PLUS:  # these take their errors from the scatter of the log catches
+        return np.where(doubts == "", checks.rising_in_logs, doubts)
+    words, rows = np.where(doubts == "", checks.rising, doubts), checks.scattered & (doubts == "")
+    add_remark(words, rows & widened, _WIDENED)
+    add_remark(words, rows & np.logical_not(widened), scattered())
+    return words
+
+
+def remarks(
+    limbs: Limbs, method: str, found: Estimates, doubts: np.ndarray, checks: Checks
+) -> np.ndarray:
+    """Say what the reader of each estimate should know."""
+    words = contradictions(checks, doubts, method, found.dispersion > 1)
+    status = np.asarray(found.status)
+    used = np.arange(limbs.counts.shape[1]) <= np.asarray(found.last)[:, None]
+    cautions: list[tuple[Any, str]] = [
+        (limbs.truncated & (method not in ALLOW_TRUNCATION), worded(TRUNCATED)),
+        (
+            (limbs.censored > 0) & (method in LEAVE_OUT_PLUS),
+            "The plus group was left out, since this method cannot censor it.",
+        ),
+        (
+            (used & (limbs.counts == 0)).any(1) & (method in REGRESSIONS),
+            "Ages with zero catch were left out, which biases Z downwards.",
+        ),
+        (found.Z_lower < 0, "The limits reach below Z = 0, and above S = 1: no decline is shown."),
+        (found.zero_weights > 0, "Negative weights, at fitted catches below 1, were set to 0."),
+        (
+            ~limbs.counted & (method == "weighted-regression"),
+            "The values are not counts, so the weights depend on their units.",
+        ),
+        (
+            found.dispersion > 10 * np.maximum(checks.dispersion, 1),
+            "A few fish, such as a stray old one, make the dispersion and the errors very large: "
+            f"check their ages, or pool the oldest with {spelled('plus_age')}.",
+        ),
+        (status == Status.AT_BOUND, "The random intercepts' sd is 0: no overdispersion was found."),
+        (status > Status.SINGULAR, "The fit reached no optimum: use the method poisson or bayes."),
+    ]
+    for rows, remark in cautions:
+        add_remark(words, rows, remark)
+    return words

@@ -7,34 +7,207 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy import special
+from numpy.typing import ArrayLike
+from scipy import interpolate, optimize, special
 
 from jaxcc._version import __version__
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError, confidence_level, listing, warn
-from jaxcc.inference.assumptions import add_remark, warn_of_contradictions
-from jaxcc.inference.fit import Fit, printed
-from jaxcc.inference.status import Status
+from jaxcc.inference.results.assumptions import add_remark, warn_of_contradictions
+from jaxcc.inference.results.fit import Fit, printed
+from jaxcc.io.contents import Blocks, Plot, Titled, View, rounded
+from jaxcc.messages import spelled, worded
 from jaxcc.runtime.settings import using
+from jaxcc.runtime.sizes import bucket
 from jaxcc.runtime.tiling import map_rows, take
-from jaxcc.survival import messages
+from jaxcc.status import Status, labels
 from jaxcc.survival import random_effects as kernels
-from jaxcc.survival.beta import Moments
-from jaxcc.survival.checks import check_limbs, years_differ
+from jaxcc.survival.curve import Moments
 from jaxcc.survival.estimates import ESTIMATES
-from jaxcc.survival.limbs import Limbs, cut_limbs, saved_limbs
-from jaxcc.survival.limits import mixture_mortality_limits, node_quantiles, refine
-from jaxcc.survival.quadrature import PAPER, Priors, Quadrature
-from jaxcc.survival.years_batch import MAX_TOTAL, MODELS, check_priors, model_columns, pad_years
+from jaxcc.survival.limbs import (
+    CONTRADICTED,
+    NOT_COUNTS,
+    SKEWED,
+    TRUNCATED,
+    UNEQUAL_YEARS,
+    UNRELIABLE,
+    Limbs,
+    check_limbs,
+    check_pair,
+    contradictions,
+    cut_limbs,
+    saved_limbs,
+    years_differ,
+)
+from jaxcc.survival.random_effects import PAPER, Priors, Quadrature, YearsFit, YearsFits, fit_years
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxcc.inference.sampling.posterior import Posterior
 
+Nodes = Float[np.ndarray, "rows columns"]
+Pair = Float[np.ndarray, " 2"]
+MODELS = ("separate", "pooled", "random-effects")
+MAX_YEARS = 1000
+MAX_TOTAL = 1e11  # beyond it, rounding in the log-gammas shows in the deviances
+_INVALID = (
+    f"N and T must lie from 0 to {MAX_TOTAL:g}, with fish in any year whose T is above 0, and the "
+    "posterior must be proper. Random effects need two years, and a fish above the first age."
+)
 PROCESS = ("process_sd", "process_sd_se", "process_sd_lower", "process_sd_upper", "tau")
 CRITERIA = ("dic", "pD", "focused_dic", "focused_pD")
 _COLUMNS = ("model", "sample", "n", *ESTIMATES, *PROCESS, *CRITERIA, "status")
+
+
+def refine(values: Nodes, log_weight: Nodes, times: int, axis: int) -> tuple[Nodes, Nodes]:
+    """Fill in one axis of the nodes by splines. Returns the new values and their weights."""
+    size = values.shape[axis]
+    fine = np.linspace(0, size - 1, (size - 1) * times + 1)
+    # Far out the log weight plunges, and a spline through it would ring.
+    points, depth = (
+        interpolate.make_interp_spline(np.arange(size), y, k=5, axis=axis)(fine)
+        for y in (values, np.log1p(-log_weight / 50))
+    )
+    return points, special.softmax(-50 * np.expm1(depth))
+
+
+def node_quantiles(values: Nodes, log_weight: Nodes, tails: Pair, axis: int) -> Pair:
+    """Return quantiles of a smooth function of the nodes, which changes along `axis`."""
+    points, weight = (array.ravel() for array in refine(values, log_weight, 200, axis))
+    order = points.argsort()
+    return np.asarray(np.interp(tails, weight[order].cumsum() - weight[order] / 2, points[order]))
+
+
+def mixture_logit_quantile(
+    tail: float,
+    a: Float[np.ndarray, "years nodes"],
+    b: Float[np.ndarray, "years nodes"],
+    weight: Float[np.ndarray, " nodes"],
+) -> Float[np.ndarray, " years"]:
+    """Return the logit of a lower quantile of each year's mixture of Beta distributions."""
+
+    def excess(x: float, year: int) -> float:
+        u = np.sinh(x)
+        near, far = (b[year], a[year]) if u > 0 else (a[year], b[year])
+        if abs(u) < 500:
+            area = special.betainc(near, far, special.expit(-abs(u)))
+        else:  # the logistic would underflow, and the first term of the series is exact
+            area = np.exp(-near * abs(u) - np.log(near) - special.betaln(near, far))
+        return float((1 - area if u > 0 else area) @ weight - tail)
+
+    # Cantelli's inequality brackets the quantile.
+    centre = special.digamma(a) - special.digamma(b)
+    mean = centre @ weight
+    variance = special.polygamma(1, a) + special.polygamma(1, b) + (centre - mean[:, None]) ** 2
+    sd = np.sqrt(variance @ weight)
+    ends = np.arcsinh([mean - sd / np.sqrt(tail), mean + sd]).T
+    return np.sinh([optimize.brentq(excess, *ends[j], args=(j,)) for j in range(len(a))])
+
+
+def mixture_mortality_limits(
+    a: Float[np.ndarray, "years nodes"],
+    b: Float[np.ndarray, "years nodes"],
+    weight: Float[np.ndarray, " nodes"],
+    level: float,
+) -> Float[np.ndarray, "2 years"]:
+    """Return each year's limits of Z, where S is a mixture of Beta(a, b)."""
+    tail = (1 - level) / 2
+    low, high = (mixture_logit_quantile(tail, *shapes, weight) for shapes in ((b, a), (a, b)))
+    return np.asarray(np.logaddexp(0, [low, -high]))
+
+
+def check_priors(prior: Any, mean_prior: Any, tau_prior: Any) -> Priors:
+    """Return the priors, or say which is out of range."""
+    alpha, beta = check_pair("prior", prior, (0, -1), 1e9)
+    up, down = check_pair("mean_prior", mean_prior, (1e-9, 1e-9), 1e9)
+    shape, rate = check_pair("tau_prior", tau_prior, (1e-9, 1e-9), 1e9)
+    if not 1e-6 <= shape / rate <= 1e9:
+        raise DataError(
+            f"{spelled('tau_prior')} is a shape and a rate, and its mean, {shape / rate:g}, must "
+            "lie from 1e-6 to 1e9. Change the rate."
+        )
+    return Priors((alpha, beta), (up, down), (shape, rate))
+
+
+def pad_years(values: Float[np.ndarray, "sets years"]) -> Float[np.ndarray, "sets slots"]:
+    """Add empty years, so that a new year seldom needs a new program."""
+    years = values.shape[1]
+    if years > MAX_YEARS:
+        raise DataError(f"{years:,} years exceed the limit of {MAX_YEARS:,}: select fewer.")
+    return np.pad(values, ((0, 0), (0, bucket(years) - years)))
+
+
+def model_columns(fit: YearsFit) -> dict[str, Any]:
+    """Name the values that belong to a whole model, as tables do."""
+    return {
+        **dict(zip(("S", "S_se", "Z", "Z_se"), fit.overall, strict=True)),
+        "process_sd": fit.process_sd,
+        "process_sd_se": fit.process_sd_sd,
+        **{name: getattr(fit, name) for name in ("tau", "dic", "pD", "focused_dic", "focused_pD")},
+        "status": labels(np.asarray(fit.status))[()],
+    }
+
+
+def _fit_set(priors: Priors, row: tuple[Any, Any]) -> YearsFits:
+    return fit_years(*row, priors)
+
+
+def multiyear_batch(
+    N: ArrayLike,
+    T: ArrayLike,
+    *,
+    prior: Sequence[float] = PAPER.survival,
+    mean_prior: Sequence[float] = PAPER.mean,
+    tau_prior: Sequence[float] = PAPER.tau,
+) -> pd.DataFrame:
+    """Fit the three models of `multiyear` to many data sets, from their yearly sums.
+
+    Args:
+        N: the fish of known age, data sets by years. A year with N = T = 0 is skipped.
+        T: the sum of their ages, recoded so that the first age is 0.
+        prior: as in `multiyear`.
+        mean_prior: as in `multiyear`.
+        tau_prior: as in `multiyear`.
+
+    Returns:
+        A row for each `dataset` and `model`, as in `MultiyearFit.models` but with no limits. The
+        yearly rates are in the columns `S1`, `S1_se`, `S2` and so on.
+    """
+    priors = check_priors(prior, mean_prior, tau_prior)
+    try:
+        sums = np.stack([np.atleast_2d(np.asarray(x, float)) for x in (N, T)])
+    except (TypeError, ValueError):
+        sums = np.zeros(0)
+    if sums.ndim != 3 or not sums.size:
+        raise DataError("Give N and T as arrays of numbers with one shape, data sets by years.")
+    fish, ages = np.where(sums <= MAX_TOTAL, sums, np.nan)
+    with using(precision="float64"):
+        fits = map_rows(
+            _fit_set,
+            priors,
+            (pad_years(fish), pad_years(ages)),
+            width=1,
+            tiles=256,
+            label="Fitting",
+        )
+    advice = np.array([status.advice for status in Status], object)
+    advice[[Status.CONVERGED, Status.INVALID_DATA]] = "", _INVALID
+    frames = []
+    for name, fit in zip(MODELS, fits, strict=True):
+        yearly = {
+            f"S{j + 1}{suffix}": np.where(fish[:, j] > 0, values[:, j], np.nan)
+            for j in range(fish.shape[1])
+            for suffix, values in (("", fit.yearly.S), ("_se", fit.yearly.S_sd))
+        }
+        words = advice[fit.status]
+        words[(words == "") & (np.minimum(fit.pD, fit.focused_pD) < 0)] = SKEWED
+        columns = {"model": name, **model_columns(fit), **yearly, "message": words}
+        frames.append(pd.DataFrame(columns))
+    frame = pd.concat(frames).sort_index(kind="stable").reset_index(names="dataset")
+    if len(failed := frame[frame["status"] != "converged"]):
+        warn(f"{len(failed)} of {len(frame)} fits failed: see their status and message.")
+    return frame
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -74,6 +247,24 @@ class MultiyearFit(Fit):
         frame = self._frame
         remarks = zip(frame["sample"].fillna(frame["model"]), frame["message"], strict=True)
         return printed(title, self.models()[shown], self.notes, remarks, digits=5)
+
+    def _view(self) -> View:
+        frame = self.to_frame()
+        shown = ["model", "sample", "n", "S", "S_se", "Z", "Z_se", "Z_lower", "Z_upper", "status"]
+        criteria = ["dic", "pD", "focused_dic", "focused_pD"]
+        process = ["process_sd", "process_sd_lower", "process_sd_upper"]
+        title = (
+            f"Survival from age {frame['first_age'].iloc[0]}: posterior means and sds, with "
+            f"{self.options['level'] * 100:g}% limits"
+        )
+        models = frame[frame["sample"].isna()][["model", *criteria, *process]]
+        blocks: Blocks = [
+            Titled(title, frame.assign(n=rounded(frame["n"])).fillna({"sample": "(all)"})[shown]),
+            "",
+            Titled("The models compared: a lower DIC is better", models, criteria, announced=False),
+        ]
+        caption = "Each year's survival S and total mortality Z under the three models."
+        return View(frame, lambda: blocks, [Plot(caption, self.plot)])
 
     def _state(self) -> dict[str, Any]:
         names = ("options", "data", "notes", "years", "N", "T")
@@ -190,9 +381,15 @@ def _yearly_sums(limbs: Limbs, priors: Priors) -> tuple[np.ndarray, np.ndarray, 
                  counts, 0).sum(1)  # fmt: skip
     T = (counts * np.arange(counts.shape[1])).sum(1)
     for rows, cause in (
-        (~limbs.counted, messages.NOT_COUNTS.format(method="multiyear")),
-        (N == 0, "every fish from the first age on is in the plus group. Lower first_age."),
-        (N + T > MAX_TOTAL, "there are too many fish to compute with. Give sample_size."),
+        (~limbs.counted, worded(NOT_COUNTS, method="multiyear")),
+        (
+            N == 0,
+            f"every fish from the first age on is in the plus group. Lower {spelled('first_age')}.",
+        ),
+        (
+            N + T > MAX_TOTAL,
+            f"there are too many fish to compute with. Give {spelled('sample_size')}.",
+        ),
         (
             np.minimum(T + priors.survival[0], N + priors.survival[1]) <= 0,
             "too few fish or ages for this improper prior. Raise both numbers in prior above 0.",
@@ -205,7 +402,9 @@ def _yearly_sums(limbs: Limbs, priors: Priors) -> tuple[np.ndarray, np.ndarray, 
         cause = faults[0] if len(faults) else "Add years, or estimate survival from the one."
         raise DataError(f"multiyear needs at least two usable samples, not {used.sum()}. {cause}")
     if not T[used].any():
-        raise DataError("Every fish is in one age, the first, in every year: lower first_age.")
+        raise DataError(
+            f"Every fish is in one age, the first, in every year: lower {spelled('first_age')}."
+        )
     if len(faults):
         warn(f"{len(faults)} of {len(used)} samples were left out of every model. {faults[0]}")
     return N, T, problems
@@ -276,26 +475,26 @@ def multiyear(
         _random_limits(N, T, grid, log_weight, level),
     )
     cut = limbs.truncated[used]
-    remark = messages.TRUNCATED if cut.any() else ""
-    remarks = messages.contradictions(take(check_limbs(limbs), used), doubts, "bayes")
+    remark = worded(TRUNCATED) if cut.any() else ""
+    remarks = contradictions(take(check_limbs(limbs), used), doubts, "bayes")
     contradicting = samples[used][remarks != doubts]
     add_remark(remarks, cut, remark)
     parts = []
     for model, fit, (overall, yearly) in zip(MODELS, fits, limits, strict=True):
         values = {**model_columns(fit), **overall, "n": n.sum(), "message": remark}
         if (doubts != "").all():
-            values.update(status=messages.UNRELIABLE, message=f"{doubts[0]} {remark}".strip())
+            values.update(status=UNRELIABLE, message=f"{doubts[0]} {remark}".strip())
         cautions = (
             values["message"],
-            messages.CONTRADICTED.format(listing(contradicting, 6)) * bool(len(contradicting)),
-            messages.UNEQUAL_YEARS * (model == "pooled" and years_differ(N, T)),
-            messages.SKEWED * bool(min(fit.pD, fit.focused_pD) < 0),
+            CONTRADICTED.format(listing(contradicting, 6)) * bool(len(contradicting)),
+            UNEQUAL_YEARS * (model == "pooled" and years_differ(N, T)),
+            SKEWED * bool(min(fit.pD, fit.focused_pD) < 0),
         )
         values["message"] = " ".join(filter(None, cautions))
         parts.append(pd.DataFrame([{"model": model, **values}]))
         if yearly is not None:
             moments = zip(("S", "S_se", "Z", "Z_se"), take(fit.yearly, slice(len(N))), strict=True)
-            status = np.where(doubts == "", "converged", messages.UNRELIABLE)
+            status = np.where(doubts == "", "converged", UNRELIABLE)
             columns = {**dict(moments), **_limit_columns(*yearly), "n": n, "status": status}
             part = pd.DataFrame({**columns, "message": remarks}, np.flatnonzero(used))
             part = part.reindex(range(len(used))).assign(model=model, sample=samples)

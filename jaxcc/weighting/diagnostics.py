@@ -10,14 +10,14 @@ from jaxcc.data.labels import label
 from jaxcc.data.sets import POOLED, CompositionSet
 from jaxcc.data.zeros import Treated
 from jaxcc.errors import DataError, confidence_level, unknown, warn, whole_number
-from jaxcc.inference import residuals
-from jaxcc.inference.replicates import percentile_limits
+from jaxcc.inference.results.bootstrap import percentile_limits
 from jaxcc.runtime.keys import replicate_ids
-from jaxcc.weighting.catalogue import COUNTS, FORMS
-from jaxcc.weighting.error_model import ErrorModel, has_whole_counts
-from jaxcc.weighting.host_draws import draws, robust_variance
+from jaxcc.weighting import residuals
+from jaxcc.weighting.distribution import SetDistribution, has_whole_counts
+from jaxcc.weighting.options import COUNTS, FORMS
+from jaxcc.weighting.residuals import draws, robust_variance
 
-_MOMENT_REPLICATES = 2000
+REPLICATES, _MOMENT_REPLICATES = 1000, 2000
 _LEAST_YEARS = 3
 _MOST_ROUNDED = 0.25
 _PUSHED = (
@@ -26,38 +26,45 @@ _PUSHED = (
 )
 
 
-def _pearson(law: ErrorModel, seed: int) -> np.ndarray:
+def _pearson(distribution: SetDistribution, seed: int) -> np.ndarray:
     """Return Pearson residuals under the fitted dispersion, never the input sample size alone."""
-    data, name = law.data, law.likelihood
+    data, name = distribution.data, distribution.likelihood
     mean, spread = data.expected, data.expected * (1 - data.expected)
     if name in ("multinomial", "dirichlet"):
-        variance = spread / (law.dispersion + (name == "dirichlet"))[:, None]
+        variance = spread / (distribution.dispersion + (name == "dirichlet"))[:, None]
     elif name.startswith("DM"):
-        variance = spread * ((data.n + law.dispersion) / (data.n * (1 + law.dispersion)))[:, None]
+        variance = (
+            spread
+            * ((data.n + distribution.dispersion) / (data.n * (1 + distribution.dispersion)))[
+                :, None
+            ]
+        )
     elif name == "robust-normal":
-        variance = robust_variance(law)
+        variance = robust_variance(distribution)
     elif name == "lognormal":
-        inflation = np.exp(np.minimum(law.dispersion**2, 300))[:, None]
+        inflation = np.exp(np.minimum(distribution.dispersion**2, 300))[:, None]
         mean, variance = mean * np.sqrt(inflation), mean**2 * inflation * (inflation - 1)
     elif name == "LN-multinomial":
         # Simulating only the proportions keeps the variance of a bin that is nearly always empty.
-        model = type(law.model)("LN1", weight_years=False)
+        model = type(distribution.model)("LN1", weight_years=False)
         inner = Treated(dataclasses.replace(data, observed=data.expected))
-        mean, variance = _moments(ErrorModel(model, "LN1", inner, law.parameters), seed)
+        mean, variance = _moments(
+            SetDistribution(model, "LN1", inner, distribution.parameters), seed
+        )
         variance += (mean * (1 - mean) - variance) / data.n[:, None]
     else:
-        mean, variance = _moments(law, seed)
+        mean, variance = _moments(distribution, seed)
     return residuals.pearson(data.observed, mean, variance, data.mask)
 
 
-def _moments(law: ErrorModel, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _moments(distribution: SetDistribution, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Simulate the mean and variance of a logistic-normal, which have no closed form."""
-    first, second = np.zeros((2, *law.data.mask.shape))
-    for block in draws(law, _MOMENT_REPLICATES, seed):
-        errors = block - law.data.expected
+    first, second = np.zeros((2, *distribution.data.mask.shape))
+    for block in draws(distribution, _MOMENT_REPLICATES, seed):
+        errors = block - distribution.data.expected
         first += errors.sum(0) / _MOMENT_REPLICATES
         second += (errors**2).sum(0) / _MOMENT_REPLICATES
-    return law.data.expected + first, second - first**2
+    return distribution.data.expected + first, second - first**2
 
 
 def omitted_bins(data: CompositionSet, choice: str | float) -> Int[np.ndarray, " years"]:
@@ -76,23 +83,25 @@ def omitted_bins(data: CompositionSet, choice: str | float) -> Int[np.ndarray, "
     return np.asarray(np.where(data.mask, np.abs(index - wanted) + other_sex, np.inf).argmin(1))
 
 
-def _steps(law: ErrorModel, seed: int, omitted: Int[np.ndarray, " years"]) -> dict[str, np.ndarray]:
+def _steps(
+    distribution: SetDistribution, seed: int, omitted: Int[np.ndarray, " years"]
+) -> dict[str, np.ndarray]:
     """Return the residuals that depend on the order of the bins, with the omitted one put last."""
-    data, name = law.data, law.likelihood
+    data, name = distribution.data, distribution.likelihood
     index, years = np.arange(len(data.bins)), np.arange(len(data.years))[:, None]
     order = np.argsort(
         data.mask & (index == omitted[:, None]) & residuals.before_last(data.mask), 1, stable=True
     )
     y, p, mask = (part[years, order] for part in (data.observed, data.expected, data.mask))
     if FORMS[name].correlation is not None:
-        covariance = law.covariance[years[..., None], order[..., None], order[:, None]]
+        covariance = distribution.covariance[years[..., None], order[..., None], order[:, None]]
         found = residuals.logistic_normal(y, p, covariance, mask)
     elif name == "dirichlet":
-        found = {"osa": residuals.dirichlet_steps(y, p, law.dispersion, mask)}
+        found = {"osa": residuals.dirichlet_steps(y, p, distribution.dispersion, mask)}
     elif name == "multinomial" or name.startswith("DM"):
         rng = np.random.default_rng(replicate_ids(seed, data.name, np.zeros(1))[0])
         counts = residuals.whole_counts(data.observed, data.n)[years, order]
-        concentration = None if name == "multinomial" else law.dispersion
+        concentration = None if name == "multinomial" else distribution.dispersion
         found = {
             "osa": residuals.count_steps(counts, p, concentration, mask, rng.random(mask.shape))
         }
@@ -101,28 +110,36 @@ def _steps(law: ErrorModel, seed: int, omitted: Int[np.ndarray, " years"]) -> di
     return {key: values[years, np.argsort(order, 1)] for key, values in found.items()}
 
 
-def pushed_years(law: ErrorModel, omit_bin: str | float) -> Bool[np.ndarray, " years"]:
+def pushed_years(
+    distribution: SetDistribution, omit_bin: str | float
+) -> Bool[np.ndarray, " years"]:
     """Tell in which years a logistic-normal's residuals are ratios to a bin with no fish."""
-    omitted = omitted_bins(law.data, omit_bin)
-    empty = law.treated.empty[np.arange(len(omitted)), omitted]
-    return np.asarray(empty & (FORMS[law.likelihood].correlation is not None))
+    omitted = omitted_bins(distribution.data, omit_bin)
+    empty = distribution.treated.empty[np.arange(len(omitted)), omitted]
+    return np.asarray(empty & (FORMS[distribution.likelihood].correlation is not None))
 
 
-def mostly_rounding(law: ErrorModel) -> bool:
+def mostly_rounding(distribution: SetDistribution) -> bool:
     """Tell whether rounding to whole fish moves much of a typical sample into other bins."""
-    if FORMS[law.likelihood].scale != COUNTS:
+    if FORMS[distribution.likelihood].scale != COUNTS:
         return False
-    counts = residuals.whole_counts(law.data.observed, law.data.n)
-    moved = np.abs(counts / counts.sum(1, keepdims=True) - law.data.observed).sum(1) / 2
+    counts = residuals.whole_counts(distribution.data.observed, distribution.data.n)
+    moved = np.abs(counts / counts.sum(1, keepdims=True) - distribution.data.observed).sum(1) / 2
     return bool(np.median(moved) > _MOST_ROUNDED)
 
 
-def residual_table(law: ErrorModel, seed: int, omit_bin: str | float = "last") -> pd.DataFrame:
+def residual_table(
+    distribution: SetDistribution, seed: int, omit_bin: str | float = "last"
+) -> pd.DataFrame:
     """Return every residual of a likelihood, with a row for each year and bin."""
-    data, name = law.data, law.likelihood
-    omitted, pushed = omitted_bins(data, omit_bin), pushed_years(law, omit_bin)
-    steps = _steps(law, seed, omitted)
-    found = {"pearson": _pearson(law, seed), "osa": np.full(data.mask.shape, np.nan), **steps}
+    data, name = distribution.data, distribution.likelihood
+    omitted, pushed = omitted_bins(data, omit_bin), pushed_years(distribution, omit_bin)
+    steps = _steps(distribution, seed, omitted)
+    found = {
+        "pearson": _pearson(distribution, seed),
+        "osa": np.full(data.mask.shape, np.nan),
+        **steps,
+    }
     note = np.full(data.mask.shape, "" if steps else f"{name} has no one-step residuals.", object)
     if steps:
         if FORMS[name].scale == COUNTS and not has_whole_counts(data):
@@ -132,7 +149,7 @@ def residual_table(law: ErrorModel, seed: int, omit_bin: str | float = "last") -
         note[np.arange(len(note)), omitted] = (
             f"The year's {which} bin is fixed by the others, so it has no one-step residual."
         )
-    if steps and mostly_rounding(law):
+    if steps and mostly_rounding(distribution):
         warn(
             "Some sample sizes are so small that rounding to whole fish moves over a quarter of a "
             "typical sample, and the one-step residuals show that rounding. Rely on the Pearson "
@@ -146,7 +163,7 @@ def residual_table(law: ErrorModel, seed: int, omit_bin: str | float = "last") -
         )
     table = data.to_frame()
     table.insert(1, "likelihood", name)
-    low, high, mixed = _pooled_ranges(law)
+    low, high, mixed = _pooled_ranges(distribution)
     table.insert(5, "bin_from", low[data.mask])
     table.insert(6, "bin_to", high[data.mask])
     return table.assign(
@@ -157,9 +174,9 @@ def residual_table(law: ErrorModel, seed: int, omit_bin: str | float = "last") -
     )
 
 
-def _pooled_ranges(law: ErrorModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _pooled_ranges(distribution: SetDistribution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the first and last bin pooled in each cell, and whether it holds unsexed fish."""
-    data, target = law.data, law.treated.target
+    data, target = distribution.data, distribution.treated.target
     low, high = np.tile(data.bins, (2, len(data.years), 1))
     mixed = np.zeros(low.shape, bool)
     if target is not None:
@@ -188,13 +205,13 @@ def _pair_correlations(
 
 
 def correlation_table(
-    law: ErrorModel, by: str, replicates: int, seed: int, level: float
+    distribution: SetDistribution, by: str, replicates: int, seed: int, level: float
 ) -> pd.DataFrame:
     """Return actual and predicted correlations, for the pairs of bins that share three years."""
     if by not in ("lag", "pair"):
         raise unknown("grouping of correlations", by, ("lag", "pair"))
     count, level = whole_number("replicates", replicates, 2, 100_000), confidence_level(level)
-    data = law.data
+    data = distribution.data
     if len(data.bins) > 500:
         raise DataError(
             f"{data.name} has over 500 bins, too many to correlate in pairs: pool them."
@@ -214,7 +231,7 @@ def correlation_table(
 
     actual = _pair_correlations((data.observed - data.expected)[None], data.mask, pairs)
     predicted, means = np.zeros(len(i)), []
-    for block in draws(law, count, seed):
+    for block in draws(distribution, count, seed):
         for part in np.array_split(block, -(-len(block) * shared.size // 2**20)):
             values = _pair_correlations(part - data.expected, data.mask, pairs)
             predicted += values.sum(0) / count
@@ -234,5 +251,5 @@ def correlation_table(
             "lower": lower, "upper": upper,
         }  # fmt: skip
     return pd.DataFrame(
-        {"dataset": data.name, "likelihood": law.likelihood, **columns, "seed": seed}
+        {"dataset": data.name, "likelihood": distribution.likelihood, **columns, "seed": seed}
     )

@@ -3,36 +3,41 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxcc._version import __version__
 from jaxcc.data.sets import CompositionSet, CompositionSets, with_fleet_names
-from jaxcc.data.zeros import Treated
+from jaxcc.data.zeros import MOST_REPLACED, Treated
 from jaxcc.errors import DataError, listing, unknown, warn
-from jaxcc.inference import criteria
-from jaxcc.inference.archive import fields_of
-from jaxcc.inference.bootstrap import Bootstrap
-from jaxcc.inference.fit import Fit, printed, public_class
-from jaxcc.inference.solution import Solution
-from jaxcc.inference.status import Status
+from jaxcc.inference.results import comparison
+from jaxcc.inference.results.bootstrap import Bootstrap
+from jaxcc.inference.results.comparison import akaike_weights
+from jaxcc.inference.results.fit import Fit, fields_of, printed, public_class
+from jaxcc.inference.solve.solution import Solution
+from jaxcc.io.contents import Plot, View
 from jaxcc.runtime.keys import resolve_seed
-from jaxcc.weighting import pages, selection
-from jaxcc.weighting.catalogue import COUNTS, FORMS
-from jaxcc.weighting.error_model import ErrorModel, has_whole_counts
+from jaxcc.status import Status
+from jaxcc.weighting import pages
+from jaxcc.weighting.distribution import has_whole_counts
+from jaxcc.weighting.error_model import ErrorModel
 from jaxcc.weighting.inputs import notes_of
-from jaxcc.weighting.likelihood_fit import LikelihoodFit, likelihood_fit
-from jaxcc.weighting.options import WeightingOptions
+from jaxcc.weighting.likelihood_fit import LikelihoodFit, likelihood_fit, set_up
+from jaxcc.weighting.options import COUNTS, DEFAULT, DENSITIES, FORMS, WeightingOptions
 from jaxcc.weighting.sample_sizes import effective_sample_sizes
+from jaxcc.weighting.tables import readable
 from jaxcc.weighting.tuning import tuning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+OWN, BEST = "assessment", "best"
+_AIC_MOVE = 10  # a difference in AIC that would settle a comparison
+_VARIANCE_MOVE = 2.0
 _NOT_PROPER = "It is not proper for these data, so it has no AIC and is not ranked."
 _AT_BOUND = "At a bound, and so without a standard error: {}. The other errors treat it as known."
 _DRIFTING = " With phi there the errors have no steady variance, so sigma reflects the bound."
@@ -44,6 +49,73 @@ _AS_MULTINOMIAL = (
     "The data vary no more than a multinomial sample of n, so the value shown is the bound and "
     "not an estimate: raise n if more fish were sampled."
 )
+
+
+def assessment_error_model(model: WeightingOptions, data: CompositionSet) -> ErrorModel:
+    """Return the likelihood that the assessment used for a set, at its own parameter."""
+    if not data.problem and data.likelihood not in FORMS:
+        raise DataError(
+            f"{data.name}: the input does not show the assessment's likelihood. Name one instead."
+        )
+    treated = model._prepare(data, True)
+    if treated.data.problem or data.origin is None:
+        raise DataError(f"{data.name}: {treated.data.problem}")
+    names = model.parameters(data.likelihood)
+    return ErrorModel(model, data.likelihood, treated, dict.fromkeys(names, data.origin.parameter))
+
+
+def models_to_diagnose(
+    model: WeightingOptions,
+    sets: CompositionSets,
+    likelihood: str | None,
+    select: Callable[[str, str | None], ErrorModel],
+) -> list[ErrorModel]:
+    """Return a likelihood for every set that has one, and warn of those with none.
+
+    The default is the assessment's own, unless that is not known or the model was given its
+    likelihoods by name. Then it is the best. `select` is called only where a fit is needed.
+    """
+    distributions, failed = [], {}
+    wanted = str(likelihood).lower()
+    for item in sets:
+        usual = likelihood is None and model.likelihoods == DEFAULT and item.likelihood in FORMS
+        try:
+            own = usual or wanted == OWN
+            distributions.append(
+                assessment_error_model(model, item) if own else select(item.name, likelihood)
+            )
+        except DataError as error:
+            failed[item.name] = error
+    if not distributions:
+        raise next(iter(failed.values()))
+    if failed:
+        warn(f"These data sets have no such fit, and were left out: {listing(failed)}.")
+    return distributions
+
+
+def joined(
+    distributions: Iterable[ErrorModel], table: Callable[[ErrorModel], pd.DataFrame]
+) -> pd.DataFrame:
+    """Return the tables of several likelihoods, one below another."""
+    distributions = list(distributions)
+    frame = pd.concat(map(table, distributions), ignore_index=True)
+    return with_fleet_names(frame, (distribution.data for distribution in distributions))
+
+
+def _change(rows: pd.DataFrame) -> str:
+    now, then = rows["delta_aic"].to_numpy(), rows["delta_aic_without"].to_numpy()
+    names, best = rows["likelihood"].to_numpy(), now.argmin()
+    if now[then.argmin()] > 2 and then[best] > 2:
+        return f"{names[then.argmin()]} is best in place of {names[best]}"
+    if (moved := (np.maximum(now, then) > _AIC_MOVE) & (np.minimum(now, then) < 2)).any():
+        i = moved.argmax()
+        return f"{names[i]} is {then[i]:.1f} from the best AIC, not {now[i]:.1f}"
+    # The first is usually the simplest. A correlated form's sigma can move with phi alone.
+    key, power = ("alpha0", 1) if names[0] == "dirichlet" else ("sigma", 2)
+    first, second = rows[[key, f"{key}_without"]].to_numpy()[0]
+    if abs(np.log(first / second)) * power > np.log(_VARIANCE_MOVE):
+        return f"{key} of {names[0]} is {second:.3g}, not {first:.3g}"
+    return ""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +142,8 @@ class WeightingFit(Fit):
     problems: dict[str, np.ndarray]
     options: dict[str, Any]
     version: str = __version__
+
+    _random_plots: ClassVar[bool] = True
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -98,7 +172,7 @@ class WeightingFit(Fit):
         if form.correlation and self.model.sexes == "lag-plus-one":
             stuck = np.isin(solution.codes, (Status.STALLED, Status.MAX_ITERATIONS))
             for row in np.flatnonzero(stuck & [item.sexed for item in self.data]):
-                if self._law(int(row), name)._nearly_singular():
+                if self._error_model(int(row), name)._nearly_singular():
                     words[row] = _NOT_DEFINITE
         rows = unranked & solution.ok
         words[rows] = [f"{text} {_NOT_PROPER}".strip() for text in words[rows]]
@@ -125,7 +199,7 @@ class WeightingFit(Fit):
                 **columns,
                 "nll": solution.nll,
                 "parameters": free,
-                "aic": np.where(proper, criteria.aic(solution.nll, free), np.nan),
+                "aic": np.where(proper, comparison.aic(solution.nll, free), np.nan),
                 "proper": np.where(proper, "yes", form.proper),
                 "ranked_with": np.where(proper & solution.ok, form.scale, ""),
                 **solution.flags(),
@@ -153,7 +227,7 @@ class WeightingFit(Fit):
         """
         return self._frame.copy()
 
-    def _law(self, row: int, name: str) -> ErrorModel:
+    def _error_model(self, row: int, name: str) -> ErrorModel:
         treated, solution = self.prepared[FORMS[name].takes_zeros][row], self.solutions[name]
         names = self.model.parameters(name, treated.data)
         return ErrorModel(
@@ -169,10 +243,10 @@ class WeightingFit(Fit):
                 assessment's own.
         """
         row, names = self.data.row(dataset), self.model.likelihoods
-        if str(likelihood).lower() == selection.OWN:
-            return selection.assessment_law(self.model, self.data[row])
+        if str(likelihood).lower() == OWN:
+            return assessment_error_model(self.model, self.data[row])
         rows = self._frame.iloc[row * len(names) : (row + 1) * len(names)]
-        if likelihood is None or str(likelihood).lower() == selection.BEST:
+        if likelihood is None or str(likelihood).lower() == BEST:
             usable = np.array([self.solutions[name].ok[row] for name in names])
             # Densities come before counts, and either before what is not ranked.
             keys = (
@@ -190,7 +264,7 @@ class WeightingFit(Fit):
             raise DataError(
                 f"{self.data.names[row]}, {names[column]}: {rows['message'].iloc[column]}"
             )
-        return self._law(row, names[column])
+        return self._error_model(row, names[column])
 
     def of(self, likelihood: str | None = None) -> LikelihoodFit:
         """Return one likelihood's fits as a `ModelFit`, with a sample for each data set.
@@ -206,9 +280,8 @@ class WeightingFit(Fit):
         if (name := {n.lower(): n for n in names}.get(str(name).lower(), name)) not in names:
             raise unknown("fitted likelihood", name, names)
         sets = [treated.data for treated in self.prepared[FORMS[name].takes_zeros]]
-        return likelihood_fit(
-            self.model, name, sets, self.solutions[name], self.problems[name], self.options
-        )
+        setup = set_up(self.model, name, sets, self.problems[name])
+        return likelihood_fit(setup, self.solutions[name], self.options)
 
     def profile_interval(
         self,
@@ -269,7 +342,7 @@ class WeightingFit(Fit):
         return cls(public_class("Weighting")(**state["model"]), data, prepared, *own)
 
     def _each(self, likelihood: str | None) -> list[ErrorModel]:
-        return selection.laws_to_diagnose(self.model, self.data, likelihood, self.select)
+        return models_to_diagnose(self.model, self.data, likelihood, self.select)
 
     def residuals(
         self,
@@ -289,7 +362,9 @@ class WeightingFit(Fit):
                 value), or an age or length.
         """
         options: dict[str, Any] = {"seed": resolve_seed(seed), "omit_bin": omit_bin}
-        return selection.joined(self._each(likelihood), lambda law: law.residuals(**options))
+        return joined(
+            self._each(likelihood), lambda distribution: distribution.residuals(**options)
+        )
 
     def correlations(
         self, likelihood: str | None = None, *, seed: int | None = None, **options: Any
@@ -304,7 +379,9 @@ class WeightingFit(Fit):
             **options: `by` ("lag" or "pair"), `replicates` and `level`, as in that method.
         """
         options["seed"] = resolve_seed(seed)
-        return selection.joined(self._each(likelihood), lambda law: law.correlations(**options))
+        return joined(
+            self._each(likelihood), lambda distribution: distribution.correlations(**options)
+        )
 
     def sample_sizes(self, **options: Any) -> pd.DataFrame:
         """Return the table of `jaxcc.effective_sample_sizes` for every set.
@@ -351,6 +428,13 @@ class WeightingFit(Fit):
         options: dict[str, Any] = {"seed": seed, "omit_bin": omit_bin, "rows": pages.TALLEST}
         return next(self.pages("residuals", likelihood, **options))
 
+    def _view(self, seed: int | None = None) -> View:
+        from jaxcc.weighting.pages import PAGES
+
+        frame, draw = self.to_frame(), functools.partial(self.pages, seed=seed)
+        plots = [Plot(text, functools.partial(draw, kind)) for kind, text in PAGES.items()]
+        return View(frame, lambda: readable("fits", frame, self.sample_sizes(seed=seed)), plots)
+
     def pages(
         self,
         plots: str | Iterable[str] = "all",
@@ -373,8 +457,8 @@ class WeightingFit(Fit):
         Yields:
             A Matplotlib figure for each page.
         """
-        laws = functools.partial(self._each, likelihood)
-        return pages.pages(self.data, laws, plots, seed=resolve_seed(seed), **options)
+        distributions = functools.partial(self._each, likelihood)
+        return pages.pages(self.data, distributions, plots, seed=resolve_seed(seed), **options)
 
     def save_plots(self, path: str | os.PathLike[str], *args: Any, **options: Any) -> list[Path]:
         """Save the plots of `pages` as one PDF, or as numbered PNG or SVG files.
@@ -406,6 +490,48 @@ def _ranking(frame: pd.DataFrame, likelihoods: int) -> pd.DataFrame:
     for scale in set(scales.ravel()) - {""}:
         values = np.where(scales == scale, aic, np.nan)
         rank = np.argsort(np.argsort(values, 1, stable=True), 1) + 1
-        found = np.where(scales == scale, [*criteria.akaike_weights(values), rank], found)
+        found = np.where(scales == scale, [*akaike_weights(values), rank], found)
     table = pd.DataFrame(found.reshape(3, -1).T, columns=["delta_aic", "weight", "rank"])
     return table.astype({"rank": "Int64"})
+
+
+def warn_of_constants(fit: WeightingFit) -> None:
+    """Warn where a constant stands for many values, or where the assessment's decides the fits."""
+    treated, sentences = fit.prepared.get(False, ()), []
+    if many := [t for t in treated if t.replaced > MOST_REPLACED]:
+        shares = listing([f"{t.data.name} ({t.replaced:.1%})" for t in many], 6)
+        sentences.append(
+            f"A constant stands for over 5% of the observed values in {shares}. The Dirichlet and "
+            "logistic-normal fits depend on it, and it can reverse their ranking: see the "
+            "sensitivity table, or pool more bins."
+        )
+    # A few zeros are enough, if the constant is tiny. Only a refit without it can tell.
+    rows = [
+        row
+        for row, t in enumerate(treated)
+        if t.data.added_constant and t.replaced > 0 and not t.data.problem
+    ]
+    if rows and (changes := _changes(fit, rows)):
+        sentences.append(
+            "The constant that the assessment added to its zeros decides these fits: "
+            f"{listing(changes, 4)}. Take it out with remove_added (--remove-added) before you "
+            "rely on their ranking or their estimates."
+        )
+    if sentences:
+        warn(" ".join(sentences))
+
+
+def _changes(fit: WeightingFit, rows: list[int]) -> list[str]:
+    """Refit some sets without their added constant, and describe each that changes much."""
+    names = tuple(name for name in fit.model.likelihoods if FORMS[name].scale == DENSITIES)
+    if not names:
+        return []
+    zeros = dataclasses.replace(fit.model.zeros, remove_added=True)
+    model: Any = dataclasses.replace(fit.model, likelihoods=names, zeros=zeros)
+    sets = CompositionSets([fit.data[row] for row in rows])
+    again = model._fit_sets(sets, fit.options["starts"], fit.options["max_iterations"])
+    keys = ["dataset", "likelihood"]
+    both = fit.to_frame().merge(again.to_frame(), on=keys, suffixes=("", "_without"))
+    both = both[(both["ranked_with"] != "") & (both["ranked_with_without"] != "")]
+    found = ((name, _change(part)) for name, part in both.groupby("dataset", sort=False))
+    return [f"{name} (without it, {change})" for name, change in found if change]

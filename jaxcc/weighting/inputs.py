@@ -6,15 +6,17 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxcc.data.frames import as_frame
 from jaxcc.data.sets import CompositionSet, CompositionSets
-from jaxcc.data.table import Table
+from jaxcc.data.table import Table, as_frame
 from jaxcc.errors import DataError, listing
 from jaxcc.io.long_table import sets_from_table
-from jaxcc.io.stock_synthesis import find_comp_report, is_comp_report, read_comp_report
+from jaxcc.io.stock_synthesis import is_comp_report, read_comp_report
+from jaxcc.io.stock_synthesis_folder import find_comp_report
 from jaxcc.io.tables import parse_table, read_bytes, source_name
+from jaxcc.messages import about, by_text, spelled
 
 Source = str | os.PathLike[str] | pd.DataFrame
 Data = Source | CompositionSet | Iterable[CompositionSet]
@@ -71,7 +73,9 @@ def read_composition_sets(
     if sample_size is not None and not (
         isinstance(sample_size, numbers.Real) and 0 < sample_size <= 1e9
     ):
-        raise DataError(f"sample_size must be a number above zero, up to 1e9, not {sample_size!r}.")
+        raise DataError(
+            f"{spelled('sample_size')} must be a number above zero, up to 1e9, not {sample_size!r}."
+        )
     options: dict[str, Any] = {"where": where, "bin_column": bin_column, "sample_size": sample_size}
     options["missing_codes"] = missing_codes
     if (frame := as_frame(source)) is not None:
@@ -116,8 +120,44 @@ def as_sets(data: Data) -> CompositionSets:
 
 def notes_of(sets: Iterable[CompositionSet]) -> list[str]:
     """Return each distinct note once, after the names of the sets that it concerns."""
-    owners: dict[str, dict[str, None]] = {}
-    for item in sets:
-        for note in item.notes:
-            owners.setdefault(note, {})[item.name] = None
-    return [f"{listing(names, 4)}: {note}" for note, names in owners.items()]
+    pairs = [(item.name, note) for item in sets for note in item.notes]
+    found = by_text((name for name, _ in pairs), (note for _, note in pairs))
+    return [about(names, note, listing(names, 4)) for note, names in found.items()]
+
+
+def example_table() -> pd.DataFrame:
+    """Return the long table of `example_composition_sets`."""
+    rng = np.random.default_rng(2014)
+    years, ages = np.arange(2009, 2025), np.arange(1, 13)
+    recruits = np.exp(rng.normal(0, 0.6, len(years) + len(ages)))
+    alive = recruits[years[:, None] - years[0] + ages[-1] - ages] * np.exp(-0.35 * ages)
+    n, frames = rng.integers(30, 120, len(years)), []
+    for fleet, half_selected in (("trawl", 3.5), ("survey", 1.5)):
+        expected = alive / (1 + np.exp(1.5 * (half_selected - ages)))
+        expected /= expected.sum(1, keepdims=True)
+        if fleet == "trawl":
+            factor = np.linalg.cholesky(0.7 ** np.abs(ages[:, None] - ages))
+            errors = rng.standard_normal(alive.shape) @ factor.T
+            observed = expected * np.exp(0.5 * np.sqrt(n.mean() / n)[:, None] * errors)
+        else:
+            observed = rng.gamma(150 * (n / n.mean())[:, None] * expected)
+        frames.append(pd.DataFrame({
+            "fleet": fleet,
+            "year": years.repeat(len(ages)),
+            "age": np.tile(ages, len(years)),
+            "observed": (observed / observed.sum(1, keepdims=True)).round(4).ravel(),
+            "expected": expected.round(6).ravel(),
+            "n": n.repeat(len(ages)),
+        }))  # fmt: skip
+    return pd.concat(frames, ignore_index=True)
+
+
+def example_composition_sets() -> CompositionSets:
+    """Return 16 simulated years of 12 ages from two fleets, rounded to four decimals.
+
+    The truth is LN2 with sigma = 0.5 and phi = 0.7 for "fleet trawl", and a Dirichlet with
+    alpha0 = 150 for "fleet survey".
+    """
+    return CompositionSets(
+        read_composition_sets(example_table()), ["Simulated data, not a real stock."]
+    )

@@ -10,15 +10,14 @@ import numpy as np
 
 from jaxcc.data.sets import CompositionSet
 from jaxcc.runtime.arrays import namespace
-from jaxcc.runtime.tiling import bucket
-from jaxcc.weighting.catalogue import FORMS
-from jaxcc.weighting.options import WeightingOptions
+from jaxcc.runtime.sizes import bucket
+from jaxcc.weighting.options import FORMS, WeightingOptions
 
 BLOCK = 16  # years that are computed together
 _CELLS, _DENSE_SETS = 2**19, 8  # what one stack holds
 
 
-class Series(NamedTuple):
+class BinSeries(NamedTuple):
     """A series of log ratios for each sex and year, with its bins moved to the front."""
 
     ratios: Any  # bins, sexes, years
@@ -72,13 +71,13 @@ def _ranks(data: CompositionSet) -> tuple[np.ndarray, np.ndarray]:
     return rank, rank / max(rank.max(), 1) - 0.5
 
 
-def series(design: WeightingOptions, name: str, data: CompositionSet) -> Series:
+def series(design: WeightingOptions, name: str, data: CompositionSet) -> BinSeries:
     """Lay out a set whose sexes are independent, or form one sequence."""
     ratios, variance = _log_ratios(data), 1 / design._relative_sizes(data)
     apart = design._structure(name, data) == "independent"
     if not (apart or design.sigma_by_bin) and _is_full(data.mask):
         lengths = np.full((1, len(ratios)), ratios.shape[1])
-        return Series(ratios.T[:, None], np.zeros((1, 1, 1)), lengths, variance)
+        return BinSeries(ratios.T[:, None], np.zeros((1, 1, 1)), lengths, variance)
     sex = data.sex_index if apart else np.zeros(len(data.bins), int)
     xp, known = namespace(ratios), namespace(data.mask)
     own = data.mask[None] & (sex == np.arange(sex.max() + 1)[:, None, None])
@@ -90,7 +89,7 @@ def series(design: WeightingOptions, name: str, data: CompositionSet) -> Series:
     place = (
         known.asarray(_ranks(data)[1])[order] * kept if design.sigma_by_bin else np.zeros((1, 1, 1))
     )
-    return Series(moved.transpose(2, 0, 1), place.transpose(2, 0, 1), lengths, variance)
+    return BinSeries(moved.transpose(2, 0, 1), place.transpose(2, 0, 1), lengths, variance)
 
 
 def dense(design: WeightingOptions, name: str, data: CompositionSet) -> Dense:
@@ -142,7 +141,7 @@ class SeriesStack(NamedTuple):
     bins: Any
 
 
-def stack_series(layouts: Sequence[Series]) -> SeriesStack:
+def stack_series(layouts: Sequence[BinSeries]) -> SeriesStack:
     """Stack series, which `capacity` has counted."""
     (bins, sexes, years), count = _largest(layouts), len(layouts)
     blocks = -(-years // BLOCK)
@@ -232,7 +231,7 @@ def padded_alike(layouts: Sequence[Any]) -> Any:
     full = (bucket(bins), sexes, bucket(years))
     shapes = [full, full if layouts[0].place.size > 1 else (1, 1, 1), full[1:], full[2:]]
     fields = zip(*layouts, strict=True)
-    return Series(
+    return BinSeries(
         *(_stack(f, shape, len(layouts)) for f, shape in zip(fields, shapes, strict=True))
     )
 

@@ -10,36 +10,32 @@ from jaxtyping import UInt32
 from jaxcc.data.sets import CompositionSet
 from jaxcc.data.zeros import Treated
 from jaxcc.errors import DataError
-from jaxcc.inference.fit import Scores
-from jaxcc.inference.model_fit import ModelFit
-from jaxcc.inference.parameters import bounds_of
-from jaxcc.inference.prepared import Setup
-from jaxcc.inference.problem import Problem
-from jaxcc.inference.replicates import Refit, check_replicates
-from jaxcc.inference.solution import Solution
+from jaxcc.inference.results.bootstrap import check_replicates
+from jaxcc.inference.results.fit import Scores
+from jaxcc.inference.results.model_fit import ModelFit
+from jaxcc.inference.solve.parameters import bounds_of
+from jaxcc.inference.solve.problem import Problem
+from jaxcc.inference.solve.setup import Refit, Setup
+from jaxcc.inference.solve.solution import Solution
 from jaxcc.runtime.keys import replicate_ids, resolve_seed
 from jaxcc.runtime.sizes import Queue
 from jaxcc.weighting import layouts, one_set, profiled
-from jaxcc.weighting.catalogue import COUNTS, FORMS
-from jaxcc.weighting.error_model import ErrorModel, has_whole_counts
+from jaxcc.weighting.distribution import has_whole_counts
+from jaxcc.weighting.error_model import ErrorModel
 from jaxcc.weighting.inputs import notes_of
-from jaxcc.weighting.options import WeightingOptions
+from jaxcc.weighting.options import COUNTS, FORMS, WeightingOptions
 from jaxcc.weighting.search import Search
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class SetsSetup(Setup):
-    """Its `data` are the sets as the likelihood sees them, and `solution` their tuned fits."""
+    """Its `data` are the sets as the likelihood sees them."""
 
     design: WeightingOptions
     name: str
-    solution: Solution
 
     def place(self, row: int) -> str:
         return f"{self.samples[row]}, {self.name}"
-
-    def solve(self, starts: int, start: Mapping[str, Any] | None, **search: Any) -> Solution:
-        return self.solution
 
     def mismatch(self, other: "SetsSetup") -> str:
         if FORMS[self.name].scale != FORMS[other.name].scale:
@@ -59,10 +55,12 @@ class SetsSetup(Setup):
     def chosen_bounds(self) -> Sequence[str]:
         return ("alpha0", "theta", "beta")
 
-    def drawn(self, row: int, ids: UInt32[np.ndarray, "rows 3"]) -> list[CompositionSet]:
+    def drawn(
+        self, fit: Solution, row: int, ids: UInt32[np.ndarray, "rows 3"]
+    ) -> list[CompositionSet]:
         """Simulate one set from its fit."""
         data, names = self.data[row], self.design.parameters(self.name, self.data[row])
-        values = dict(zip(names, self.solution.values[row].tolist(), strict=False))
+        values = dict(zip(names, fit.values[row].tolist(), strict=False))
         blocks = ErrorModel(self.design, self.name, Treated(data), values)._draw(ids)
         observed = (y for block in blocks for y in block)
         return [
@@ -76,7 +74,7 @@ class SetsSetup(Setup):
                 item
                 for row in np.unique(owner).tolist()
                 for item in (
-                    self.drawn(row, ids[owner == row])
+                    self.drawn(fit, row, ids[owner == row])
                     if fit.ok[row]
                     else [self.data[row]] * (owner == row).sum()
                 )
@@ -109,7 +107,7 @@ class LikelihoodFit(ModelFit):
         """
         row, index = self._fitted_row(sample), np.arange(check_replicates(replicates))
         return self.setup.drawn(
-            row, replicate_ids(resolve_seed(seed), self.setup.samples[row], index)
+            self.solution, row, replicate_ids(resolve_seed(seed), self.setup.samples[row], index)
         )
 
     def _state(self) -> dict[str, Any]:
@@ -117,8 +115,8 @@ class LikelihoodFit(ModelFit):
 
     @classmethod
     def _score(cls, fits: Sequence["LikelihoodFit"]) -> Scores:
-        for setup in (fit.setup for fit in fits):
-            usable = (item for item, ok in zip(setup.data, setup.solution.ok, strict=True) if ok)
+        for setup, solution in ((fit.setup, fit.solution) for fit in fits):
+            usable = (item for item, ok in zip(setup.data, solution.ok, strict=True) if ok)
             counted = FORMS[setup.name].scale == COUNTS
             if not (
                 all(map(has_whole_counts, usable)) if counted else FORMS[setup.name].proper == "yes"
@@ -161,19 +159,14 @@ def _problem(
     return Problem(objective, table, (laid, tuple(constants)), lower, upper, valid), active
 
 
-def likelihood_fit(
-    design: WeightingOptions,
-    name: str,
-    sets: Sequence[CompositionSet],
-    solution: Solution,
-    problems: np.ndarray,
-    options: Mapping[str, Any],
-) -> LikelihoodFit:
-    """Put a likelihood's tuned fits on the engine, for its profiles, bootstrap and posterior."""
+def set_up(
+    design: WeightingOptions, name: str, sets: Sequence[CompositionSet], problems: np.ndarray
+) -> SetsSetup:
+    """Put one likelihood of some sets on the engine, for its profiles, bootstrap and posterior."""
     if all(problems):
         raise DataError(f"{sets[0].name}, {name}: {problems[0]}")
     problem, active = _problem(design, name, sets, problems == "")
-    setup = SetsSetup(
+    return SetsSetup(
         problem=problem,
         data=tuple(sets),
         samples=tuple(item.name for item in sets),
@@ -183,7 +176,14 @@ def likelihood_fit(
         notes=tuple(notes_of(sets)),
         design=design,
         name=name,
-        solution=solution,
     )
-    starts = options["starts"] or (9 if name == "LN3m" else 1)
-    return LikelihoodFit(design, {**options, "starts": starts, "optimizer": None}, solution, setup)
+
+
+def likelihood_fit(
+    setup: SetsSetup, solution: Solution, options: Mapping[str, Any]
+) -> LikelihoodFit:
+    """Join a likelihood's tuned fits to its setup."""
+    starts = options["starts"] or (9 if setup.name == "LN3m" else 1)
+    return LikelihoodFit(
+        setup.design, {**options, "starts": starts, "optimizer": None}, solution, setup
+    )

@@ -19,6 +19,7 @@ from jaxcc.errors import DataError, listing, unknown
 from jaxcc.io.read import read
 from jaxcc.io.tables import read_bytes, read_table
 from jaxcc.io.text import decode
+from jaxcc.messages import routine
 
 LAYOUTS = ("years-by-bins", "bins-by-years")
 _UNLABELLED = (
@@ -98,10 +99,10 @@ def _sizes(n: Any, observed: np.ndarray, years: Sequence[str] | None, notes: lis
             np.allclose(observed.sum(1), 100, atol=0.5) and (observed % 1).any()
         ):
             raise DataError("The observed values are proportions, so their sums are not n: give n.")
-        notes.append("Each year's n is the sum of its observed values.")
+        notes.append(routine("Each year's n is the sum of its observed values."))
         return observed.sum(1)
     if isinstance(n, numbers.Real):
-        notes.append(f"Every year was given the sample size {n:g}.")
+        notes.append(routine(f"Every year was given the sample size {n:g}."))
         return n
     name, labels = os.fspath(n) if _is_path(n) else "n", None
     if _is_path(n):

@@ -10,24 +10,22 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxcc.data.sets import CompositionSet, CompositionSets
-from jaxcc.data.sex_split import split_sexes
-from jaxcc.data.zeros import Treated, Zeros
+from jaxcc.data.zeros import Treated, Zeros, split_sexes
 from jaxcc.errors import DataError, listing, whole_number
-from jaxcc.inference.estimates import Estimates
 from jaxcc.inference.model import Model
-from jaxcc.inference.optimum import as_estimates
-from jaxcc.inference.parameters import Parameter, bounds_of
-from jaxcc.inference.prepared import Binding, Setup
-from jaxcc.inference.problem import MAX_ITERATIONS
+from jaxcc.inference.solve.optimum import as_estimates
+from jaxcc.inference.solve.parameters import Parameter, bounds_of
+from jaxcc.inference.solve.problem import MAX_ITERATIONS, Problem
+from jaxcc.inference.solve.setup import Setup
+from jaxcc.inference.solve.solution import Estimates, Solution
 from jaxcc.runtime.arrays import refuse_traced
 from jaxcc.runtime.settings import current
 from jaxcc.weighting import layouts, one_set, profiled
-from jaxcc.weighting.added_constant import warn_of_constants
-from jaxcc.weighting.catalogue import DENSITIES, FORMS, resolve
 from jaxcc.weighting.error_model import ErrorModel
-from jaxcc.weighting.fit import WeightingFit
+from jaxcc.weighting.fit import WeightingFit, warn_of_constants
 from jaxcc.weighting.inputs import Data, as_sets
-from jaxcc.weighting.options import WeightingOptions
+from jaxcc.weighting.likelihood_fit import set_up
+from jaxcc.weighting.options import DENSITIES, FORMS, WeightingOptions, resolve
 from jaxcc.weighting.search import Search
 
 CONSTANTS = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3)
@@ -110,7 +108,7 @@ class Weighting(WeightingOptions, Model):
         """Return the parameters of a model that has one likelihood."""
         return one_set.paper_table(self, self._only(None), None)
 
-    def bind(self, data: Any) -> Binding:
+    def bind(self, data: Any) -> Problem:
         name = self._only(None)
         item, valid = one_set.from_arrays(self, name, data)
         route, table = profiled.route(self, name, item), one_set.paper_table(self, name, item)
@@ -120,7 +118,7 @@ class Weighting(WeightingOptions, Model):
         )
         objective = one_set.paper_objective(self, name, route, table)
         (lower,), (upper,) = bounds_of(table, 1)
-        return Binding(objective, table, member, lower, upper, valid)
+        return Problem(objective, table, member, lower, upper, valid)
 
     def nll(self, p: Mapping[str, Any], data: Any) -> Array:
         """Return the full negative log-likelihood, for a model that has one likelihood.
@@ -186,7 +184,13 @@ class Weighting(WeightingOptions, Model):
     def set_up(self, data: Data, samples: Sequence[Any] | None = None) -> Setup:
         if samples is not None:
             raise DataError("Data sets have their own names: choose among them with select.")
-        return self.fit(data).of(self._only(None)).setup
+        name = self._only(None)
+        sets = [self._prepare(item, FORMS[name].takes_zeros).data for item in self.data_sets(data)]
+        problems = [self._problems({name: len(self.parameters(name, x))}, x)[0] for x in sets]
+        return set_up(self, name, sets, np.array(problems, object))
+
+    def _near_mode(self, data: Data) -> Solution:
+        return self.fit(data).of(self._only(None)).solution
 
     def fit(  # type: ignore[override]
         self, data: Data, *, starts: int | None = None, max_iterations: int = MAX_ITERATIONS

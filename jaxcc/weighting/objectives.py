@@ -15,16 +15,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcc.inference.objective import Derivatives, LaneByLane, Objective
+from jaxcc.inference.solve.objective import Derivatives, LaneByLane, Objective
 from jaxcc.likelihoods import correlated_normal, correlations, dirichlet
 from jaxcc.likelihoods.autoregressive import Filter
+from jaxcc.likelihoods.base import Sums
 from jaxcc.likelihoods.correlations import Process
-from jaxcc.likelihoods.log_ratios import Sums
-from jaxcc.weighting.catalogue import FORMS
 from jaxcc.weighting.layouts import Cells, CellsStack, Dense, SeriesStack
+from jaxcc.weighting.options import FORMS
 
 
-class Member(NamedTuple):
+class SetMember(NamedTuple):
     """One search's data set, and whether its second parameter is psi (1) or phi2 (0)."""
 
     index: Any
@@ -116,7 +116,7 @@ class SeriesObjective(Objective):
         sums = state.sums._replace(log_determinant=state.sums.log_determinant + logs)
         return _totals(sums, jnp.maximum(count - 1, 0), terms, weights)
 
-    def _lanes(self, values: Float[Array, "p lanes"], members: Member) -> tuple[Array, Array]:
+    def _lanes(self, values: Float[Array, "p lanes"], members: SetMember) -> tuple[Array, Array]:
         sets, terms = self.sets, Terms.unpack(values[:, None], members.moving[None], self.extras)
         sloped = "sigma_slope" in self.extras
         if sets is None:
@@ -148,22 +148,22 @@ class SeriesObjective(Objective):
             *lax.fori_loop(jnp.int32(0), sets.blocks, block, (jnp.zeros_like(values[0]),) * 3)
         )
 
-    def profile(self, values: Float[Array, " p"], member: Member) -> tuple[Array, Array]:
+    def profile(self, values: Float[Array, " p"], member: SetMember) -> tuple[Array, Array]:
         """Return `nll` and log sigma."""
         nll, log_sigma = self._lanes(*jax.tree.map(lambda part: part[..., None], (values, member)))
         return nll[0], log_sigma[0]
 
-    def nll(self, values: Float[Array, " p"], member: Member) -> Float[Array, ""]:
+    def nll(self, values: Float[Array, " p"], member: SetMember) -> Float[Array, ""]:
         return self.profile(values, member)[0]
 
-    def derivatives(self, x: Float[Array, "p lanes"], members: Member) -> Derivatives:
+    def derivatives(self, x: Float[Array, "p lanes"], members: SetMember) -> Derivatives:
         return _forward_twice(lambda x: self._lanes(x, members)[0], x)  # its transforms are all 1
 
 
 class _ForwardLanes(LaneByLane):
     """Its loops have lengths that are data, so it can be differentiated only forwards."""
 
-    def lane(self, x: Float[Array, " p"], member: Member) -> tuple[Array, ...]:
+    def lane(self, x: Float[Array, " p"], member: SetMember) -> tuple[Array, ...]:
         found = _forward_twice(lambda x: self.working_nll(x[:, 0], member)[None], x[:, None])
         return tuple(part[..., 0] for part in found)
 
@@ -188,7 +188,7 @@ class DenseObjective(_ForwardLanes):
     structure: str = eqx.field(static=True)
     sets: Dense | None
 
-    def profile(self, values: Float[Array, " p"], member: Member) -> tuple[Array, Array]:
+    def profile(self, values: Float[Array, " p"], member: SetMember) -> tuple[Array, Array]:
         """Return `nll` and log sigma. Both are NaN where the matrix is not positive definite."""
         data = member.own
         if self.sets is not None:
@@ -200,16 +200,16 @@ class DenseObjective(_ForwardLanes):
         freedom = jnp.where(data.variance > 0, data.mask.sum(1, dtype=values.dtype) - 1, 0)
         return _profile(*_totals(sums, freedom, terms, data.variance))
 
-    def nll(self, values: Float[Array, " p"], member: Member) -> Float[Array, ""]:
+    def nll(self, values: Float[Array, " p"], member: SetMember) -> Float[Array, ""]:
         return self.profile(values, member)[0]
 
 
-def evaluate(objective: Objective, row: tuple[Array, Member]) -> Float[Array, ""]:
+def evaluate(objective: Objective, row: tuple[Array, SetMember]) -> Float[Array, ""]:
     """Return the objective of one set, where there is nothing to estimate."""
     return objective.nll(*row)
 
 
-def sigma_and_slope(objective: Any, row: tuple[Array, Member]) -> tuple[Array, ...]:
+def sigma_and_slope(objective: Any, row: tuple[Array, SetMember]) -> tuple[Array, ...]:
     """Return `nll` and log sigma at a fit's estimates, and the gradient of log sigma."""
 
     def log_sigma(values: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -243,7 +243,7 @@ class CellsObjective(_ForwardLanes):
     name: str = eqx.field(static=True)
     sets: CellsStack | None
 
-    def _over_blocks(self, function: Callable[[Cells], Any], member: Member, zero: Any) -> Any:
+    def _over_blocks(self, function: Callable[[Cells], Any], member: SetMember, zero: Any) -> Any:
         if (sets := self.sets) is None:
             return function(member.own)
 
@@ -254,13 +254,13 @@ class CellsObjective(_ForwardLanes):
 
         return lax.fori_loop(jnp.int32(0), sets.blocks, add, zero)
 
-    def nll(self, values: Float[Array, " p"], member: Member) -> Float[Array, ""]:
+    def nll(self, values: Float[Array, " p"], member: SetMember) -> Float[Array, ""]:
         zero = jnp.zeros_like(values[0])
         return jnp.asarray(
             self._over_blocks(lambda data: cells_nll(values[0], data, self.name), member, zero)
         )
 
-    def lane(self, x: Float[Array, " p"], member: Member) -> tuple[Array, ...]:
+    def lane(self, x: Float[Array, " p"], member: SetMember) -> tuple[Array, ...]:
         if self.name != "dirichlet":
             return super().lane(x, member)
 

@@ -15,20 +15,19 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcc.data.sets import CompositionSet
 from jaxcc.errors import DataError
-from jaxcc.inference.objective import LaneByLane
-from jaxcc.inference.optimum import Task, as_working, find_optimum
-from jaxcc.inference.parameters import Log, Parameter, bounds_of
-from jaxcc.inference.solution import Solution
-from jaxcc.inference.status import Status
+from jaxcc.inference.solve.objective import LaneByLane
+from jaxcc.inference.solve.optimum import Task, as_working, find_optimum
+from jaxcc.inference.solve.parameters import Log, Parameter, bounds_of
+from jaxcc.inference.solve.solution import Solution
 from jaxcc.runtime.arrays import is_traced
 from jaxcc.runtime.settings import full_products
 from jaxcc.runtime.tiling import take
+from jaxcc.status import Status
 from jaxcc.weighting import layouts, objectives, profiled
-from jaxcc.weighting.catalogue import FORMS
-from jaxcc.weighting.error_model import Simulator
-from jaxcc.weighting.mode_grid import LIMIT, MOST_STARTS, find_modes
-from jaxcc.weighting.objectives import Member
-from jaxcc.weighting.options import EXTRAS, WeightingOptions
+from jaxcc.weighting.distribution import SetSimulator
+from jaxcc.weighting.objectives import SetMember
+from jaxcc.weighting.options import EXTRAS, FORMS, WeightingOptions
+from jaxcc.weighting.profiled import LIMIT, MOST_STARTS, find_modes
 
 ARRAYS = ("observed", "expected", "n", "mask", "bins", "sexes")
 
@@ -117,8 +116,8 @@ class PaperObjective(LaneByLane):
         return jnp.where(jnp.abs(pair[0]) < 1, full, jnp.inf)
 
 
-def _member(name: str, layout: Any, dtype: Any) -> Member:
-    return Member(None, jnp.asarray(name == "LN3m", dtype), layout)
+def _member(name: str, layout: Any, dtype: Any) -> SetMember:
+    return SetMember(None, jnp.asarray(name == "LN3m", dtype), layout)
 
 
 def paper_objective(
@@ -131,18 +130,18 @@ def paper_objective(
 
 def simulator(
     design: WeightingOptions, name: str, data: CompositionSet, values: Float[Any, " p"]
-) -> Simulator:
+) -> SetSimulator:
     """Return the simulator of a set at the paper's parameters."""
     cells, values = as_working((layouts.cells(design, name, data), values))
     if FORMS[name].correlation is None:
-        return Simulator(name, cells, values[0] if len(values) else 0.0)
+        return SetSimulator(name, cells, values[0] if len(values) else 0.0)
     terms = objectives.Terms.from_paper(
         dict(zip(design.parameters(name, data), values, strict=True))
     )
     dense = as_working(layouts.dense(design, name, data))
     matrix = objectives.bin_covariance(terms, dense, design._structure(name, data))
     years = values[0] ** 2 * terms.year_variance(dense.variance)
-    return Simulator(name, cells, matrix * years[:, None, None])
+    return SetSimulator(name, cells, matrix * years[:, None, None])
 
 
 def _unsearched(nll: Array, size: int, valid: Array) -> Solution:

@@ -10,12 +10,17 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxcc.data.labels import label
-from jaxcc.data.origin import Sample
-from jaxcc.data.sets import CompositionSet
+from jaxcc.data.sets import CompositionSet, Sample
 from jaxcc.errors import DataError, unknown
 from jaxcc.plotting.style import COLOURS, GUIDE, panels, plain
-from jaxcc.weighting.diagnostics import mostly_rounding, pushed_years
-from jaxcc.weighting.error_model import ErrorModel
+from jaxcc.weighting.diagnostics import (
+    REPLICATES,
+    correlation_table,
+    mostly_rounding,
+    pushed_years,
+    residual_table,
+)
+from jaxcc.weighting.distribution import SetDistribution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -110,32 +115,41 @@ def _residual_bubbles(axes: Any, data: CompositionSet, values: np.ndarray, width
 
 
 def _bubble_panel(
-    axes: Any, law: ErrorModel, table: pd.DataFrame, kind: str, width: float, omit_bin: str | float
+    axes: Any,
+    distribution: SetDistribution,
+    table: pd.DataFrame,
+    kind: str,
+    width: float,
+    omit_bin: str | float,
 ) -> None:
     values = table[kind].to_numpy()
-    _residual_bubbles(axes, law.data, values, width)
+    _residual_bubbles(axes, distribution.data, values, width)
     title = (
-        f"{law.data.title}\n{law.likelihood}: {_TITLES[kind]} residuals, largest "
+        f"{distribution.data.title}\n{distribution.likelihood}: {_TITLES[kind]} residuals, largest "
         f"{np.nanmax(np.abs(values)):.1f}"
     )
-    if kind in ("osa", "last_bin") and (pushed := pushed_years(law, omit_bin)).any():
+    if kind in ("osa", "last_bin") and (pushed := pushed_years(distribution, omit_bin)).any():
         title += f"\nAn empty omitted bin pushes {pushed.sum()} of {len(pushed)} samples upwards"
-    if kind == "osa" and mostly_rounding(law):
+    if kind == "osa" and mostly_rounding(distribution):
         title += "\nn is so small that these mostly show rounding"
     axes.set_title(plain(title), fontsize="medium", pad=28)
 
 
-def bubble_pairs(laws: Sequence[ErrorModel], seed: int, omit_bin: str | float = "last") -> "Figure":
+def bubble_pairs(
+    distributions: Sequence[SetDistribution], seed: int, omit_bin: str | float = "last"
+) -> "Figure":
     """Draw Pearson and one-step-ahead residuals as bubbles, in a row for each data set."""
-    figure, grid = panels(2 * len(laws), 2, (7.0, 4.0))
-    for i, law in enumerate(laws):
-        table = law.residuals(seed=seed, omit_bin=omit_bin)
+    figure, grid = panels(2 * len(distributions), 2, (7.0, 4.0))
+    for i, distribution in enumerate(distributions):
+        table = residual_table(distribution, seed, omit_bin)
         for axes, kind in zip(grid[2 * i :], ("pearson", "osa"), strict=False):
             if table[kind].notna().any():
-                _bubble_panel(axes, law, table, kind, 440, omit_bin)
+                _bubble_panel(axes, distribution, table, kind, 440, omit_bin)
             else:
                 axes.set_axis_off()
-                axes.set_title(f"{law.likelihood} has no one-step residuals", fontsize="medium")
+                axes.set_title(
+                    f"{distribution.likelihood} has no one-step residuals", fontsize="medium"
+                )
     return figure
 
 
@@ -179,30 +193,34 @@ def _lags(axes: Any, table: pd.DataFrame, sexed: bool) -> None:
 
 
 def overview(
-    laws: Sequence[ErrorModel],
+    distributions: Sequence[SetDistribution],
     seed: int,
     residual: str | None = None,
     omit_bin: str | float = "last",
 ) -> "Figure":
     """Draw bubbles, a QQ plot and correlations by lag, in a row for each data set."""
     chosen = []
-    for law in laws:
-        table = law.residuals(seed=seed, omit_bin=omit_bin)
+    for distribution in distributions:
+        table = residual_table(distribution, seed, omit_bin)
         kinds = [kind for kind in _TITLES if kind in table and table[kind].notna().any()]
         if residual not in (None, *kinds):
-            raise unknown(f"residual of {law.likelihood}", residual, kinds)
+            raise unknown(f"residual of {distribution.likelihood}", residual, kinds)
         chosen.append((residual or kinds[0], table))
-    figure, grid = panels(3 * len(laws), 3, (4.8, 4.0))
-    for i, (law, (kind, table)) in enumerate(zip(laws, chosen, strict=True)):
-        _bubble_panel(grid[3 * i], law, table, kind, 280, omit_bin)
+    figure, grid = panels(3 * len(distributions), 3, (4.8, 4.0))
+    for i, (distribution, (kind, table)) in enumerate(zip(distributions, chosen, strict=True)):
+        _bubble_panel(grid[3 * i], distribution, table, kind, 280, omit_bin)
         _quantiles(grid[3 * i + 1], table[kind].to_numpy(), _TITLES[kind])
-        _lags(grid[3 * i + 2], law.correlations(seed=seed), law.data.sexed)
+        _lags(
+            grid[3 * i + 2],
+            correlation_table(distribution, "lag", REPLICATES, seed, 0.95),
+            distribution.data.sexed,
+        )
     return figure
 
 
-def correlation_matrices(law: ErrorModel, seed: int) -> "Figure":
+def correlation_matrices(distribution: SetDistribution, seed: int) -> "Figure":
     """Draw each pair of bins' actual and predicted correlations, and one against the other."""
-    data, table = law.data, law.correlations("pair", seed=seed)
+    data, table = distribution.data, correlation_table(distribution, "pair", REPLICATES, seed, 0.95)
     if table.empty:
         raise DataError(f"{data.name} has no two bins that share three years, so no correlations.")
     index = {key: i for i, key in enumerate(zip(data.sexes, data.bins, strict=True))}
@@ -211,7 +229,7 @@ def correlation_matrices(law: ErrorModel, seed: int) -> "Figure":
         for side in ("", "other_")
     )
     figure, (*matrices, scatter) = panels(3, 3, (4.8, 4.6))
-    titles = (f"{data.name}: actual (open: positive)", f"Predicted by {law.likelihood}")
+    titles = (f"{data.name}: actual (open: positive)", f"Predicted by {distribution.likelihood}")
     for axes, column, title in zip(matrices, ("actual", "predicted"), titles, strict=True):
         values = np.tile(table[column].to_numpy(), 2)
         _bubbles(axes, np.r_[i, j], np.r_[j, i], values, (250 / (len(index) + 1)) ** 2)

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxcc.data.sets import CompositionSet
-from jaxcc.inference.parameters import Parameter, bounds_of
-from jaxcc.inference.problem import Problem
-from jaxcc.inference.solution import Solution
-from jaxcc.inference.status import Status
+from jaxcc.inference.solve.parameters import Parameter, bounds_of
+from jaxcc.inference.solve.problem import Problem
+from jaxcc.inference.solve.solution import Solution
 from jaxcc.runtime.tiling import map_chunks, map_rows, take
+from jaxcc.status import Status
 from jaxcc.weighting import layouts, objectives, profiled
-from jaxcc.weighting.catalogue import FORMS
-from jaxcc.weighting.mode_grid import MOST_STARTS, find_modes
-from jaxcc.weighting.objectives import Member
-from jaxcc.weighting.options import WeightingOptions
+from jaxcc.weighting.objectives import SetMember
+from jaxcc.weighting.options import FORMS, WeightingOptions
+from jaxcc.weighting.profiled import MOST_STARTS, find_modes
 
 Groups = list[tuple[np.ndarray, np.ndarray]]
 
@@ -109,7 +108,7 @@ class Search:
         self,
         objective: Any,
         table: Sequence[Parameter],
-        members: Member,
+        members: SetMember,
         starts: np.ndarray,
     ) -> Solution:
         count = len(members.index)
@@ -119,7 +118,7 @@ class Search:
         return problem.solve(starts, max_iterations=self.max_iterations)
 
     def _settle(
-        self, objective: Any, table: list[Parameter], members: Member, into: Solution
+        self, objective: Any, table: list[Parameter], members: SetMember, into: Solution
     ) -> None:
         """Put psi on its bound where that is as good: with no slope there, steps stop short."""
         for end in (-1.0, 1.0):
@@ -136,10 +135,10 @@ class Search:
         objective = objectives.CellsObjective((weight.transform,) if weight else (), name, stack)
         if weight is not None:
             starts = profiled.weight_starts(weight, self.starts)
-            return self._solve(objective, [weight], Member(index, 0.0 * index), starts[None])
+            return self._solve(objective, [weight], SetMember(index, 0.0 * index), starts[None])
         solution, rows = (
             Solution.unfitted((), len(index)),
-            (np.zeros((len(index), 1)), Member(index, index)),
+            (np.zeros((len(index), 1)), SetMember(index, index)),
         )
         _evaluated(solution, map_rows(objectives.evaluate, objective, rows, width=1, tiles=64))
         return solution
@@ -156,7 +155,7 @@ class Search:
         table = profiled.table(self.design, name, route)
         objective = profiled.objective(self.design, route, stack)
         searched = not all(row.fixed for row in table)  # sigma alone needs no search
-        members = Member(index, np.full(len(index), float(name == "LN3m")))
+        members = SetMember(index, np.full(len(index), float(name == "LN3m")))
         solution = Solution.unfitted(tuple(row.name for row in table), len(index))
         for rows, pairs in groups if searched else ():
             starts = profiled.with_extras(table, pairs)

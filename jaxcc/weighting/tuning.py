@@ -9,15 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcc.data.origin import AGE_AT_LENGTH
-from jaxcc.data.sets import CompositionSet
+from jaxcc.data.sets import AGE_AT_LENGTH, CompositionSet
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn, whole_number
-from jaxcc.io.stock_synthesis_weights import UNRECOGNISED
+from jaxcc.io.stock_synthesis import UNRECOGNISED
 from jaxcc.io.write import atomic
 from jaxcc.runtime.keys import resolve_seed
-from jaxcc.weighting import francis
+from jaxcc.weighting import sample_sizes
 from jaxcc.weighting.inputs import Data, as_sets
-from jaxcc.weighting.sample_sizes import mcallister_ianelli
+from jaxcc.weighting.sample_sizes import (
+    by_fleet,
+    check_seasons,
+    estimate,
+    fleet_of,
+    mcallister_ianelli,
+    mean_points,
+)
 
 METHODS = {"francis": "francis_multiplier", "mcallister-ianelli": "mcallister_ianelli_multiplier"}
 _CONTROL_HEADER = "# Variance adjustments from jaxcc"
@@ -32,12 +38,13 @@ _FEW_POINTS = 5
 _MOST_DISAGREEMENT = 1.5
 _MOST_FLOORED = 0.25
 Row = dict[str, Any]
+AVERAGED = "Samples of one period and sex code are averaged into one point, as in r4ss."
 
 
 def _row(group: Sequence[CompositionSet], seasons: str, *resampling: Any) -> Row:
     origin = group[0].origin
     row: Row = {
-        "fleet": francis.fleet_of(group[0]),
+        "fleet": fleet_of(group[0]),
         "fleet_name": origin.fleet_name if origin else "",
         "kind": group[0].kind,
         "factor": _FACTORS.get(group[0].kind) if origin else None,
@@ -47,10 +54,10 @@ def _row(group: Sequence[CompositionSet], seasons: str, *resampling: Any) -> Row
     }
     if broken := [item for item in group if item.problem]:
         return row | {"status": "invalid_data", "message": f"{broken[0].name}: {broken[0].problem}"}
-    row |= francis.estimate(group, seasons, *resampling) | mcallister_ianelli(group)
-    row["francis_samples_apart"] = francis.multiplier(francis.mean_points(group, "samples"))
+    row |= estimate(group, seasons, *resampling) | mcallister_ianelli(group)
+    row["francis_samples_apart"] = sample_sizes.multiplier(mean_points(group, "samples"))
     if row["points"] < row["samples"] and row["kind"] != AGE_AT_LENGTH:
-        _tell(row, "Samples of one period and sex code are averaged into one point, as in r4ss.")
+        _tell(row, AVERAGED)
     for emphasis in sorted({item.origin.emphasis for item in group if item.origin} - {1}):
         _tell(row, f"The model also multiplies this likelihood by a lambda of {emphasis:g}.")
     if origin and origin.floored > _MOST_FLOORED:
@@ -196,10 +203,10 @@ def tuning(
     """
     sets, seed, level = as_sets(data), resolve_seed(seed), confidence_level(level)
     replicates = whole_number("replicates", replicates, 2, 1_000_000)
-    francis.check_seasons(seasons)
+    check_seasons(seasons)
     if method not in METHODS:
         raise unknown("method of tuning", method, METHODS)
-    groups = francis.by_fleet(sets).values()
+    groups = by_fleet(sets).values()
     rows = [_row(group, seasons, replicates, seed, level) for group in groups]
     if all(row["status"] != "ok" for row in rows):
         cause = rows[0]["message"] if rows else "Give ages or lengths, not only sex ratios."
@@ -251,8 +258,10 @@ def control_rows(table: pd.DataFrame) -> str:
         row = rows.iloc[int((rows["kind"] == AGE_AT_LENGTH).to_numpy().argmax())]
         what = f"{row['fleet_name']} {' and '.join(rows['kind'])}".strip()
         new, present, method = row["new_adjustment"], row["present_adjustment"], row["tuned_by"]
-        unknown_law = method != "model" and UNRECOGNISED in " ".join(rows["assessment_likelihood"])
-        if np.isfinite(new) and unknown_law:
+        unknown_likelihood = method != "model" and UNRECOGNISED in " ".join(
+            rows["assessment_likelihood"]
+        )
+        if np.isfinite(new) and unknown_likelihood:
             lines.append(f"# {factor} {fleet} {new:.6g} # {what}: use only if it is multinomial")
             continue
         if np.isfinite(new):

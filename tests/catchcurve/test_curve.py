@@ -9,8 +9,8 @@ import jaxcc
 from jaxcc.catchcurve.curve import geometric_tail
 from jaxcc.catchcurve.problem import set_up
 from jaxcc.catchcurve.samples import group_samples
-from jaxcc.inference.objective import Objective
-from jaxcc.inference.parameters import convert
+from jaxcc.inference.solve.objective import Objective
+from jaxcc.inference.solve.parameters import convert
 from tests.catchcurve import oracle
 from tests.catchcurve.conftest import TRUTH, example_3
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jaxcc
 from jaxcc.io.example import EXAMPLE_FILE
-from jaxcc.weighting.example import example_table
+from jaxcc.weighting.inputs import example_table
 
 AWKWARD = ["<script>alert(1)</script>", "</td><b>", "&amp;", r"$x$ $\bad$", "_a", "007", "年齢 Ø"]
 ELEMENTS = {

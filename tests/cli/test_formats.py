@@ -6,7 +6,7 @@ import typer
 
 import jaxcc
 from jaxcc.cli.app import app
-from jaxcc.weighting.example import example_table
+from jaxcc.weighting.inputs import example_table
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxcc
-from jaxcc.cli.assess import _readable
-from jaxcc.cli.text_tables import as_text
+from jaxcc.cli.console import as_text
+from jaxcc.population.analysis import years_view
 
 STORED = Path(__file__).parents[1] / "stored" / "assessment-1"
 
@@ -19,7 +19,7 @@ def test_a_stock_in_tiny_units():
     fit = dataclasses.replace(fit, posterior=fit.posterior.with_draws(draws))
     frame = fit.to_frame()
     frame.loc[0, "recruits_upper"] = np.inf
-    text = as_text(_readable(frame, fit, 0.95)[-1])
+    text = as_text(years_view(fit, frame, 0.95, []).blocks()[-1])
     first = next(line for line in text.splitlines() if line.startswith(str(fit.years[0])))
     assert float(first.split()[1]) == pytest.approx(np.median(draws["ssb"][..., 0]), 1e-3)
     assert "inf" in text

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import jaxcc
+from jaxcc.cli.console import format_table
 from jaxcc.cli.running import deliver, running
-from jaxcc.cli.text_tables import format_table
-from jaxcc.io.contents import Titled
+from jaxcc.io.contents import Titled, View
 
 
 @pytest.fixture(autouse=True)
@@ -88,7 +88,7 @@ def test_files_are_saved_whatever_the_console_does(tmp_path, monkeypatch):
         monkeypatch.setattr(sys, "stdout", stream)
         path = tmp_path / f"{i}.csv"
         with running((), path, cache=False):
-            deliver(frame, lambda: [Titled("Sites", frame, announced=False)])
+            deliver(View(frame, lambda: [Titled("Sites", frame, announced=False)]))
         assert pd.read_csv(path).site[0] == "年齢"
     assert narrow.buffer.getvalue().split() == [b"site", b"??"]
 
@@ -135,6 +135,6 @@ def test_a_study_keeps_routine_notes_for_verbose(cli, monkeypatch, verbose):
         raise jaxcc.DataError("Stopped.")
 
     built = types.SimpleNamespace(settings={"notes": ["A routine note."]}, run=stop)
-    monkeypatch.setattr("jaxcc.studies.composition_bias.study", lambda *args, **options: built)
+    monkeypatch.setattr("jaxcc.experiments.composition_bias.study", lambda *args, **options: built)
     said = cli("study", "composition-bias", *["--verbose"] * verbose).stderr
     assert ("A routine note." in said, "Simulated data" in said) == (verbose, True)

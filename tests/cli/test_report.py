@@ -10,10 +10,11 @@ from pathlib import Path
 import pytest
 
 import jaxcc
-from jaxcc.cli.assess_tables import TABLES
-from jaxcc.cli.record import command_line
-from jaxcc.inference.reportable import PAGES
-from jaxcc.io import html_report, pictures
+from jaxcc.cli.assess import TABLES
+from jaxcc.cli.console import command_line
+from jaxcc.io import html_report
+from jaxcc.io import html_report as pictures
+from jaxcc.weighting.pages import PAGES
 from tests.cli.reports import AWKWARD, ELEMENTS, Page, write_awkward, write_inputs
 
 SURVIVAL = ["survival", "ages.csv", "--first-age", "12"]
@@ -315,7 +316,7 @@ def test_each_kind_of_result_has_a_report(name):
 @pytest.mark.thorough
 @pytest.mark.parametrize("table", ["ages", "selectivity", "fitted"])
 def test_a_plot_of_an_assessment_reuses_its_table(cli, monkeypatch, table):
-    from jaxcc.population.results import StockFit
+    from jaxcc.population.fit.base import StockFit
 
     calls = []
     for name in ("at_age", "selectivity", "fitted"):

@@ -16,7 +16,8 @@ from scipy import special
 import jaxcc
 from examples.growth import Growth
 from jaxcc.population import parts
-from jaxcc.survival.kernels import KERNELS, Curve, Options
+from jaxcc.survival.curve import Curve, Options
+from jaxcc.survival.kernels import KERNELS
 from tests.catchcurve.conftest import TRUTH, example_3
 from tests.population.lognormal_oracle import plain_model, simulated_stock
 

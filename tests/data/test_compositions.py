@@ -6,7 +6,7 @@ import pytest
 
 import jaxcc
 from jaxcc import Compositions
-from jaxcc.data.grouping import by_min_proportion
+from jaxcc.data.compositions import by_min_proportion
 from tests.catchcurve import oracle
 
 COUNTS = [[10, 20, 0, 6, 4], [1, 2, 3, 4, 10]]

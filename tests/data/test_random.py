@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import jaxcc
-from jaxcc.io import lowestoft, tables
+from jaxcc.io import tables
+from jaxcc.io.lowestoft_file import read_surveys, read_table
 from jaxcc.logits.samples import read_samples
 from tests.data.random_tables import damaged, fish_of, random_table
 
@@ -88,7 +89,7 @@ def test_a_damaged_file_is_read_or_refused_plainly(tmp_path, size):
         path.write_bytes(
             damaged(rng, [CATCH, TUNING][seed % 2] if seed % 3 else random_table(rng)[0])
         )
-        for reader in (jaxcc.read, lowestoft.read_table, lowestoft.read_surveys):
+        for reader in (jaxcc.read, read_table, read_surveys):
             with contextlib.suppress(jaxcc.DataError), warnings.catch_warnings():
                 warnings.simplefilter("error", RuntimeWarning)
                 reader(path)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxcc import Compositions, JaxccWarning
-from jaxcc.data.sizes import scale_to_size
+from jaxcc.data.compositions import scale_to_size
 
 
 def test_proportions_come_back_whole_and_other_samples_are_left_alone():

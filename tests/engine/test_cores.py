@@ -6,7 +6,7 @@ import os
 import pytest
 
 import jaxcc
-from jaxcc.runtime import cores
+from jaxcc.runtime import devices as cores
 
 V2 = "30 23 0:26 {} /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate"
 V1 = "33 32 0:30 {} /sys/fs/cgroup/cpu,cpuacct rw - cgroup cgroup rw,cpu,cpuacct"

@@ -10,10 +10,17 @@ from scipy import optimize, stats
 
 import jaxcc
 from jaxcc import DataError, JaxccWarning, Parameter
-from jaxcc.inference.latent import banded, mode
+from jaxcc.inference.latent import banded
+from jaxcc.inference.latent.banded import Arrangement
+from jaxcc.inference.latent.laplace import (
+    Descent,
+    find_mode,
+    marginal_and_gradient,
+    value_and_slope,
+    visit,
+)
 from jaxcc.inference.latent.objective import in_one_lane
-from jaxcc.inference.latent.sparse import Arrangement
-from jaxcc.inference.optimum import as_working
+from jaxcc.inference.solve.optimum import as_working
 
 
 def dense(own, link):
@@ -196,12 +203,12 @@ def test_the_approximation_and_its_gradient_are_dense_laplace_s(x64):
     @jax.jit
     def engine(objective, member):
         values, states, data = in_one_lane((theta, member.states, member.data))
-        states = mode.find_mode(objective, values, states, data)
-        joint, pull = jax.vjp(lambda p: mode.value_and_slope(objective, p, states, data), values)
-        seen = mode.visit(objective, values, mode.Descent.begin(states), data, joint)
-        return mode.marginal_and_gradient(objective, values, states, data, seen, pull)
+        states = find_mode(objective, values, states, data)
+        joint, pull = jax.vjp(lambda p: value_and_slope(objective, p, states, data), values)
+        seen = visit(objective, values, Descent.begin(states), data, joint)
+        return marginal_and_gradient(objective, values, states, data, seen, pull)
 
-    value, gradient = engine(*as_working((bound.objective, bound.member)))
+    value, gradient = engine(*as_working((bound.objective, bound.data)))
     assert value[0] == pytest.approx(dense_laplace(theta), abs=1e-10)
     np.testing.assert_allclose(gradient[:, 0], jacobian(dense_laplace, theta), atol=1e-7)
 

@@ -7,8 +7,7 @@ import pytest
 from scipy import optimize, special, stats
 
 from jaxcc.likelihoods import dirichlet, logistic_normal, multinomial
-from jaxcc.likelihoods.special import log_gamma_and_derivatives
-from jaxcc.likelihoods.variates import log_gamma_variates
+from jaxcc.likelihoods.special import log_gamma_and_derivatives, log_gamma_variates
 
 pytestmark = pytest.mark.usefixtures("x64")
 P, Y = np.array([0.4, 0.3, 0.2, 0.1]), np.array([0.35, 0.25, 0.35, 0.05])

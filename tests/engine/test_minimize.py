@@ -9,8 +9,8 @@ from scipy import optimize, stats
 
 import jaxcc
 from jaxcc import Log, Parameter
-from jaxcc.inference import criteria
-from jaxcc.inference.starts import spread
+from jaxcc.inference.results.comparison import aic, aicc, akaike_weights
+from jaxcc.inference.solve.parameters import spread
 
 NORMAL = [Parameter("mean"), Parameter("sd", 0, transform=Log())]
 
@@ -126,9 +126,9 @@ def test_the_newton_step_is_an_ordinary_optax_transformation(x64):
 
 
 def test_criteria():
-    assert criteria.aic(41.5996, 2) == pytest.approx(87.1992)
-    assert list(criteria.aicc(41.5996, 2, [36, 3])) == pytest.approx([87.5628, np.inf], abs=1e-4)
-    _, weights = criteria.akaike_weights([[10, 10 + 2 * np.log(3), np.inf, np.nan]])
+    assert aic(41.5996, 2) == pytest.approx(87.1992)
+    assert list(aicc(41.5996, 2, [36, 3])) == pytest.approx([87.5628, np.inf], abs=1e-4)
+    _, weights = akaike_weights([[10, 10 + 2 * np.log(3), np.inf, np.nan]])
     np.testing.assert_allclose(weights, [[0.75, 0.25, 0, np.nan]])
 
 

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 import jaxcc
 from examples.growth import Growth, simulated_fish
 from jaxcc import Log, Parameter
-from jaxcc.inference.replicates import percentile_limits
+from jaxcc.inference.results.bootstrap import percentile_limits
 from tests.conftest import ROOT
 
 LAKES = [simulated_fish(111, 60, 1), simulated_fish(240, 75, 2), simulated_fish(37, 50, 3)]

@@ -7,7 +7,6 @@ import shutil
 import subprocess
 import sys
 import textwrap
-import types
 import weakref
 from pathlib import Path
 
@@ -172,9 +171,9 @@ def test_a_sensitivity_loop_compiles_once(compilations):
 def test_a_fit_owns_what_its_model_read():
     class Weighted(Mean):
         def mean(self, p):
-            return (p["mu"] * self.weights * self.more.weights[0]).sum()
+            return (p["mu"] * self.weights * self.more["weights"][0]).sum()
 
-    weights, more = np.array([0.5, 0.5]), types.SimpleNamespace(weights=[1.0])
+    weights, more = np.array([0.5, 0.5]), {"weights": [1.0], "library": jnp}
     fit = Weighted(weights=weights, more=more).fit({"y": Y})
 
     def results():
@@ -182,8 +181,37 @@ def test_a_fit_owns_what_its_model_read():
 
     before = results()
     weights *= 2
-    more.weights[0] = 3.0
+    more["weights"][0] = 3.0
     assert all(a.equals(b) for a, b in zip(before, results(), strict=True))
+
+
+def test_an_attribute_that_is_known_by_its_identity_keeps_it():
+    class Linked(Mean):
+        def mean(self, p):
+            return jnp.exp(p["mu"]) if self.link is jnp.exp else p["mu"]
+
+    assert Linked(jnp.exp).fit({"y": Y}).parameters()["mu"] == pytest.approx(np.log(Y.mean()))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: lambda x: lax.map(f, x), jax.jit, jax.checkpoint])
+def test_a_global_is_read_again_inside_a_function_that_jax_has_seen(wrap):
+    scale = [1.0]
+    function = wrap(lambda x: x * scale[0])
+    for scale[0] in (2.0, 3.0):
+        np.testing.assert_allclose(trace(function, X)(X), scale[0] * X)
+
+
+def test_a_bootstrap_is_refused_once_what_only_draw_reads_has_changed():
+    spread = [1.0]
+
+    class Drawn(Mean):
+        def draw(self, key, p, data):
+            return {"y": p["mu"] + spread[0] * jax.random.normal(key, data["y"].shape)}
+
+    fit = Drawn().fit({"y": Y})
+    spread[0] = 3.0
+    with pytest.raises(jaxcc.DataError, match="has changed since the fit"):
+        fit.bootstrap(10)
 
 
 def test_a_global_that_changes_after_a_fit_alters_nothing_in_silence():

@@ -14,9 +14,10 @@ import pytest
 
 import jaxcc
 from jaxcc.runtime import programs
-from jaxcc.runtime.cores import available_cores
+from jaxcc.runtime.devices import available_cores
 from jaxcc.runtime.settings import computing, working_on
-from jaxcc.runtime.tiling import across, bucket, map_chunks, map_rows
+from jaxcc.runtime.sizes import bucket
+from jaxcc.runtime.tiling import across, map_chunks, map_rows
 
 
 def scaled(factor, row):

@@ -11,8 +11,8 @@ import pytest
 from scipy import signal, stats
 
 import jaxcc
-from jaxcc.inference.sampling import storage
-from jaxcc.inference.sampling.diagnostics import diagnose
+from jaxcc.inference.sampling import posterior as storage
+from jaxcc.inference.sampling.posterior import diagnose
 
 DATA = {"n": np.array([20.0, 100, 400]), "x": np.array([3.0, 60, 380])}
 NAMED = {"dims": {"both": ["fate"]}, "coords": {"fate": ["alive", "dead"]}}

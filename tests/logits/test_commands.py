@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcc
-from jaxcc.cli.logit_options import TABLES
+from jaxcc.cli.lengths import TABLES
 
 LENGTHS = ["lengths", "hauls.csv", "--formula", "poly(length, 2) + area"]
 KEY = ["key", "aged.csv", "--formula", "length + area"]
@@ -81,7 +81,7 @@ def test_bad_input_exits_with_2(cli, arguments):
 
 @pytest.mark.thorough
 def test_the_study_repeats_figure_5(cli, lengths, tmp_path):
-    from jaxcc.studies.length_bootstrap import relative_errors
+    from jaxcc.experiments.length_bootstrap import relative_errors
 
     command = ["study", "length-bootstrap", *LENGTHS[1:], "--seed", 1, "--out", "study", "--json"]
     assert cli(*command, "--replicates", 200).exit_code == 0

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxcc
 from jaxcc.logits import composition, variance
-from jaxcc.logits.empirical import counted
+from jaxcc.logits.variance import counted
 from tests.logits import oracle
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxcc.errors.JaxccWarning")]

@@ -8,7 +8,7 @@ from scipy import optimize
 from scipy.special import expit, log_expit
 
 import jaxcc
-from jaxcc.logits.deviance import simplifications
+from jaxcc.logits.fit import simplifications
 from jaxcc.logits.formula import parse
 from tests.logits import oracle
 

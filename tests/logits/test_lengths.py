@@ -8,7 +8,7 @@ from scipy import linalg, stats
 from scipy.special import expit, logit
 
 import jaxcc
-from jaxcc.logits.simulation import simulate
+from jaxcc.logits.continuation import simulate
 from jaxcc.runtime.keys import replicate_ids
 from tests.logits import oracle
 

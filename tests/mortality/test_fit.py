@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxcc
 from jaxcc import Compositions, DataError, JaxccWarning, Mortality
-from jaxcc.inference.averaging import Mixture, limits_of
+from jaxcc.inference.latent.averaging import Mixture, limits_of
 from jaxcc.mortality.curve import negative_binomial_constant, negative_binomial_excess
 
 from . import oracle

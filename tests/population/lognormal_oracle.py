@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from jaxcc.population.lognormal.model import LognormalModel
-from jaxcc.population.stock_data import StockData, SurveyData
+from jaxcc.population.stock.data import StockData, SurveyData
 
 
 def simulated_stock(seed, years=25, ages=6, first_age=1, size=1e6, M=0.25, F=0.4, unit=1.0):
@@ -62,7 +62,7 @@ def plain_model(stock, **changes):
 
 def joint_nll(model, values, states):
     """Return the negative log density of data and states. Only the places come from jaxcc."""
-    stock, layout, settings = model.stock, model._objective.structure, model.settings
+    stock, layout, settings = model.stock, model.objective.structure, model.settings
     ages, groups = len(stock.ages), np.array(layout.groups)
     N, walk = np.exp(states[:, :ages]), states[:, ages:]
     pattern = np.where(groups >= 0, np.exp(walk[:, groups]), 0)

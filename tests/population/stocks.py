@@ -5,9 +5,9 @@ import tomllib
 import numpy as np
 
 from jaxcc.io.sam_config import read_sam_config
-from jaxcc.population.complete_settings import complete
-from jaxcc.population.settings import for_model
-from jaxcc.population.stock_data import prepare
+from jaxcc.population.assessment import complete, for_model
+from jaxcc.population.lognormal.settings import laid_out
+from jaxcc.population.stock.data import prepare
 
 CATCH = np.array([[100, 300, 200, 80, 20]]) + np.arange(6)[:, None] * [10, -7, 5, 1, 2]
 WEIGHT = np.array([0.1, 0.4, 0.9, 1.5, 2.0])
@@ -55,7 +55,7 @@ def settle(folder, toml="", config=None, model="lognormal"):
     """Return a folder's arrays and complete settings."""
     given = for_model(tomllib.loads(toml), model)
     stock, settings = complete(folder, given, config and read_sam_config(config))
-    return prepare(stock, settings), settings
+    return (laid_out if settings["model"] == "lognormal" else prepare)(stock, settings), settings
 
 
 def notes(data):

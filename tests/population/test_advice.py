@@ -355,7 +355,7 @@ def test_bad_requests_are_refused(assess, words, message):
 def test_units_are_a_setting_and_the_example_overwrites_nothing(example_folder, tmp_path):
     text = f'folder = "{example_folder.as_posix()}"\nmodel = "lognormal"\nunits = ["fish", "kg"]\n'
     (tmp_path / "m.toml").write_text(text)
-    assert Assessment.read(tmp_path / "m.toml").model._labels.unit("ssb") == "kg"
+    assert Assessment.read(tmp_path / "m.toml").model.labels.unit("ssb") == "kg"
     (tmp_path / "cn.dat").write_text("mine")
     with pytest.raises(DataError, match="holds other data"):
         jaxcc.example_stock(tmp_path)

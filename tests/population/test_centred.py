@@ -13,7 +13,7 @@ from jaxcc import DataError, JaxccWarning
 from jaxcc.inference.latent.objective import in_one_lane
 from jaxcc.likelihoods.special import log_gamma
 from jaxcc.population import examples, parts
-from jaxcc.population.random_steps import Centred, Reparameterised
+from jaxcc.population.dirichlet.process import Centred, Reparameterised
 
 slow = pytest.mark.slow
 
@@ -110,7 +110,7 @@ def test_the_band_that_is_found_is_the_whole_hessian(build):
     from tests.engine.test_latent import dense
 
     model = build()
-    objective = model._objective
+    objective = model.objective
 
     @jax.jit
     def both():

@@ -8,8 +8,9 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from jaxcc import PopulationModel
-from jaxcc.population import coordinates, gamma
-from jaxcc.population.compositions import KERNELS
+from jaxcc.population.dirichlet.compositions import KERNELS
+from jaxcc.population.dirichlet.density import describe, layout, potential, potential_and_slope
+from jaxcc.population.dirichlet.process import multiplier
 from jaxcc.population.examples import appendix4
 from jaxcc.population.parts import (
     Ages,
@@ -68,7 +69,7 @@ def by_hand(u):
 
 @jax.jit
 def multipliers(z, shapes):
-    return gamma.multiplier(z, shapes[None])
+    return multiplier(z, shapes[None])
 
 
 def test_the_log_posterior_and_the_probability_of_each_form(x64):
@@ -86,13 +87,13 @@ def test_the_log_posterior_and_the_probability_of_each_form(x64):
             "ages": Composition(AGES, "dirichlet-multinomial", 40, sample_size=30),
         },
     )  # fmt: skip
-    shapes, rng = coordinates.layout(model), np.random.default_rng(1)
+    shapes, rng = layout(model), np.random.default_rng(1)
     centres = {"M": -1, "process.eta": 3, "net.F.step_sd": -2, "log_recruits": 1.5}
 
     @jax.jit
     def both(x):
-        forms = coordinates.describe(model, None, model.data, x)["forms"]
-        return -coordinates.potential(model, model.data, x), forms[0]
+        forms = describe(model, None, model.data, x)["forms"]
+        return -potential(model, model.data, x), forms[0]
 
     for _ in range(5):
         u = {name: rng.normal(centres.get(name, 0), 0.5, shape) for name, shape in shapes.items()}
@@ -125,9 +126,9 @@ def test_every_likelihood_ignores_what_is_missing(likelihood, x64):
 def test_the_gradient_is_one_scan_whatever_the_years(x64):
     def program(years):
         model = appendix4(compositions=False, years=years)
-        size = sum(int(np.prod(shape)) for shape in coordinates.layout(model).values())
+        size = sum(int(np.prod(shape)) for shape in layout(model).values())
         with jax.numpy_rank_promotion("allow"):
-            trace = jax.make_jaxpr(coordinates.potential_and_slope, static_argnums=0)
+            trace = jax.make_jaxpr(potential_and_slope, static_argnums=0)
             equations = trace(model, model.data, np.zeros(size)).eqns
         return len(equations), sum(x.aval.size for e in equations for x in e.outvars)
 

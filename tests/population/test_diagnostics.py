@@ -7,8 +7,8 @@ from scipy import stats
 
 from jaxcc import Assessment, DataError, JaxccWarning
 from jaxcc.inference.latent.residuals import Linearised, residuals
-from jaxcc.population.diagnostics import patterns
-from jaxcc.population.fitting import fit_stock
+from jaxcc.population.diagnostics.checks import p_values
+from jaxcc.population.fit.estimate import fit_stock
 from tests.population.lognormal_oracle import plain_model, simulated_stock
 from tests.population.test_centred import small
 
@@ -165,10 +165,10 @@ def test_the_year_effect_s_p_value_is_that_of_an_analysis_of_variance():
     rng = np.random.default_rng(1)
     errors = rng.normal(size=(1, 12, 4)) + 0.4 * rng.normal(size=(1, 12, 1))
     errors[0, 3], errors[0, 5, :2] = np.nan, np.nan
-    found = patterns.p_values(errors, 0 * errors + rng.normal(size=(20_000, 12, 4)))
+    found = p_values(errors, 0 * errors + rng.normal(size=(20_000, 12, 4)))
     rows = [row[~np.isnan(row)] for row in np.delete(errors[0], 3, 0)]
     assert found["p_year_effects"] == pytest.approx(stats.f_oneway(*rows).pvalue, abs=0.01)
-    assert np.isnan(patterns.p_values(errors[..., :1], errors[..., :1])["p_year_effects"])
+    assert np.isnan(p_values(errors[..., :1], errors[..., :1])["p_year_effects"])
 
 
 def test_recruits_that_are_no_random_walk_alternate_in_their_residuals(example):

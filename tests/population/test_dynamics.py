@@ -8,9 +8,9 @@ import pytest
 from scipy.linalg import expm
 
 from jaxcc import PopulationModel
-from jaxcc.population import projection
-from jaxcc.population.draws import map_draws
-from jaxcc.population.outlook import Assumptions
+from jaxcc.population.advice.forecast import _follow_one
+from jaxcc.population.analysis import map_draws
+from jaxcc.population.contract import FORMS, Assumptions
 from jaxcc.population.parts import (
     Ages,
     Allometric,
@@ -26,7 +26,6 @@ from jaxcc.population.parts import (
     Stages,
     VonBertalanffy,
 )
-from jaxcc.population.recruitment import FORMS
 from tests.population import oracle
 
 RNG = np.random.default_rng(3)
@@ -150,7 +149,7 @@ def test_a_projection_is_the_same_model_run_on(model):
     whole = until(5).simulate(seed=1).yearly
     given = Assumptions(np.eye(3)[-1], np.False_, np.ones(3, bool), WARMTH[6:])
     shared = ({}, given, np.zeros(2, int), whole["fbar"][:, 3:])
-    found = map_draws(projection._one, until(3), "model", shared, ({}, np.ones((1, 3), np.uint32)))
+    found = map_draws(_follow_one, until(3), "model", shared, ({}, np.ones((1, 3), np.uint32)))
     for name, values in whole.items():
         np.testing.assert_allclose(found[name][0], values[:, 3:], rtol=1e-9, err_msg=name)
 

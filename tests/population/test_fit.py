@@ -9,10 +9,10 @@ from typer.testing import CliRunner
 
 from jaxcc import Assessment, DataError, PopulationFit
 from jaxcc.cli.app import app
-from jaxcc.population.coordinates import replay
-from jaxcc.population.draws import map_draws
+from jaxcc.population.analysis import map_draws
+from jaxcc.population.dirichlet.density import replay
+from jaxcc.population.dirichlet.sampling import approximate
 from jaxcc.population.parts import TemporalVariation
-from jaxcc.population.whitening import approximate
 from tests.population import oracle
 
 

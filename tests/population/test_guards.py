@@ -8,8 +8,10 @@ from scipy import stats
 
 import jaxcc
 from jaxcc import Assessment, DataError
-from jaxcc.io.lowestoft import read_lowestoft, read_surveys, read_table
-from jaxcc.population import coordinates, parts
+from jaxcc.io.lowestoft import read_lowestoft
+from jaxcc.io.lowestoft_file import read_surveys, read_table
+from jaxcc.population import parts
+from jaxcc.population.dirichlet.density import potential_and_slope, starting_point
 from tests.population.oracle import write_stock
 
 STAY = [[0.8, 0.2], [0.2, 0.8]]
@@ -70,8 +72,8 @@ def test_a_year_without_catch_has_no_fishing(tmp_path):
     assert f"no catch in {catch.index[3]}" in " ".join(closed.notes)
     assert list(np.flatnonzero(closed.effort == 0)) == [3]
     with jax.enable_x64(True):
-        x = jax.jit(lambda: coordinates.starting_point(closed))()
-        found = jax.jit(lambda x: coordinates.potential_and_slope(closed, closed.data, x))(x)
+        x = jax.jit(lambda: starting_point(closed))()
+        found = jax.jit(lambda x: potential_and_slope(closed, closed.data, x))(x)
     assert np.isfinite(found).all()
 
 

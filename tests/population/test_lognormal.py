@@ -9,7 +9,7 @@ import pytest
 
 import jaxcc
 from jaxcc import Assessment, DataError, JaxccWarning
-from jaxcc.population.fitting import fit_stock
+from jaxcc.population.fit.estimate import fit_stock
 from tests.population import oracle
 from tests.population.lognormal_oracle import plain_model, simulated_stock
 

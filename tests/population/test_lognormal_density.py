@@ -8,8 +8,8 @@ import pytest
 
 from jaxcc import DataError
 from jaxcc.inference.latent.objective import LatentObjective, in_one_lane
-from jaxcc.inference.optimum import as_working
-from jaxcc.population.stock_data import SurveyData
+from jaxcc.inference.solve.optimum import as_working
+from jaxcc.population.stock.data import SurveyData
 from tests.population.lognormal_oracle import joint_nll, plain_model, simulated_stock
 
 
@@ -54,8 +54,8 @@ CASES = [
 @pytest.mark.parametrize(("first_age", "form", "correlation", "plus_group"), CASES)
 def test_every_option_has_its_density_and_hessian(first_age, form, correlation, plus_group):
     model, rng = awkward_model(first_age, form, correlation, plus_group), np.random.default_rng(1)
-    values = rng.uniform(0.2, 0.8, len(model._objective.table))
-    values[list(model._objective.structure.curve)[1:]] = 1e5
+    values = rng.uniform(0.2, 0.8, len(model.objective.table))
+    values[list(model.objective.structure.curve)[1:]] = 1e5
     states = np.c_[rng.normal(10, 1, (8, 6)), rng.normal(-1, 0.5, (8, 3))]
 
     @jax.jit
@@ -70,7 +70,7 @@ def test_every_option_has_its_density_and_hessian(first_age, form, correlation, 
         )
 
     with jax.enable_x64(True):
-        valid, nll, written, automatic = both(as_working(model._objective))
+        valid, nll, written, automatic = both(as_working(model.objective))
     fillers = written.own[..., 0, 0].size - states.size
     assert valid
     assert nll[0] - fillers * np.log(2 * np.pi) / 2 == pytest.approx(
@@ -84,8 +84,8 @@ def test_every_option_has_its_density_and_hessian(first_age, form, correlation, 
 def test_simulated_states_and_data_follow_the_density():
     """Under the right simulator, the score of each parameter has a mean of 0."""
     model = awkward_model(2, "beverton-holt", "equal")
-    values = np.random.default_rng(2).uniform(0.2, 0.6, len(model._objective.table))
-    values[model._objective.structure.curve[1]] = 1e4
+    values = np.random.default_rng(2).uniform(0.2, 0.6, len(model.objective.table))
+    values[model.objective.structure.curve[1]] = 1e4
     first = np.tile(np.r_[np.full(6, 9.0), -1, -1, -1], (8, 1))
 
     def score(objective, key):
@@ -97,12 +97,12 @@ def test_simulated_states_and_data_follow_the_density():
 
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(1), 4000)
-        scores = np.asarray(jax.jit(jax.vmap(score, (None, 0)))(as_working(model._objective), keys))
+        scores = np.asarray(jax.jit(jax.vmap(score, (None, 0)))(as_working(model.objective), keys))
     assert (np.abs(scores.mean(0)) < 4 * scores.std(0) / np.sqrt(len(keys))).all()
 
 
 def test_parameters_are_named_by_the_fleets_and_ages_that_share_them():
-    names = [row.name for row in awkward_model(2, "ricker", "equal")._objective.table]
+    names = [row.name for row in awkward_model(2, "ricker", "equal").objective.table]
     assert "catch.sd[5-6] = spring.sd" in names
     assert "catch.correlation[3-4] = spring.correlation[4]" in names
     assert "spring.catchability[4-5]" in names
@@ -130,6 +130,6 @@ def test_a_slip_of_units_or_blank_surveys_are_doubted():
     model = plain_model(simulated_stock(1)[0])
     catch = model.data["catch"] * np.where(model.years == 2000, 1000, 1)[:, None]
     blank = {name: x * np.nan for name, x in model.data.items() if name != "catch"}
-    assert model._doubt({}) == ""
-    assert "from 1999 to 2000" in model.with_data(model.data | {"catch": catch})._doubt({})
-    assert "no survey" in model.with_data(model.data | blank)._doubt({})
+    assert model.doubt({}) == ""
+    assert "from 1999 to 2000" in model.with_data(model.data | {"catch": catch}).doubt({})
+    assert "no survey" in model.with_data(model.data | blank).doubt({})

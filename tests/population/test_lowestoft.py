@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from jaxcc import Assessment, DataError, JaxccWarning
-from jaxcc.io.lowestoft import read_lowestoft, read_surveys, read_table
+from jaxcc.io.lowestoft import read_lowestoft
+from jaxcc.io.lowestoft_file import read_surveys, read_table
 from tests.population.oracle import write_stock
 
 HEAD = "Title, with 3 numbers\n1 2\n2001 2002\n1 3\n"

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from jaxcc.likelihoods import dirichlet_multinomial
-from jaxcc.population import gamma
+from jaxcc.population.dirichlet.process import latent_log_density, multiplier
 from jaxcc.population.parts import (
     Correlated,
     EqualSchools,
@@ -92,8 +92,8 @@ def test_the_dirichlet_multinomial_and_its_dirichlet_approximation():
 @pytest.mark.parametrize("shape", [0.01, 0.05, 0.3, 1.0, 7.5, 400.0, 1e6])
 def test_latents_give_exact_gamma_variates_and_are_nearly_normal(shape):
     z, step = np.linspace(-9, 9, 36_001, retstep=True)
-    density = np.exp(jax.jit(gamma.latent_log_density)(z, np.full_like(z, shape)))
-    variates = shape * np.asarray(jax.jit(gamma.multiplier)(z, np.full_like(z, shape)))
+    density = np.exp(jax.jit(latent_log_density)(z, np.full_like(z, shape)))
+    variates = shape * np.asarray(jax.jit(multiplier)(z, np.full_like(z, shape)))
     below = (np.cumsum(density) - density / 2) * step
     usable = variates > 1e-300
     np.testing.assert_allclose(below[usable], stats.gamma.cdf(variates[usable], shape), atol=1e-6)

@@ -9,7 +9,7 @@ import pytest
 
 from jaxcc import Assessment
 from jaxcc.population import examples, parts
-from jaxcc.population.sampling import sample_posterior
+from jaxcc.population.dirichlet.sampling import sample_posterior
 from tests.population import oracle
 
 pytestmark = pytest.mark.slow

@@ -8,7 +8,8 @@ import tomllib
 import pytest
 
 from jaxcc import Assessment, DataError, JaxccWarning
-from jaxcc.population.settings import to_toml
+from jaxcc.population.lognormal.settings import RECIPE
+from jaxcc.population.stock.settings import to_toml
 from tests.population.stocks import FILES, INDEX, settle, survey, tuning, write
 
 NONE = "-1 -1 -1 -1 -1"
@@ -78,7 +79,9 @@ def test_each_option_becomes_its_setting_and_is_written(folder):
     """
     assert settings | tomllib.loads(expected) == settings
     (folder / "model.cfg").unlink()
-    assert settle(folder, to_toml(settings), model=None)[1] == settings
+    assert (
+        settle(folder, to_toml(settings, RECIPE.sections, RECIPE.guide), model=None)[1] == settings
+    )
 
 
 @pytest.mark.parametrize(
@@ -204,7 +207,7 @@ def test_reading_a_lognormal_model_loads_no_heavy_module(folder):
     code = (
         "import sys, jaxcc\n"
         "jaxcc.Assessment.read(sys.argv[1], model='lognormal')\n"
-        "print(*{'numpyro', 'scipy', 'jaxcc.population.model'} & set(sys.modules))"
+        "print(*{'numpyro', 'scipy', 'jaxcc.population.dirichlet.model'} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", code, folder], capture_output=True, check=True)
     assert not done.stdout.strip()

@@ -10,8 +10,8 @@ import xarray
 from scipy import stats
 
 import jaxcc
-from jaxcc.population.compositions import Composition
-from jaxcc.population.fit import PopulationFit
+from jaxcc.population.dirichlet.compositions import Composition
+from jaxcc.population.fit.posterior import PopulationFit
 from jaxcc.runtime.settings import computing
 from tests.population.lognormal_oracle import joint_nll
 from tests.population.test_lognormal_density import awkward_model
@@ -115,10 +115,10 @@ def made_up(model, sampled, draws, latents):
 def test_the_lognormal_models_terms_are_each_datum_given_the_rest(sampled, tmp_path):
     """Leaving a datum out changes SciPy's joint density by its term, with correlated ages too."""
     model, rng = awkward_model(2, "ricker", "equal"), np.random.default_rng(1)
-    values = rng.uniform(0.2, 0.8, (20, len(model._objective.table)))
-    values[:, model._objective.structure.curve[1]] = 1e5
+    values = rng.uniform(0.2, 0.8, (20, len(model.objective.table)))
+    values[:, model.objective.structure.curve[1]] = 1e5
     states = np.concatenate([rng.normal(10, 1, (20, 8, 6)), rng.normal(-1, 0.5, (20, 8, 3))], 2)
-    steps = states.reshape(20, -1, 9 * model._objective.structure.reach)
+    steps = states.reshape(20, -1, 9 * model.objective.structure.reach)
     made_up(model, sampled, {}, {"values": values, "states": steps}).save(
         tmp_path / "fit.nc", log_likelihood=True
     )
@@ -149,6 +149,6 @@ def test_a_composition_has_a_term_for_each_row(sampled):
     assert ours["year"].values.tolist() == np.delete(sampled.years, 2).tolist()
     first = {name: x[0] for name, x in fit.unknowns().items()}
     with computing():
-        N = np.delete(model._at_age(model.data, first)["N"], 2, 0)
+        N = np.delete(model.history(model.data, first)["N"], 2, 0)
     expected = [stats.dirichlet.logpdf(shares[0], 30 * n / n.sum()) for n in N]
     np.testing.assert_allclose(ours, expected)

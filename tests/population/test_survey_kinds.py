@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxcc import Assessment, DataError, JaxccWarning, PopulationModel
-from jaxcc.population import coordinates
+from jaxcc.population.dirichlet.density import potential_and_slope, starting_point
 from jaxcc.population.parts import Ages, Fleet, Index, Recruitment
 from tests.population.stocks import CATCH, INDEX, WEIGHT, settle, survey, table, tuning, write
 
@@ -67,8 +67,8 @@ def test_an_unfished_age_gives_no_catch_and_the_gradient_is_finite(gappy):
     caught = gappy.simulate(seed=1).states["caught"][0, :, 0, 0]
     assert ((caught > 0) == (gappy.data["catch"] > 0)).all()
     with jax.enable_x64(True):
-        x = jax.jit(lambda: coordinates.starting_point(gappy))()
-        found = jax.jit(lambda x: coordinates.potential_and_slope(gappy, gappy.data, x))(x)
+        x = jax.jit(lambda: starting_point(gappy))()
+        found = jax.jit(lambda x: potential_and_slope(gappy, gappy.data, x))(x)
     assert np.isfinite(found).all()
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxcc
-from jaxcc.studies.cohorts import DESIGNS
+from jaxcc.experiments.survival_bias import DESIGNS
 from tests.conftest import ROOT
 
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import jaxcc
-from jaxcc.survival.beta import logit_quantile, t_quantile
-from jaxcc.survival.kernels import KERNELS, Curve, Reason
+from jaxcc.survival.curve import Curve, Reason, logit_quantile, t_quantile
+from jaxcc.survival.kernels import KERNELS
 from tests.survival import oracle
 from tests.survival.conftest import curve, estimate
 

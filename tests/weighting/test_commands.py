@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import jaxcc
-from jaxcc.studies.composition_bias import cell_biases
+from jaxcc.experiments.composition_bias import cell_biases
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxcc import CompositionSet, Weighting, effective_sample_sizes
-from jaxcc.inference import residuals
+from jaxcc.weighting import residuals
 from tests.weighting import oracle
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxcc import read_composition_sets
-from jaxcc.weighting.example import example_table
+from jaxcc.weighting.inputs import example_table
 from tests.weighting import comp_reports as made
 from tests.weighting.comp_reports import sample
 

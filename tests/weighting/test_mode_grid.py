@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from jaxcc import Weighting
-from jaxcc.weighting import layouts, mode_grid
+from jaxcc.weighting import layouts
+from jaxcc.weighting import profiled as mode_grid
 from tests.weighting import oracle
 from tests.weighting.test_fit import OK, printed_nll
 

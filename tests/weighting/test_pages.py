@@ -10,8 +10,9 @@ from scipy import stats
 
 from jaxcc import CompositionSet, DataError, JaxccWarning, Weighting, read_composition_sets
 from jaxcc.likelihoods.correlations import Process
-from jaxcc.weighting import host_draws, layouts, objectives, pages
-from jaxcc.weighting.catalogue import FORMS
+from jaxcc.weighting import layouts, objectives, pages
+from jaxcc.weighting.options import FORMS
+from jaxcc.weighting.residuals import draws
 from tests.weighting import comp_reports as made
 
 
@@ -166,7 +167,7 @@ def test_the_diagnostics_draw_what_the_kernels_draw(name):
     data = invented(5, 2, mask=np.arange(6) >= np.array([[0], [1]]))
     values = {"sigma": 0.6, "phi": 0.7, "phi1": 0.7, "phi2": -0.2, "psi": 0.3, "theta": 0.2}
     law = Weighting().at(data, name, **{k: values.get(k, 15) for k in Weighting().parameters(name)})
-    ours, theirs = np.concatenate(list(host_draws.draws(law, 8000, 1))), law.simulate(8000, seed=2)
+    ours, theirs = np.concatenate(list(draws(law, 8000, 1))), law.simulate(8000, seed=2)
     assert not ours[:, ~data.mask].any()
     for summary in (
         lambda y: y[:, 0, 0],

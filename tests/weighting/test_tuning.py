@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxcc import DataError, JaxccWarning, Weighting, effective_sample_sizes, read_composition_sets
-from jaxcc.weighting.example import example_table
+from jaxcc.weighting.inputs import example_table
 from jaxcc.weighting.tuning import control_rows, tuning
 from tests.weighting import comp_reports as made
 from tests.weighting.comp_reports import AGES, sample

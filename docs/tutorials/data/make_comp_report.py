@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxcc.weighting.example import example_table
+from jaxcc.weighting.inputs import example_table
 
 
 def comp_report() -> str:

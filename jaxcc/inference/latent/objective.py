@@ -10,15 +10,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxcc.inference.latent import banded, mode
+from jaxcc.inference.latent import banded
 from jaxcc.inference.latent.banded import Band, States
-from jaxcc.inference.latent.mode import Lanes, Values
-from jaxcc.inference.latent.search import search_latent
-from jaxcc.inference.objective import Objective
-from jaxcc.inference.parameters import Parameter, convert
-from jaxcc.inference.searches import Searches
-from jaxcc.inference.starts import starts_about
-from jaxcc.inference.uncertainty import Ends
+from jaxcc.inference.latent.laplace import (
+    Lanes,
+    Values,
+    as_mode,
+    find_mode,
+    marginal,
+    search_latent,
+)
+from jaxcc.inference.solve.objective import Objective
+from jaxcc.inference.solve.parameters import Parameter, convert, starts_about
+from jaxcc.inference.solve.searches import Ends, Searches
 from jaxcc.runtime import sizes
 from jaxcc.runtime.settings import current
 
@@ -96,11 +100,11 @@ class LatentObjective(Objective):
 
     def nll(self, values: Float[Array, " p"], member: Member) -> Float[Array, ""]:
         values, states, data = in_one_lane((values, member.states, member.data))
-        states = mode.find_mode(*lax.stop_gradient((self, values, states, data)))
-        states = mode.as_mode(self, values, states, data)
+        states = find_mode(*lax.stop_gradient((self, values, states, data)))
+        states = as_mode(self, values, states, data)
         factor = banded.factorise(self.band(values, states, data))
         joint = self.joint(values, states, data) + self.outside(values, states, data)
-        return mode.marginal(joint, factor)[0]
+        return marginal(joint, factor)[0]
 
     def starts(
         self, table: Sequence[Parameter], members: Member, lower: Any, upper: Any, count: int

@@ -39,7 +39,7 @@ def residuals(
         return linalg.solve_triangular(root, x, lower=True)  # type: ignore[no-any-return]
 
     steps, flat = whitened(surprise), (whitened(every[:, count:size]) ** 2).sum(1) > 0.5
-    luck = rng.standard_normal(count)
-    missed = steps + whitened(loads @ luck + rng.standard_normal(len(loads)))
-    drawn = luck - loads.T @ linalg.solve_triangular(root.T, missed)
+    shock = rng.standard_normal(count)
+    missed = steps + whitened(loads @ shock + rng.standard_normal(len(loads)))
+    drawn = shock - loads.T @ linalg.solve_triangular(root.T, missed)
     return np.where(flat, np.nan, steps), drawn

@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcc.inference.latent import banded, mode
+from jaxcc.inference.latent import banded
+from jaxcc.inference.latent.laplace import as_mode, value_and_slope
 from jaxcc.inference.latent.objective import LatentObjective, Member, in_one_lane
-from jaxcc.inference.parameters import Parameter, bounds_of, convert
-from jaxcc.inference.solution import Solution
+from jaxcc.inference.solve.parameters import Parameter, bounds_of, convert
+from jaxcc.inference.solve.solution import Solution
 
 
 class Normal(NamedTuple):
@@ -38,11 +39,11 @@ def normal_of(objective: LatentObjective, found: Solution, member: Member) -> No
     values = jnp.where(began, found.values, jnp.nan_to_num(member.guess, nan=1.0))
     at, data = in_one_lane((values, member.data))
     states = in_one_lane(lax.stop_gradient(jnp.where(began, found.states, member.states)))
-    states = mode.as_mode(objective, at, states, data)
+    states = as_mode(objective, at, states, data)
     factor = banded.factorise(objective.band(at, states, data))
 
     def slope(values: Array) -> tuple[Array, Array]:
-        return (mode.value_and_slope(objective, values[:, None], states, data)[1][..., 0],) * 2
+        return (value_and_slope(objective, values[:, None], states, data)[1][..., 0],) * 2
 
     pulls, left = jax.jacfwd(slope, has_aux=True)(values)
     moves = -banded.solve(factor, jnp.concatenate([left[..., None], pulls], -1))

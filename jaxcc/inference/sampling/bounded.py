@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcc.errors import DataError, listing, unknown, warn
-from jaxcc.inference.objective import Objective
-from jaxcc.inference.parameters import Log
-from jaxcc.inference.prepared import Setup
 from jaxcc.inference.sampling.posterior import Posterior
 from jaxcc.inference.sampling.run import SamplerOptions, sample_batch
+from jaxcc.inference.solve.objective import Objective
+from jaxcc.inference.solve.parameters import Log
+from jaxcc.inference.solve.setup import Setup
+from jaxcc.inference.solve.solution import Solution
 from jaxcc.runtime.settings import computing, current
 
 FIXED, BETWEEN, ONE_SIDED, OPEN = range(4)
@@ -109,9 +110,9 @@ def _coordinates(
 
 
 def sample_setup(
-    setup: Setup, model: str, priors: Mapping[str, Any] | None, **options: Any
+    setup: Setup, fit: Solution | None, model: str, priors: Mapping[str, Any] | None, **options: Any
 ) -> Posterior:
-    """Sample every usable sample's posterior. `model` describes it in words."""
+    """Sample every usable sample's posterior, from near its `fit`. `model` is its description."""
     problem = setup.problem
     if all(setup.problems):
         raise DataError(setup.problems[0])
@@ -133,7 +134,7 @@ def sample_setup(
         _narrow(name, prior, lower[:, column], upper[:, column], free[:, column])
         chosen[column] = prior
 
-    starts, scale = setup.chain_starts(SamplerOptions(chains=options.get("chains", 4)).chains)
+    starts, scale = setup.chain_starts(SamplerOptions(chains=options.get("chains", 4)).chains, fit)
     kinds, origin, size, z = _coordinates(lower, upper, free, starts, scale)
     defaults = dict(setup.sampler_defaults)
     if not current().on_cpu:

@@ -1,32 +1,136 @@
-"""Draws from the posteriors of one or more data sets."""
+"""Draws from the posteriors of one or more data sets, with their diagnostics and files."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
+import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcc._version import __version__
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn
-from jaxcc.inference.reportable import Reportable
-from jaxcc.inference.sampling.diagnostics import diagnose, verdict
-from jaxcc.io.contents import Blocks, Plot, Titled, number_text
-from jaxcc.io.netcdf import write_netcdf
+from jaxcc.inference.results.fit import read_saved
+from jaxcc.inference.results.result import Result
+from jaxcc.io.contents import Blocks, Plot, Titled, View, number_text
+from jaxcc.io.netcdf import parse_netcdf, write_netcdf
+from jaxcc.messages import spelled
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
+Chains = Float[np.ndarray, "chains draws columns"]
+Columns = Float[np.ndarray, " columns"]
+MAX_RHAT = 1.01
+MIN_ESS = 400
+MAX_DIVERGENT_SHARE = 0.005
 Names = str | Sequence[str] | None
+FORMAT_VERSION = 1
+_RECORDED = (
+    "samples",
+    "problems",
+    "doubts",
+    "dims",
+    "options",
+    "seed",
+    "model",
+    "notes",
+    "version",
+)
+
+
+def _split(x: Chains) -> Chains:
+    half = x.shape[1] // 2
+    return np.concatenate([x[:, :half], x[:, -half:]])
+
+
+def _normal_scores(x: Chains) -> Chains:
+    from scipy.special import ndtri
+    from scipy.stats import rankdata
+
+    flat = x.reshape(-1, x.shape[-1])
+    return np.asarray(ndtri((rankdata(flat, axis=0) - 3 / 8) / (len(flat) + 1 / 4))).reshape(
+        x.shape
+    )
+
+
+def _variances(x: Chains) -> tuple[Columns, Columns]:
+    """Return the mean variance within chains, and the estimate of the whole variance."""
+    draws, within = x.shape[1], x.var(1, ddof=1).mean(0)
+    return within, within * (draws - 1) / draws + x.mean(1).var(0, ddof=1)
+
+
+def _r_hat(x: Chains) -> Columns:
+    within, whole = _variances(x)
+    return np.sqrt(whole / within)
+
+
+def _ess(x: Chains) -> Columns:
+    """Return Geyer's estimate. NumPyro's is NaN, in some versions, if one chain never moves."""
+    from scipy import fft
+
+    draws, size = x.shape[1], x.shape[0] * x.shape[1]
+    padded = fft.next_fast_len(2 * draws, real=True)
+    power = np.abs(fft.rfft(x - x.mean(1, keepdims=True), padded, 1)) ** 2
+    covariances = fft.irfft(power.mean(0), padded, 0)[:draws] / draws
+    within, whole = _variances(x)
+    correlations = 1 - (within - covariances) / whole
+    correlations[0] = 1
+    pairs = correlations[: draws // 2 * 2].reshape(draws // 2, 2, -1).sum(1)
+    time = 2 * (pairs[0] + np.minimum.accumulate(pairs[1:].clip(0)).sum(0)) - 1
+    # Antithetic chains can push the estimate past any sensible size, or below zero.
+    return np.asarray(size / np.maximum(np.where(whole > 0, time, 1), 1 / np.log10(size)))
+
+
+def diagnose(x: Chains) -> dict[str, Columns]:
+    """Return `r_hat`, `ess_bulk` and `ess_tail`. They are NaN for a column that never varies."""
+    result = {name: np.full(x.shape[-1], np.nan) for name in ("r_hat", "ess_bulk", "ess_tail")}
+    finite = np.isfinite(x).all((0, 1))
+    varying = np.flatnonzero(finite & (x != x[:1, :1]).any((0, 1)))
+    step = max(2_000_000 // (x.shape[0] * x.shape[1]), 1)
+    for columns in (varying[i : i + step] for i in range(0, len(varying), step)):
+        halves = _split(x[..., columns])
+        low, middle, high = np.quantile(halves, [0.05, 0.5, 0.95], axis=(0, 1))
+        scores, folded = _normal_scores(halves), _normal_scores(np.abs(halves - middle))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            result["r_hat"][columns] = np.fmax(_r_hat(scores), _r_hat(folded))
+            result["ess_bulk"][columns] = _ess(scores)
+            tails = (_ess((halves <= edge).astype(float)) for edge in (low, high))
+            result["ess_tail"][columns] = np.minimum(*tails)
+    return result
+
+
+def verdict(r_hat: tuple[str, float], ess: tuple[str, float], divergent: int, draws: int) -> str:
+    """Say what is wrong, given the worst R-hat and ESS with their variables, or return ""."""
+    faults, remedies = [], []
+    if r_hat[1] > MAX_RHAT:
+        faults.append(
+            f"the chains disagree about {r_hat[0]} (R-hat {r_hat[1]:.3f}, above {MAX_RHAT})"
+        )
+    if ess[1] < MIN_ESS:
+        faults.append(f"{ess[0]} has an effective sample size of {ess[1]:.0f}, below {MIN_ESS}")
+    if faults:
+        remedies.append("use more warmup and draws")
+    if divergent > MAX_DIVERGENT_SHARE * draws:
+        faults.append(f"{divergent:,} of {draws:,} steps diverged")
+        remedies.append(f"raise {spelled('target_accept')}")
+    if not faults:
+        return ""
+    return (
+        f"The sampler has not converged, so do not rely on these results: {'; '.join(faults)}. "
+        f"To mend it, {', '.join(remedies)}, or simplify the model or tighten its priors."
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Posterior(Reportable):
+class Posterior(Result):
     """MCMC draws with their diagnostics. `posterior["Z"]` gives one sample's draws of Z, pooled.
 
     Attributes:
@@ -74,7 +178,7 @@ class Posterior(Reportable):
             *self.notes,
         ])  # fmt: skip
 
-    def _report_tables(self) -> tuple[Blocks, pd.DataFrame, str]:
+    def _view(self) -> View:
         rows = self.to_frame()
         summary = rows.drop(columns=["divergences", "status", "message"])
         checks = self.diagnostics().drop(columns="message")
@@ -82,9 +186,9 @@ class Posterior(Reportable):
             Titled("The posterior, with 95% limits", summary, ("r_hat",)),
             Titled("Each sample's worst diagnostics", checks, ("r_hat",)),
         ]
-        return blocks, rows, "to_frame"
+        return View(rows, lambda: blocks, self._plots())
 
-    def _report_plots(self, seed: int) -> list[Plot]:
+    def _plots(self) -> list[Plot]:
         if len(self) == 1:
             return [
                 Plot("The draws of up to ten parameters, alone and in pairs.", self.plot),
@@ -281,7 +385,6 @@ class Posterior(Reportable):
 
     def to_datatree(self) -> "xarray.DataTree":
         """Return the draws in ArviZ's layout. Several samples lie along the dimension `dataset`."""
-        from jaxcc.inference.sampling.storage import to_datatree
 
         return to_datatree(self)
 
@@ -303,7 +406,7 @@ class Posterior(Reportable):
         Returns:
             The Matplotlib figure.
         """
-        from jaxcc.plotting.posteriors import plot_pairs
+        from jaxcc.plotting.estimates import plot_pairs
 
         names, x = self._columns(variables)
         x = x[self._only()].reshape(-1, len(names))
@@ -319,7 +422,7 @@ class Posterior(Reportable):
         Returns:
             The Matplotlib figure.
         """
-        from jaxcc.plotting.posteriors import plot_traces
+        from jaxcc.plotting.estimates import plot_traces
 
         names, x = self._columns(variables)
         shown = range(len(names) if variables else min(len(names), 12))
@@ -339,7 +442,7 @@ def plot_posteriors(
     Returns:
         The Matplotlib figure.
     """
-    from jaxcc.plotting.posteriors import plot_boxes
+    from jaxcc.plotting.estimates import plot_boxes
 
     boxes: dict[str, dict[str, np.ndarray]] = {}
     for name, posterior in (
@@ -351,3 +454,99 @@ def plot_posteriors(
         for sample, draws in zip(posterior.samples, array, strict=True):
             boxes.setdefault(sample if name else "", {})[name or sample] = draws.ravel()
     return plot_boxes(boxes, variable, confidence_level(level))
+
+
+def to_datatree(posterior: Posterior) -> "xarray.DataTree":
+    """Lay out the groups `posterior` and `sample_stats`, with all else in one JSON attribute."""
+    import xarray
+
+    chains, draws = posterior.statistics["diverging"].shape[1:]
+    record = {name: getattr(posterior, name) for name in _RECORDED}
+    failed = [x for x in posterior.diagnostics()["status"] if x != "converged"]
+    attrs = {
+        "status": failed[0] if failed else "converged",
+        "message": " ".join(posterior._complaints()),
+        "jaxcc_format": FORMAT_VERSION,
+        "jaxcc": json.dumps(record),
+        "inference_library": "jaxcc",
+    }
+
+    def group(arrays: dict[str, np.ndarray]) -> "xarray.Dataset":
+        variables: dict[str, Any] = {}
+        for name, array in arrays.items():
+            own = posterior.dims.get(name) or [f"{name}_dim_{i}" for i in range(array.ndim - 3)]
+            variables[name] = (("chain", "draw", "dataset", *own), np.moveaxis(array, 0, 2))
+        used = {axis for axes, _ in variables.values() for axis in axes}
+        coords = {
+            "chain": np.arange(chains),
+            "draw": np.arange(draws),
+            "dataset": list(posterior.samples),
+        }
+        coords |= {name: values for name, values in posterior.coords.items() if name in used}
+        data = xarray.Dataset(variables, coords, attrs)
+        return data.squeeze("dataset", drop=True) if len(posterior) == 1 else data
+
+    groups = {"posterior": group(posterior.draws), "sample_stats": group(posterior.statistics)}
+    return xarray.DataTree.from_dict(groups)
+
+
+@contextlib.contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Blame the file for what goes wrong in taking it apart, which may be any exception."""
+    try:
+        yield
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:
+        raise DataError(
+            f"{path} is damaged, or is not a posterior or fit that jaxcc saved ({error}). Check "
+            "the path, or fit again."
+        ) from error
+
+
+def load_tree(path: str | os.PathLike[str]) -> "xarray.DataTree":
+    """Read a netCDF file that jaxcc wrote, whole, into memory."""
+    content = read_saved(path)
+    with reading(path):
+        tree = parse_netcdf(content)
+        version = int((tree if "archive" in tree else tree["posterior"]).attrs["jaxcc_format"])
+    if version > FORMAT_VERSION:
+        raise DataError(f"{path} has format {version}, from a newer jaxcc: upgrade to read it.")
+    return tree
+
+
+def from_datatree(tree: "xarray.DataTree") -> Posterior:
+    """Invert `to_datatree`."""
+    record = json.loads(tree["posterior"].attrs["jaxcc"])
+    several = len(record["samples"]) > 1
+
+    def arrays(group: str) -> dict[str, np.ndarray]:
+        found = {str(name): item.to_numpy() for name, item in tree[group].data_vars.items()}
+        return {name: np.moveaxis(a, 2, 0) if several else a[None] for name, a in found.items()}
+
+    coords = tree["posterior"].coords
+    return Posterior(
+        **record
+        | {name: tuple(record[name]) for name in ("samples", "problems", "doubts", "notes")}
+        | {"dims": {name: tuple(axes) for name, axes in record["dims"].items()}},
+        draws=arrays("posterior"),
+        statistics=arrays("sample_stats"),
+        coords={
+            str(n): coords[n].to_numpy() for n in coords if n not in ("chain", "draw", "dataset")
+        },
+    )
+
+
+def load_posterior(path: str | os.PathLike[str]) -> Posterior:
+    """Read a posterior that `Posterior.save` wrote.
+
+    Args:
+        path: the netCDF file.
+
+    Returns:
+        The `Posterior`, with its draws and diagnostics. Nothing is sampled again.
+    """
+    if "posterior" not in (tree := load_tree(path)):
+        raise DataError(f"{path} holds estimates, not a posterior: use jaxcc.load_fit.")
+    with reading(path):
+        return from_datatree(tree)

@@ -10,21 +10,22 @@ import numpy as np
 
 from jaxcc.data.labels import label
 from jaxcc.errors import DataError, unknown, whole_number
-from jaxcc.inference.sampling.kernels import (
+from jaxcc.inference.sampling.chains import (
     BLOCK,
     PHASES,
     SAMPLERS,
+    Target,
     Tuning,
     advance_chains,
     start_chains,
+    target_of,
 )
 from jaxcc.inference.sampling.posterior import Posterior
-from jaxcc.inference.sampling.target import Target, target_of
+from jaxcc.messages import spelled
 from jaxcc.runtime import sizes
 from jaxcc.runtime.keys import replicate_ids, resolve_seed
 from jaxcc.runtime.programs import program
-from jaxcc.runtime.progress import progress_bar
-from jaxcc.runtime.settings import cast, computing, current
+from jaxcc.runtime.settings import cast, computing, current, progress_bar
 from jaxcc.runtime.tiling import map_chunks, pad, take, to_host
 
 MAX_DRAWS = 100_000_000
@@ -71,7 +72,9 @@ class SamplerOptions:
         if self.sampler not in SAMPLERS:
             raise unknown("sampler", self.sampler, SAMPLERS)
         if not 0 < self.target_accept < 1:
-            raise DataError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
+            raise DataError(
+                f"{spelled('target_accept')} must lie between 0 and 1, not {self.target_accept!r}."
+            )
 
 
 def _stages(warmup: int, total: int) -> np.ndarray:
@@ -96,7 +99,7 @@ def _run(
     # Each chain holds a block of draws, and its gradient several copies of its data.
     largest = max(sizes.row_bytes(data), BLOCK * sizes.row_bytes(given))
     each = -(-len(ids) // current().workers)
-    width = options.width or (1 if current().on_cpu else sizes.abreast(each, largest, least=1))
+    width = options.width or (1 if current().on_cpu else sizes.rows_at_once(each, largest, least=1))
     tuning = Tuning(
         options.sampler,
         options.dense_mass,

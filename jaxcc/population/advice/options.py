@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from jaxcc.errors import DataError, confidence_level, unknown, warn
-from jaxcc.inference.fit import number_text
+from jaxcc.io.contents import number_text
 from jaxcc.population.advice import plots
-from jaxcc.population.advice.assumptions import basis_of, limit_of, risk_note
-from jaxcc.population.analysis import Analysis
-from jaxcc.population.draws import quantiles, rows_of, with_ends, yearly_frame
-from jaxcc.population.outlook import KINDS, MOST_F
-from jaxcc.population.projection import amounts, follow
+from jaxcc.population.advice.assumptions import limit_of, premises_of, risk_note
+from jaxcc.population.advice.forecast import KINDS, MOST_F, follow
+from jaxcc.population.analysis import Analysis, amounts, quantiles, rows_of, with_ends, yearly_frame
+from jaxcc.population.contract import (
+    FittedStock,
+)
+from jaxcc.population.plots import marked
 from jaxcc.runtime.keys import resolve_seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxcc.population.results import StockFit
 
 Draws = dict[str, np.ndarray]
 # The year that each kind of spawning biomass is of, counting from the interim year.
@@ -73,7 +74,7 @@ class CatchOptions(Analysis):
         figure = plots.plot_options(
             past, self.table, self.yearly, self.blim, self.level, self.fit._labels
         )
-        return self.fit._marked(figure)
+        return marked(self.fit, figure)
 
 
 def checked_targets(given: Any, what: str, kinds: tuple[str, ...]) -> list[tuple[str, float]]:
@@ -115,10 +116,10 @@ def _leaving(run: Callable[[str, float], Draws], kind: str, ssb: float) -> tuple
     return run("F", brentq(excess, 0, MOST_F, xtol=1e-8)), ""
 
 
-def _interim(fit: "StockFit", given: Any, year: int) -> tuple[str, float]:
+def _interim(fit: FittedStock, given: Any, year: int) -> tuple[str, float]:
     """Check the interim year's target. The default is its own catch, or the year before's F."""
     if given is None:
-        caught = fit.model._catch_in_weight(fit.data)[-1] if year == fit.years[-1] else np.nan
+        caught = fit._model.catch_in_weight(fit.data)[-1] if year == fit.years[-1] else np.nan
         return ("multiple", 1.0) if np.isnan(caught) else ("catch", float(f"{caught:.6g}"))
     first, *others = checked_targets(given, "interim", KINDS)
     if others:
@@ -136,7 +137,7 @@ def _row(found: Draws, blim: float, level: float) -> dict[str, float]:
 
 
 def catch_options(
-    fit: "StockFit",
+    fit: FittedStock,
     targets: Mapping[str, Any] | None = None,
     *,
     interim: Mapping[str, float] | None = None,
@@ -152,7 +153,7 @@ def catch_options(
     """Forecast the catch and the spawning biomass under each of several targets.
 
     The advice year follows an interim year, whose fishing is assumed. Every option meets the same
-    draws of the stock and of its luck.
+    draws of the stock and of its future.
 
     Args:
         targets: the advice year's, as in `{"F": [0, 0.3], "multiple": 1, "catch": 40000, "ssb":
@@ -174,7 +175,7 @@ def catch_options(
     """
     wanted = checked_targets(_USUAL if targets is None else targets, "target", TARGETS)
     blim, level, seed = limit_of(blim), confidence_level(level), resolve_seed(seed)
-    basis = basis_of(fit, average, recruitment, recruit_years, "recent", interim_year)
+    basis = premises_of(fit, average, recruitment, recruit_years, "recent", interim_year)
     first, years = _interim(fit, interim, basis.first), basis.first + np.arange(3)
     rows = rows_of(fit, draws, seed, "catch options")
 

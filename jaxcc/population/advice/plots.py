@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcc.plotting.style import COLOURS, DATA, GUIDE, line_style, panels, plain
-from jaxcc.population.labels import Labels
+from jaxcc.population.contract import (
+    Labels,
+)
 from jaxcc.population.plots import band, ends_of, label_years, legend_below, plain_ticks
 
 if TYPE_CHECKING:

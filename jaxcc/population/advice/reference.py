@@ -1,7 +1,7 @@
 """Reference points: per recruit, and from long projections at constant F."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,24 +9,71 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcc.errors import DataError, confidence_level, warn, whole_number
+from jaxcc.messages import spelled
 from jaxcc.population.advice import plots
-from jaxcc.population.advice.assumptions import Basis, basis_of, limit_of, risk_note
-from jaxcc.population.advice.per_recruit import crossing, curves_of, points_of
-from jaxcc.population.analysis import Analysis
-from jaxcc.population.draws import quantiles, rows_of, with_ends
-from jaxcc.population.outlook import MOST_F
-from jaxcc.population.projection import amounts, follow
+from jaxcc.population.advice.assumptions import Premises, limit_of, premises_of, risk_note
+from jaxcc.population.advice.forecast import MOST_F, follow
+from jaxcc.population.analysis import Analysis, amounts, map_draws, quantiles, rows_of, with_ends
+from jaxcc.population.contract import (
+    RANDOM_WALK,
+    FittedStock,
+    StockModel,
+    Unknowns,
+)
+from jaxcc.population.plots import marked
 from jaxcc.runtime.keys import resolve_seed
 from jaxcc.runtime.tiling import join, take
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxcc.population.results import StockFit
 
+Curves = dict[str, Float[np.ndarray, "draws grid"]]
 _GRID, _RISK = 16, 0.05
 _LONG = ("catch", "ssb", "recruits", "risk")
 LongTerm = dict[str, Float[np.ndarray, "draws grid"]]
+
+
+def _spaced(count: int) -> Float[np.ndarray, " count"]:
+    """Space Fs closely near 0, where a long-lived stock's curves bend."""
+    return np.asarray(0.01 * np.expm1(np.linspace(0, np.log1p(MOST_F / 0.01), count)))
+
+
+def _per_recruit(model: StockModel, _: None, shared: Any, unknowns: Unknowns) -> Any:
+    found = model.per_recruit(shared[0], unknowns, *shared[1:])
+    return {name: found[name] for name in ("fbar", "catch", "ssb")}
+
+
+def curves_of(fit: FittedStock, unknowns: Unknowns, weights: np.ndarray) -> Curves:
+    """Return each draw's `fbar`, `catch`, `ssb` and the catch's `slope` in F, on a fine grid."""
+    from scipy.interpolate import CubicSpline
+
+    coarse, fine = _spaced(64), _spaced(1200)
+    found = map_draws(_per_recruit, fit._model, None, (fit.data, weights, coarse), unknowns)
+    splines = {name: CubicSpline(coarse, x, axis=1) for name, x in found.items()}
+    slope = splines["catch"](fine, 1) / splines["fbar"](fine, 1)
+    return {name: spline(fine) for name, spline in splines.items()} | {"slope": slope}
+
+
+def crossing(
+    x: Float[np.ndarray, "#draws grid"], y: Float[np.ndarray, "draws grid"], level: float
+) -> Float[np.ndarray, " draws"]:
+    """Return the first x at which y has fallen to a level, or infinity if it never does."""
+    x, rows, reached = np.broadcast_to(x, y.shape), np.arange(len(y)), y <= level
+    after = reached.argmax(1)
+    before = np.maximum(after - 1, 0)
+    fall = y[rows, before] - y[rows, after]
+    share = (y[rows, before] - level) / np.where(fall > 0, fall, np.inf)
+    found = x[rows, before] + share * (x[rows, after] - x[rows, before])
+    return np.where(reached.any(1), found, np.inf)
+
+
+def points_of(curves: Curves, shares: Iterable[float]) -> dict[str, Float[np.ndarray, " draws"]]:
+    """Return each draw's F0.1, Fmax, and F at some shares of unfished spawning biomass."""
+    F, slope, spr = curves["fbar"], *(curves[k] / curves[k][:, :1] for k in ("slope", "ssb"))
+    # A curve that only flattens has no maximum, whatever rounding does to its slope.
+    found = {"F0.1": crossing(F, slope, 0.1), "Fmax": crossing(F, slope, -1e-8)}
+    return found | {f"F{100 * share:g}%": crossing(F, spr, share) for share in shares}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -63,11 +110,11 @@ class ReferencePoints(Analysis):
         """
         pairs, labels = _pairs(self.fit), self.fit._labels
         figure = plots.plot_reference(self.table, self.curves, pairs, self.blim, self.level, labels)
-        return self.fit._marked(figure)
+        return marked(self.fit, figure)
 
 
 def _long_term(
-    fit: "StockFit", rows: Any, basis: Basis, F: np.ndarray, years: int, blim: float
+    fit: FittedStock, rows: Any, basis: Premises, F: np.ndarray, years: int, blim: float
 ) -> LongTerm:
     """Return each draw's means over the second half of a projection at each F."""
     plans, parts = np.repeat(F[:, None], years, 1), []
@@ -122,14 +169,14 @@ def _message(name: str, F: float, draws: np.ndarray, level: float) -> str:
     return ""
 
 
-def _pairs(fit: "StockFit") -> pd.DataFrame:
+def _pairs(fit: FittedStock) -> pd.DataFrame:
     """Return each year's recruits beside the spawning biomass that they came from."""
     frame = fit.to_frame()[["year", "ssb", "recruits"]]
     return frame.assign(ssb=frame["ssb"].shift(fit._labels.delay)).dropna()
 
 
 def _cautions(
-    fit: "StockFit", basis: Basis, curves: pd.DataFrame, F: dict[str, float]
+    fit: FittedStock, basis: Premises, curves: pd.DataFrame, F: dict[str, float]
 ) -> list[str]:
     """Warn of recruits that make Fmsy doubtful, and return the notes on those and on its risk."""
     recent, line = _pairs(fit).tail(10), curves.sort_values("ssb")
@@ -143,8 +190,10 @@ def _cautions(
         )
         notes.clear()
     elif ratio < 2 / 3 or ratio > 1.5:
-        remedy = ": fit a curve to chosen recruit_years" * (len(fit.model._recruitments) > 1)
-        warn(f"{notes.pop()} If that lasts, the long-term catch and risk are wrong{remedy}.")
+        warn(
+            f"{notes.pop()} If that lasts, the long-term catch and risk are wrong: fit a curve to "
+            f"chosen {spelled('recruit_years')}."
+        )
     unsafe = np.isfinite(F["Fmsy"]) and F["Fmsy"] > F.get("Fp05", np.inf)
     return notes + ["Fmsy is above Fp05, so its risk of being below blim is over 5%."] * bool(
         unsafe
@@ -152,7 +201,7 @@ def _cautions(
 
 
 def reference_points(
-    fit: "StockFit",
+    fit: FittedStock,
     *,
     spr: Any = (0.3, 0.4),
     blim: float | None = None,
@@ -177,9 +226,9 @@ def reference_points(
         blim: a limit of spawning biomass. It adds the `risk` of being below it in any one year, and
             Fp05, at which that risk is 5%.
         average: how many of the last years with a catch give the biology and selectivity.
-        recruitment: "model" for the model's own curve, which is the default if it has one. The
-            lognormal model can also take "hockey-stick" (otherwise its default), "beverton-holt" or
-            "ricker", fitted to each draw's history; or "recent", to resample recruits.
+        recruitment: "model" for the model's own curve, which is the default if it has one. Or
+            "hockey-stick" (otherwise the default), "beverton-holt" or "ricker", fitted to each
+            draw's history; or "recent", to resample recruits.
         recruit_years: the first and last year of the recruits that those use.
         years: the length of each projection.
         draws: how many draws of the fit to use, at most.
@@ -193,8 +242,8 @@ def reference_points(
     if not ((shares > 0) & (shares < 1)).all():
         raise DataError("spr must lie between 0 and 1: give 0.4 for F40%.")
     years, seed = whole_number("years", years, 20, 1000), resolve_seed(seed)
-    basis = basis_of(fit, average, recruitment, recruit_years, "hockey-stick")
-    if basis.recruitment == "model" and "random-walk" in fit.model._forms:
+    basis = premises_of(fit, average, recruitment, recruit_years, "hockey-stick")
+    if basis.recruitment == "model" and RANDOM_WALK in fit._model.forms:
         raise DataError("Random-walk recruits have no long-term level: choose another recruitment.")
     rows = rows_of(fit, draws, seed, "reference points")
     F, long = _search(lambda F: _long_term(fit, rows, basis, F, years, blim))

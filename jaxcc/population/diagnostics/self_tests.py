@@ -7,17 +7,24 @@ import numpy as np
 import pandas as pd
 
 from jaxcc.errors import DataError, warn
-from jaxcc.inference.replicates import percentile_limits
+from jaxcc.inference.results.bootstrap import percentile_limits
+from jaxcc.plotting.style import COLOURS, panels, plain
 from jaxcc.population.analysis import Analysis
-from jaxcc.population.diagnostics import plots
-from jaxcc.population.diagnostics.refits import MAIN, relative
+from jaxcc.population.contract import (
+    MAIN,
+    FittedStock,
+    Labels,
+    MaximisedStock,
+)
+from jaxcc.population.diagnostics.refits import relative
+from jaxcc.population.plots import band, legend_below
 
 if TYPE_CHECKING:
+    from typing import Any
+
     from matplotlib.figure import Figure
 
-    from jaxcc.population.estimated import PopulationEstimate
-    from jaxcc.population.results import StockFit
-    from jaxcc.studies.stock_bootstrap import StockBootstrap
+    from jaxcc.population.diagnostics.bootstrap import StockBootstrap
 
 _TRUTHS = {
     "drawn": "Each replicate's true history is a draw from the fit, and is observed anew.",
@@ -50,24 +57,24 @@ class SelfTest(Analysis):
         Returns:
             A Matplotlib figure.
         """
-        return plots.plot_self_test(self.table, self.fit._labels)
+        return plot_self_test(self.table, self.fit._labels)
 
 
 def _run(
-    fit: "PopulationEstimate",
-    other: "PopulationEstimate",
+    fit: MaximisedStock,
+    other: MaximisedStock,
     replicates: int | None,
     states: str,
     seed: int | None,
     run: dict[str, Any],
 ) -> SelfTest:
-    from jaxcc.studies.stock_bootstrap import run_self_test
+    from jaxcc.population.diagnostics.bootstrap import run_self_test
 
     if run.get("keep") is False and run.get("out") is None:
         raise DataError(
             "A self-test needs its replicates: leave out keep, or give a folder as out."
         )
-    replicates = (20 if other.model._has_priors else 200) if replicates is None else replicates
+    replicates = (20 if other._model.has_priors else 200) if replicates is None else replicates
     study = run_self_test(fit, other, replicates, states, seed, run)
     frame = study.yearly()
     frame = frame[frame["truth"] > 0]  # F is 0 in a year without fishing
@@ -99,7 +106,7 @@ def _run(
 
 
 def self_test(
-    fit: "StockFit",
+    fit: FittedStock,
     replicates: int | None = None,
     *,
     states: str = "drawn",
@@ -126,8 +133,8 @@ def self_test(
 
 
 def cross_test(
-    fit: "StockFit",
-    other: "StockFit",
+    fit: FittedStock,
+    other: FittedStock,
     replicates: int | None = None,
     *,
     states: str = "drawn",
@@ -148,7 +155,7 @@ def cross_test(
     Returns:
         The same table as `self_test`, with this fit's history as the truth.
     """
-    if not hasattr(other, "_maximised"):
+    if not isinstance(other, FittedStock):
         raise DataError("A cross-test needs the other model's fit: give it model.fit().")
     fit, other = fit._maximised("A cross-test"), other._maximised("A cross-test")
     if fit._labels.fbar != other._labels.fbar:
@@ -168,3 +175,19 @@ def _alike(a: np.ndarray, b: np.ndarray) -> bool:
     rows = min(len(a), len(b))
     rest = np.isnan(a[rows:]).all() and np.isnan(b[rows:]).all()
     return bool(rest and np.array_equal(a[:rows], b[:rows], equal_nan=True))
+
+
+def plot_self_test(table: pd.DataFrame, labels: Labels) -> "Figure":
+    """Draw each quantity's errors over its coverage."""
+    figure, grid = panels(2 * len(MAIN), 3, (4.0, 2.8))
+    for above, below, name in zip(grid, grid[3:], MAIN, strict=False):
+        part = table[table["quantity"] == name]
+        ends = 100 * part[["lower", "bias", "upper"]].to_numpy().T
+        band(above, part["year"], ends, 0.95, COLOURS[0], "Median error")
+        above.axhline(0, color="black", linewidth=0.8)
+        above.set(title=plain(labels.title(name)), ylabel="Error (% of the truth)")
+        below.plot(part["year"], 100 * part["coverage"], ".-", color=COLOURS[0])
+        below.axhline(95, color="black", linewidth=0.8)
+        below.set(xlabel="Year", ylabel="Limits hold the truth (%)", ylim=(0, 102))
+        below.xaxis.get_major_locator().set_params(integer=True, nbins=6)
+    return legend_below(figure, grid[0])

@@ -1,26 +1,27 @@
 """How much a fit depends on each survey, and on where its search began."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxcc.errors import DataError, warn, whole_number
-from jaxcc.inference.status import labels
-from jaxcc.population.analysis import Analysis
-from jaxcc.population.diagnostics import plots
-from jaxcc.population.diagnostics.refits import MAIN, histories, refit_all, relative
-from jaxcc.population.estimation import MAX_ITERATIONS, averaged
-from jaxcc.population.projection import amounts
+from jaxcc.plotting.style import COLOURS, GUIDE, panels
+from jaxcc.population.analysis import Analysis, amounts
+from jaxcc.population.contract import (
+    MAIN,
+    FittedStock,
+    Labels,
+)
+from jaxcc.population.diagnostics.refits import _over_fit, histories, refit_all, relative
+from jaxcc.population.plots import legend_below
 from jaxcc.runtime.keys import resolve_seed
-from jaxcc.runtime.workers import in_parallel
+from jaxcc.status import OPTIMA, labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxcc.population.results import StockFit
 
 # Two optima whose negative log-likelihoods are this close are taken to be the same.
 _SAME = 1e-3
@@ -39,17 +40,17 @@ class LeaveOut(Analysis):
         Returns:
             A Matplotlib figure.
         """
-        return plots.plot_left_out(self.fit.to_frame(), self.table, self.fit._labels)
+        return plot_left_out(self.fit.to_frame(), self.table, self.fit._labels)
 
 
-def leave_out(fit: "StockFit") -> LeaveOut:
+def leave_out(fit: FittedStock) -> LeaveOut:
     """Refit without each survey in turn.
 
     Returns:
         Rows of `survey`, `year`, `ssb`, `fbar` and `recruits`, each with its relative `_change`.
     """
     fit = fit._maximised("Leaving a survey out")
-    if not (names := [name for name, source in fit.model._sources.items() if source.survey]):
+    if not (names := [name for name, source in fit._model.sources.items() if source.survey]):
         raise DataError("The model has no survey to leave out.")
     found = refit_all(fit, [fit.data | {name: fit.data[name] * np.nan} for name in names])
     alone = "Without its only survey, the stock's recent years are very poorly known."
@@ -69,11 +70,11 @@ class Jitter(Analysis):
         Returns:
             A Matplotlib figure.
         """
-        return plots.plot_jitter(self.table)
+        return plot_jitter(self.table)
 
 
 def jitter(
-    fit: "StockFit", starts: int = 20, *, sd: float = 1.0, seed: int | None = None
+    fit: FittedStock, starts: int = 20, *, sd: float = 1.0, seed: int | None = None
 ) -> Jitter:
     """Fit again from random starts, to see whether they all reach this fit's optimum.
 
@@ -85,20 +86,11 @@ def jitter(
     Returns:
         A row for each start. It warns if one finds a better optimum.
     """
-    from jaxcc.population.fitting import search_from
 
     fit, seed = fit._maximised("A jitter test"), resolve_seed(seed)
-    objective, starts = fit._fitted(), whole_number("starts", starts, 1, 10_000)
-    shifts = np.random.default_rng(seed).standard_normal((starts, len(objective.table)))
-    shifts *= amounts("sd", sd)[0]
-
-    def search(shift: np.ndarray) -> Any:
-        return search_from(objective, fit.data, shift, MAX_ITERATIONS)[0]._replace(normal=None)
-
-    # The first runs alone, so that only one thread compiles.
-    outcomes = [search(shifts[0]), *in_parallel(search, shifts[1:])]
-    with np.errstate(all="ignore"):
-        found = averaged(objective, jax.tree.map(lambda *x: np.stack(x, 1), *outcomes))
+    shape = whole_number("starts", starts, 1, 10_000), len(fit.solution.names)
+    starts, shifts = shape[0], np.random.default_rng(seed).standard_normal(shape)
+    found = fit._from_starts(shifts * amounts("sd", sd)[0])
     change = found.nll - fit.nll
     table = pd.DataFrame({"start": np.arange(starts) + 1, "nll": found.nll, "nll_change": change})
     for name in MAIN:
@@ -117,3 +109,27 @@ def jitter(
         fit=fit, title="Fits from random starts, and their largest relative change in any year",
         table=table.assign(status=labels(np.asarray(found.status))), notes=notes, seed=seed,
     )  # fmt: skip
+
+
+def plot_left_out(full: pd.DataFrame, refits: pd.DataFrame, labels: Labels) -> "Figure":
+    """Draw the history without each survey."""
+    return _over_fit(full, refits, "survey", "Without {}", labels)[0]  # type: ignore[no-any-return]
+
+
+def plot_jitter(table: pd.DataFrame) -> "Figure":
+    """Draw where each start ended. One that reached no optimum is a cross."""
+    figure, grid = panels(2, 2, (4.5, 3.2))
+    ok = table["status"].isin(OPTIMA)
+    titles = ("Negative log-likelihood, less the fit's", "Largest change in spawning biomass (%)")
+    for axes, values, title in zip(
+        grid, (table["nll_change"], 100 * table["ssb_change"]), titles, strict=True
+    ):
+        axes.axhline(0, color=GUIDE, linewidth=0.8)
+        axes.plot(table["start"][ok], values[ok], "o", color=COLOURS[0], label="An optimum")
+        axes.plot(
+            table["start"][~ok], values[~ok].fillna(0), "x", color=COLOURS[1], label="No optimum"
+        )
+        low, high = axes.get_ylim()
+        axes.set(title=title, xlabel="Start", ylim=(min(low, -0.1), max(high, 1)))
+        axes.xaxis.get_major_locator().set_params(integer=True)
+    return legend_below(figure, grid[0])

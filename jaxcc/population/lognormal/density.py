@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcc.inference.latent.banded import Band, States, hessian_band, merged
-from jaxcc.inference.latent.mode import Lanes
+from jaxcc.inference.latent.laplace import Lanes
 from jaxcc.inference.latent.objective import LatentObjective
-from jaxcc.population.lognormal.errors import LOG_2PI, ByAge, Curvature, Errors
-from jaxcc.population.lognormal.stock import (
+from jaxcc.population.lognormal.errors import LOG_2PI, ByAge, ErrorCurvature, Errors
+from jaxcc.population.lognormal.structure import Structure
+from jaxcc.population.lognormal.trajectory import (
     Biology,
-    Stock,
+    Trajectory,
     Values,
     log_recruits,
     lookup,
@@ -23,7 +24,6 @@ from jaxcc.population.lognormal.stock import (
     step_precision,
     survivor_pool,
 )
-from jaxcc.population.lognormal.structure import Structure
 from jaxcc.runtime.programs import stored
 
 # The sd of the prior on first numbers that nothing else determines, about the age before's.
@@ -59,11 +59,11 @@ class LognormalDensity(LatentObjective):
         x = jnp.concatenate([x, jnp.zeros((-len(x) % reach, *x.shape[1:]), x.dtype)])
         return x.reshape(len(x) // reach, -1, *x.shape[2:])
 
-    def stock(self, states: States) -> Stock:
+    def stock(self, states: States) -> Trajectory:
         """Return the stock that has these states."""
-        return Stock(self.structure, self.biology, self.by_year(states))
+        return Trajectory(self.structure, self.biology, self.by_year(states))
 
-    def observed(self, values: Values, stock: Stock, data: Any) -> tuple[Errors, Array, Array]:
+    def observed(self, values: Values, stock: Trajectory, data: Any) -> tuple[Errors, Array, Array]:
         """Return the errors of the data at age, and two derivatives of their means in log F."""
         series = self.structure.by_age
         logs, slope, bend = stock.logs_at_age()
@@ -80,20 +80,20 @@ class LognormalDensity(LatentObjective):
         )
         return errors, slope, bend
 
-    def biomass_errors(self, values: Values, stock: Stock, data: Any) -> tuple[Array, Array]:
+    def biomass_errors(self, values: Values, stock: Trajectory, data: Any) -> tuple[Array, Array]:
         """Return the errors of the indices of biomass, with 0 for none, and their sds."""
         errors = data["biomass"] - stock.expected(values)["biomass"]
         sd = lookup(values, [series.sd[0] for series in self.structure.biomass], 1)
         return jnp.where(jnp.isnan(data["biomass"]), 0, errors), sd[None]
 
-    def recruit_errors(self, values: Values, stock: Stock) -> Float[Array, "years-1 lanes"]:
+    def recruit_errors(self, values: Values, stock: Trajectory) -> Float[Array, "years-1 lanes"]:
         """Return the log recruits less their medians, after the first year."""
         if not self.structure.curve:
             return jnp.diff(stock.log_N[:, 0], axis=0)
         spawned = np.maximum(np.arange(1, len(stock.F)) - self.structure.delay, 0).tolist()
         return stock.log_N[1:, 0] - log_recruits(self.structure, values, pick(stock.ssb, spawned))
 
-    def _survived(self, values: Values, stock: Stock) -> Errors:
+    def _survived(self, values: Values, stock: Trajectory) -> Errors:
         """Take next year's numbers as a measure of each age's survivors."""
         years, ages, _ = stock.log_N.shape
         later = jnp.pad(stock.log_N[1:, 1:], ((0, 1), (0, 1), (0, 0)))
@@ -106,7 +106,7 @@ class LognormalDensity(LatentObjective):
     def _has_others(self) -> bool:
         return bool(self.structure.curve or self.structure.biomass or self.structure.unseen)
 
-    def _others(self, values: Values, stock: Stock, data: Any) -> Lanes:
+    def _others(self, values: Values, stock: Trajectory, data: Any) -> Lanes:
         """Return the terms whose Hessian is not written out: few models have them."""
         structure, total = self.structure, jnp.zeros_like(values[0])
         if structure.curve:
@@ -137,7 +137,7 @@ class LognormalDensity(LatentObjective):
     def _vector(self, by_N: ByAge, by_F: ByAge) -> Float[Array, "years k lanes"]:
         return stored(jnp.concatenate([by_N, _by_state(self.structure, by_F, 1)], 1))  # type: ignore[no-any-return]
 
-    def _own_blocks(self, parts: list[Curvature], arrivals: ByAge) -> Array:
+    def _own_blocks(self, parts: list[ErrorCurvature], arrivals: ByAge) -> Array:
         """Assemble each year's block. `arrivals` is each age's precision, given last year."""
         structure = self.structure
         NN, NF, FF = (a + b for a, b in zip(*(part.alone for part in parts), strict=True))

@@ -19,7 +19,7 @@ ByAge = Float[Array, "years ages lanes"]
 LOG_2PI = float(np.log(2 * np.pi))
 
 
-class Curvature(NamedTuple):
+class ErrorCurvature(NamedTuple):
     """A year's Hessian in log N and log F at age, as a sum of three kinds of part.
 
     Attributes:
@@ -139,7 +139,7 @@ class Errors:
         weight, pull, _ = self._precision()
         return (jnp.log(weight * self.scale**2) - pull**2 / weight - LOG_2PI) / 2
 
-    def curvature(self, slope: Cells, bend: Cells) -> Curvature:
+    def curvature(self, slope: Cells, bend: Cells) -> ErrorCurvature:
         """Return the Hessian of `nll`, given the first and second derivatives of h."""
         pools, shares, pairs, beside = self.pools, self.shares, {}, jnp.zeros_like(self.z)
         weight, pull, bands = self._precision()
@@ -158,4 +158,4 @@ class Errors:
                 h = g * (weight + pull)[:, i, pool[0], None] / 2 + beside[:, i]
                 parts.append(((g, g * slope[:, i]), (h, h * slope[:, i])))
         alone = (own, own * slope, own * slope * slope - bent * bend)
-        return Curvature(tuple(map(_over_series, alone)), parts, pairs)
+        return ErrorCurvature(tuple(map(_over_series, alone)), parts, pairs)

@@ -3,34 +3,44 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcc.errors import DataError, listing, whole_number
-from jaxcc.inference.estimates import Estimates
-from jaxcc.population import estimation
-from jaxcc.population.estimated import PopulationEstimate
-from jaxcc.population.estimation import MAX_ITERATIONS, Data
-from jaxcc.population.fitting import checked_fit
-from jaxcc.population.lognormal import future, views
+from jaxcc.inference.solve.optimum import as_working
+from jaxcc.population.contract import (
+    Assumptions,
+    Data,
+    Labels,
+    Named,
+    Outlook,
+    Source,
+    Unknowns,
+    Yearly,
+    check_data,
+)
+from jaxcc.population.fit.model import FittableModel
 from jaxcc.population.lognormal.density import UNSEEN_SD
 from jaxcc.population.lognormal.objective import LognormalObjective
-from jaxcc.population.lognormal.stock import Biology
+from jaxcc.population.lognormal.simulation import equilibria, outlook_of
 from jaxcc.population.lognormal.structure import build_structure, series_names
-from jaxcc.population.stock_data import StockData
-
-if TYPE_CHECKING:
-    from jaxcc.population.fit import PopulationFit
+from jaxcc.population.lognormal.trajectory import Biology, Trajectory
+from jaxcc.population.stock.data import StockData
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LognormalModel:
+class LognormalModel(FittableModel):
     """The lognormal state-space assessment of Nielsen and Berg (2014), as SAM fits it.
 
     Get one from `jaxcc.Assessment.read(folder, model="lognormal").model`. Log F follows a random
     walk, log numbers are normal about last year's survivors, and the log catches and indices have
-    normal errors. Zeros are missing data.
+    normal errors. Zeros are missing data. A fit starts from a cohort analysis of the catches.
+
+    In `sample`, the priors are uniform on each sd, each correlation and each log catchability. A
+    recruitment curve's log slope and log capacity are normal, with an sd of 2, about that analysis.
 
     Args:
         stock: the catches, surveys and biology.
@@ -40,12 +50,8 @@ class LognormalModel:
     stock: StockData
     settings: Mapping[str, Any]
 
-    _has_priors: ClassVar[bool] = False
-    _keeps_pattern: ClassVar[bool] = True  # of F at age, through a year without fishing
-    _recruitments: ClassVar[tuple[str, ...]] = ("model", "recent", *future.BENDS)
-
     def __post_init__(self) -> None:
-        _ = self._objective
+        _ = self.objective
 
     def __repr__(self) -> str:
         ages = self.stock.ages
@@ -55,7 +61,7 @@ class LognormalModel:
         )
 
     @functools.cached_property
-    def _objective(self) -> LognormalObjective:
+    def objective(self) -> LognormalObjective:
         stock = self.stock
         structure, table = build_structure(stock, self.settings)
         fishing = ~stock.closed[:, None] & (np.array(structure.groups) >= 0)
@@ -82,7 +88,7 @@ class LognormalModel:
     def notes(self) -> tuple[str, ...]:
         """What was assumed in building the model."""
         notes = self.stock.notes
-        if unseen := self.stock.ages[list(self._objective.structure.unseen)].tolist():
+        if unseen := self.stock.ages[list(self.objective.structure.unseen)].tolist():
             notes += (
                 f"The fish of age {listing(unseen)} in {self.years[0]} were never seen by "
                 "themselves, so their log numbers are taken to be those of the age before, with an "
@@ -91,10 +97,10 @@ class LognormalModel:
         return notes
 
     @property
-    def _forms(self) -> tuple[str, ...]:
-        return (self._objective.structure.form,)
+    def forms(self) -> tuple[str, ...]:
+        return (self.objective.structure.form,)
 
-    def _doubt(self, details: Any) -> str:
+    def doubt(self, details: Named) -> str:
         totals = np.nansum(self.stock.catch, 1)
         years, totals = self.years[totals > 0], totals[totals > 0]
         if len(jumps := np.flatnonzero(np.abs(np.diff(np.log10(totals))) > 2)):
@@ -113,7 +119,7 @@ class LognormalModel:
             data: arrays with the names and shapes of the model's own `data`. Only NaN marks what is
                 missing.
         """
-        given = estimation.check_data(data, self.data)
+        given = check_data(data, self.data)
         for name, values in given.items():
             if (bad := np.argwhere(~np.isnan(values) & ~((values > 0) & (values < np.inf)))).size:
                 raise DataError(
@@ -139,77 +145,72 @@ class LognormalModel:
             self.stock.extended(whole_number("years", years, 1, 500)), self.settings
         )
 
-    def fit(self, *, starts: int = 1, max_iterations: int = MAX_ITERATIONS) -> PopulationEstimate:
-        """Fit by maximum likelihood, with the states integrated out by Laplace's approximation.
+    @property
+    def labels(self) -> Labels:
+        stock = self.stock
+        first, plus = int(stock.ages[0]), self.objective.structure.plus_group
+        return Labels(stock.ages, "age", stock.fbar, first, first, plus, *stock.units)
 
-        Args:
-            starts: how many starts to search from. The first comes from a cohort analysis of the
-                catches. A search that fails, or ends on a bound, is tried from three more.
-            max_iterations: the most steps from each start.
+    @property
+    def sources(self) -> dict[str, Source]:
+        return {
+            name: Source(
+                self.years * 1.0,
+                self.stock.ages if x.ndim > 1 else None,
+                survey=i > 0,
+                unit="index" if i else self.stock.units[0],
+            )
+            for i, (name, x) in enumerate(self.data.items())
+        }
 
-        Returns:
-            The fit, with `to_frame()`, `parameters()`, `bootstrap()`, `project()` and `plot()`.
-        """
-        return checked_fit(self, starts, max_iterations)
+    @property
+    def process_sources(self) -> dict[str, Source]:
+        years, ages = self.years[1:] * 1.0, self.stock.ages
+        groups = self.objective.structure.groups
+        youngest = ages[[groups.index(state) for state in range(max(groups) + 1)]]
+        return {
+            "recruits": Source(years),
+            "survival": Source(years, ages[1:]),
+            "F": Source(years, youngest),
+        }
 
-    def estimate(
-        self,
-        data: Data | None = None,
-        *,
-        start: Any = None,
-        max_iterations: int = MAX_ITERATIONS,
-        standard_errors: bool = True,
-    ) -> Estimates:
-        """Fit one data set as a pure function, which works under `jit`, `vmap`, `scan` and `grad`.
+    def catch_in_weight(self, data: Data) -> np.ndarray:
+        total = np.nansum(data["catch"] * self.stock.catch_weight, 1)
+        return np.where((total > 0) | self.stock.closed, total, np.nan)
 
-        Turn on JAX's 64-bit numbers first. Bad data give a status, never an error.
+    def _trajectory(self, unknowns: Unknowns) -> Trajectory:
+        return as_working(self.objective).stock(unknowns["states"][..., None])  # type: ignore[no-any-return]
 
-        Args:
-            data: arrays shaped like the model's own `data`, which are the default.
-            start: an earlier fit or estimate of this model, which makes the search far shorter.
-            max_iterations: the most steps.
-            standard_errors: False leaves them and the limits NaN, and is several times quicker.
+    def history(self, data: Data, unknowns: Unknowns) -> Yearly:
+        past = self._trajectory(unknowns)
+        found = past.yearly() | {"N": jnp.exp(past.log_N), "F": past.F}
+        return {name: x[..., 0] for name, x in found.items()}
 
-        Returns:
-            The parameters and yearly quantities in `values`, with `se` and 95% limits.
-        """
-        objective = dataclasses.replace(self._objective, errors=standard_errors)
-        return estimation.estimate(objective, self.data, data, start, max_iterations)
+    def outlook(
+        self, key: PRNGKeyArray, data: Data, unknowns: Unknowns, years: int, given: Assumptions
+    ) -> Outlook:
+        return outlook_of(key, unknowns["values"], self._trajectory(unknowns), years, given)
 
-    def sample(self, *, seed: int | None = None, **options: Any) -> "PopulationFit":
-        """Sample the posterior of the parameters and states together, by MCMC.
+    def per_recruit(
+        self, data: Data, unknowns: Unknowns, weights: Array, F: Float[Array, " grid"]
+    ) -> Yearly:
+        return equilibria(self._trajectory(unknowns), weights, F)
 
-        The priors are uniform on each sd, each correlation and each log catchability. A recruitment
-        curve's log slope and log capacity are normal, with an sd of 2, about a rough cohort
-        analysis.
+    def standardised(self, data: Data, unknowns: Unknowns) -> Any:
+        return as_working(self.objective).standardised(unknowns["values"], unknowns["states"], data)
 
-        Args:
-            seed: the random seed. The default draws a new one.
-            **options: `chains`, `draws`, `warmup` and the rest of `SamplerOptions`. Here the
-                default is 300 steps of warm-up and 3,000 draws.
+    def pointwise(self, data: Data, unknowns: Unknowns) -> dict[str, Array]:
+        return as_working(self.objective).pointwise(unknowns["values"], unknowns["states"], data)  # type: ignore[no-any-return]
 
-        Returns:
-            The fit, with `to_frame()`, `parameters()`, `check()`, `project()` and `plot()`.
-        """
-        from jaxcc.population.lognormal.sampling import sample_lognormal
-
-        fit = sample_lognormal(self, seed=seed, **options)
-        fit.posterior.checked()
-        return fit
-
-    # What the analyses of a fit ask of either model.
-    _labels = property(views.labels)
-    _sources = property(views.sources)
-    _process_sources = property(views.process_sources)
-    _catch_in_weight = views.catch_in_weight
-    _at_age = views.at_age
-    _outlook = views.outlook
-    _per_recruit = views.per_recruit
-    _standardised = views.standardised
-    _replicate = views.replicate
-    _pointwise = views.pointwise
-
-    def _is_model_of(self, fit: "PopulationFit") -> bool:
-        from jaxcc.population.lognormal.sampling import is_fit_of
-
-        return is_fit_of(fit, self)
+    def observe(self, key: PRNGKeyArray, data: Data, unknowns: Unknowns) -> dict[str, Any]:
+        objective, at = as_working(self.objective), (unknowns["values"], unknowns["states"])
+        expected, new = objective.observe(key, *at, data)
+        old, again = (objective.standardised(*at, x)[1] for x in (data, new))
+        return {
+            name: {
+                "expected": expected[name],
+                "values": new[name],
+                "misfits": jnp.stack([jnp.nansum(x[name] ** 2) for x in (old, again)]),
+            }
+            for name in data
+        }

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcc.errors import DataError, listing, unknown
-from jaxcc.inference.parameters import Correlation, Log, Parameter
-from jaxcc.population.stock_data import StockData
+from jaxcc.inference.solve.parameters import Correlation, Log, Parameter
+from jaxcc.population.stock.data import StockData
 
 FORMS = ("random-walk", "ricker", "beverton-holt")
 CORRELATIONS = ("none", "equal", "ar1")
@@ -97,7 +97,7 @@ def _spans(labels: Sequence[int]) -> str:
     return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
-class _Table:
+class _ParameterList:
     """Collects parameters, each named by the fleets and ages that share it."""
 
     def __init__(self) -> None:
@@ -128,7 +128,7 @@ def series_names(data: StockData) -> dict[str, str]:
     return data.labels(("fishing", "recruitment", "survival"))
 
 
-def _series(table: _Table, data: StockData, settings: Mapping[str, Any]) -> list[Series]:
+def _series(table: _ParameterList, data: StockData, settings: Mapping[str, Any]) -> list[Series]:
     """Add the observations' parameters, and lay out the catch and then each survey."""
     ages = data.ages.tolist()
     sections = {"catch": ("catch", settings["catch"], ages)}
@@ -225,7 +225,7 @@ def build_structure(
     data: StockData, settings: Mapping[str, Any]
 ) -> tuple[Structure, tuple[Parameter, ...]]:
     """Check complete settings against the data, and return the structure and parameter table."""
-    ages, table, fishing = data.ages.tolist(), _Table(), settings["fishing"]
+    ages, table, fishing = data.ages.tolist(), _ParameterList(), settings["fishing"]
     form, correlation = settings["recruitment"]["form"], fishing["correlation"]
     if form not in FORMS:
         raise unknown("recruitment.form", form, FORMS)

@@ -1,1 +1,0 @@
-"""The subcommands of `jaxcc study`. Each builds a study, and `command.py` runs it."""

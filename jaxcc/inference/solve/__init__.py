@@ -1,0 +1,1 @@
+"""Maximum likelihood: parameters, objectives, problems and their solutions."""

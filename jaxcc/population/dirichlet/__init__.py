@@ -1,0 +1,1 @@
+"""The general population model of Mäntyniemi et al. (2015)."""

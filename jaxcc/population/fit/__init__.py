@@ -1,0 +1,1 @@
+"""Fitting any stock model: its estimate, its posterior, refits and their files."""

@@ -1,0 +1,1 @@
+"""A stock's data, its settings and its model file."""
