@@ -302,6 +302,17 @@ def test_with_areas_and_seasons_the_points_are_numpy_s(two_areas):
     assert table["Fmsy"] == pytest.approx(settled(best, curve)[2], rel=2e-3)
 
 
+@pytest.mark.thorough
+def test_the_bayesian_model_can_take_its_recruits_from_chosen_years(two_areas):
+    chosen = {"recruitment": "recent", "recruit_years": (2003, 2003)}
+    recruits = two_areas["recruits"][0, 2]
+    with pytest.warns(JaxccWarning, match="ignore the spawning biomass"):
+        table = two_areas.reference_points(**chosen, seed=1).to_frame().set_index("point")
+    best = optimize.minimize_scalar(lambda x: -settled(x, lambda _: recruits)[0], bounds=(0, 3))
+    assert table.loc["Fmsy", "catch"] == pytest.approx(-best.fun, rel=2e-3)
+    assert table.loc["Fmsy", "F"] == pytest.approx(table.loc["Fmax", "F"], rel=1e-2)
+
+
 def test_a_yield_that_never_falls_has_no_fmax_and_says_so(example):
     stock = dataclasses.replace(example.model.stock, catch_weight=np.ones((31, 6)))
     flat = dataclasses.replace(example, model=dataclasses.replace(example.model, stock=stock))
