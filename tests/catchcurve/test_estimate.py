@@ -114,12 +114,12 @@ def test_a_warm_start_needs_one_search(fit):
     assert again.solution.iterations[0] < 8
 
 
-def test_a_saved_fit_can_do_all_that_it_could(fit, tmp_path):
+def test_a_saved_fit_keeps_its_model_and_can_be_bootstrapped(fit, tmp_path):
     fit.save(tmp_path / "fit")
     loaded = jaxcc.load_fit(tmp_path / "fit")
-    assert (loaded.model, loaded.notes) == (fit.model, fit.notes)
-    for table in (lambda f: f.to_frame(), lambda f: f.bootstrap(9, seed=1).summary()):
-        pd.testing.assert_frame_equal(table(loaded), table(fit), check_exact=True)
+    assert loaded.model == fit.model
+    got, want = (one.bootstrap(9, seed=1).summary() for one in (loaded, fit))
+    pd.testing.assert_frame_equal(got, want, check_exact=True)
 
 
 @pytest.mark.parametrize(

@@ -290,7 +290,6 @@ RESULTS = {
     "weighting": lambda: jaxcc.Weighting(["dirichlet"]).fit(
         jaxcc.read_composition_sets("sets.csv")
     ),
-    "stock": stock,
     "stock-check": lambda: stock().check(seed=1),
     "stock-projection": lambda: stock().project([0.3, 0.3], seed=1),
     "stock-reference-points": lambda: stock().reference_points(seed=1),

@@ -15,11 +15,11 @@ from jaxcc.inference.latent.banded import Arrangement
 from jaxcc.inference.latent.laplace import (
     Descent,
     find_mode,
+    in_one_lane,
     marginal_and_gradient,
     value_and_slope,
     visit,
 )
-from jaxcc.inference.latent.objective import in_one_lane
 from jaxcc.inference.solve.optimum import as_working
 
 

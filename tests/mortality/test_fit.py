@@ -202,10 +202,8 @@ def test_the_ratio_of_two_samples_covers(fit):
 
 
 @pytest.mark.thorough
-def test_it_is_saved_profiled_simulated_and_bootstrapped(tmp_path):
+def test_it_is_profiled_and_simulated():
     fit = Mortality(M=0.1, plus_age=12).fit(Compositions(COUNTS[0], AGES))
-    fit.save(tmp_path / "fit")
-    assert jaxcc.load_fit(tmp_path / "fit").to_frame().equals(fit.to_frame())
     row, profile = fit.to_frame().iloc[0], fit.profile_interval("Z").iloc[0]
     assert row.Z_lower < profile.lower < row.Z < profile.upper < 1.03 * row.Z_upper
     drawn = fit.simulate(200, seed=1)

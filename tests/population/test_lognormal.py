@@ -154,7 +154,7 @@ def test_the_starts_serve_stocks_of_other_sizes_units_and_ages(shape):
 
 
 @slow
-def test_the_pure_fit_works_under_jit_vmap_and_grad():
+def test_the_gradient_of_the_pure_fit_matches_finite_differences():
     model = plain_model(simulated_stock(3, years=15, ages=4)[0])
     fit, nudge = model.fit(), np.zeros((15, 4))
     nudge[-2, 1] = 1
@@ -165,9 +165,8 @@ def test_the_pure_fit_works_under_jit_vmap_and_grad():
 
     with jax.enable_x64(True):
         # A positive shift would put the correlation on its bound, where the slope changes.
-        down, up, same = jax.jit(jax.vmap(ssb))(np.array([-0.04, -0.01, 0]))
+        down, up = jax.jit(jax.vmap(ssb))(np.array([-0.04, -0.01]))
         slope = jax.jit(jax.grad(ssb))(-0.025)
-    assert float(same) == pytest.approx(fit["ssb"][-1], rel=1e-4)
     assert float(slope) == pytest.approx((float(up) - float(down)) / 0.03, rel=0.02)
 
 

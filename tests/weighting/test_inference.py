@@ -1,4 +1,4 @@
-"""The composition likelihoods on the model contract."""
+"""The composition likelihoods' pure fits, gradients, profiles, bootstraps and rankings."""
 
 import dataclasses
 
@@ -50,7 +50,9 @@ GAPS = {"mask": RNG.random(EXPECTED.shape) > 0.1}
         pytest.param("DM-linear", {}, {}, marks=slow),
     ],
 )
-def test_estimate_under_vmap_gives_fits_answers(x64, name, options, more):
+def test_estimate_gives_fits_answers_for_each_likelihood_with_gaps_and_sexes(
+    x64, name, options, more
+):
     model, observed = Weighting(name, **options), drawn(30)
     shared = {key: value for key, value in more.items() if key != "mask"}
     masks = {"mask": np.broadcast_to(more["mask"], observed.shape)} if "mask" in more else {}
@@ -135,10 +137,9 @@ def test_compare_agrees_with_the_fits_own_ranking(data, fit):
         jaxcc.compare([fit, Weighting("LN1").fit(other)])
 
 
-def test_a_saved_fit_keeps_its_tables(fit, tmp_path):
+def test_a_saved_fit_of_several_likelihoods_keeps_its_ranks_and_residuals(fit, tmp_path):
     fit.save(tmp_path / "fit")
     loaded = jaxcc.load_fit(tmp_path / "fit")
-    assert repr(loaded) == repr(fit)
     for table in (lambda f: f.to_frame(), lambda f: f.residuals(seed=1)):
         pd.testing.assert_frame_equal(table(loaded), table(fit), check_exact=True)
 

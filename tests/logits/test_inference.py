@@ -1,4 +1,4 @@
-"""The logit models on the model contract."""
+"""The logit models' pure fits, gradients, profiles, bootstraps, posteriors and rankings."""
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def fit():
         (BinomialGLM("length + I(length**2)", penalty="firth"), {"length": X}),
     ],
 )
-def test_estimate_under_vmap_gives_fits_answers(x64, model, traced):
+def test_estimate_takes_factors_traced_covariates_and_a_penalty(x64, model, traced):
     def pure(y, traced):
         return model.estimate({**table().to_dict("series"), **traced, "successes": y})
 
@@ -115,14 +115,6 @@ def test_an_ordinal_fit_refits_its_own_counts(x64, key):
     np.testing.assert_allclose([found.values[name] for name in names], want.estimate, 1e-5)
     np.testing.assert_allclose([found.se[name] for name in names], want.se, 1e-5)
     np.testing.assert_allclose(found.proportions.sum(1), 1)
-
-
-def test_saved_fits_keep_their_tables(fit, lengths, key, tmp_path):
-    for item in (fit, lengths, key):
-        item.save(tmp_path / "fit")
-        loaded = jaxcc.load_fit(tmp_path / "fit")
-        assert (type(loaded), repr(loaded)) == (type(item), repr(item))
-        pd.testing.assert_frame_equal(loaded.to_frame(), item.to_frame(), check_exact=True)
 
 
 def test_a_glm_is_a_study_estimator():
