@@ -7,6 +7,7 @@ Ages run along the last axis, and each parameter is a scalar, or a vector over a
 import dataclasses
 import functools
 import itertools
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -31,14 +32,14 @@ class Spread:
     stays. In q, tau = 0 is an ordinary bound with a slope, and for large tau this is a log scale.
     """
 
-    def to_working(self, value: Any, xp: Any = np) -> Any:
+    def to_working(self, value: Any, xp: ModuleType = np) -> Any:
         share = xp.exp(-0.5 / xp.maximum(value, 1e-3) ** 2)
         return -xp.log1p(-xp.maximum(share, _LEAST_SHARE))
 
-    def to_natural(self, x: Any, xp: Any = np) -> Any:
+    def to_natural(self, x: Any, xp: ModuleType = np) -> Any:
         return xp.sqrt(-0.5 / xp.log(-xp.expm1(-x)))
 
-    def slope(self, x: Any, xp: Any = np) -> Any:
+    def slope(self, x: Any, xp: ModuleType = np) -> Any:
         return self.to_natural(x, xp) ** 3 / xp.expm1(x)
 
 

@@ -34,6 +34,7 @@ from jaxcc.runtime.tiling import map_rows, take
 from jaxcc.status import Status
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _AT_BOUND = "A parameter at a bound has no standard error: widen the bound if it is arbitrary."
@@ -67,9 +68,9 @@ def component_table(
     return table
 
 
-def _age_axis(axes: Any, plus_age: int | None = None) -> None:
+def _age_axis(axes: "Axes", plus_age: int | None = None) -> None:
     axes.set_xlabel("Age" if plus_age is None else f"Age ({plus_age} is a plus group)")
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params("x", integer=True)
     axes.set_ylim(bottom=0)
 
 

@@ -31,6 +31,7 @@ from jaxcc.runtime.keys import resolve_seed
 from jaxcc.runtime.tiling import take
 
 if TYPE_CHECKING:
+    import optax
     from matplotlib.figure import Figure
 
 Counts = Float[ArrayLike, " ages"]
@@ -220,7 +221,7 @@ class CatchCurve(CurveOptions, Model):
         criterion: str = "aicc",
         starts: int | None = None,
         max_iterations: int = MAX_ITERATIONS,
-        optimizer: Any = None,
+        optimizer: "optax.GradientTransformation | None" = None,
     ) -> Comparison:
         """Fit each case that the options allow, and rank the cases within each sample.
 

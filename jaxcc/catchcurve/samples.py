@@ -16,6 +16,7 @@ from jaxcc.data.compositions import (
     sum_in_place,
     warn_of_percentages,
 )
+from jaxcc.data.windows import check_edges, check_first_age, refusal
 from jaxcc.errors import DataError, listing, warn
 from jaxcc.messages import spelled
 from jaxcc.runtime.arrays import namespace
@@ -57,11 +58,11 @@ class AgeGroups:
 
 def _first_and_plus(design: CurveOptions, data: Compositions, notes: list[str]) -> tuple[int, int]:
     """Settle the first and plus ages, and check that the table's bins suit them."""
-    origin = f"{data.source}: " if data.source else ""
     if data.truncated and design.last_age > data.bin_ends[-1]:
-        raise DataError(
-            f"{origin}Fish older than {data.bin_ends[-1]:g} were cut from this subcomposition, so "
-            f"the model must end there too: set {spelled('last_age')} to {data.bin_ends[-1]:g}."
+        raise refusal(
+            data,
+            f"Fish older than {data.bin_ends[-1]:g} were cut from this subcomposition, so "
+            f"the model must end there too: set {spelled('last_age')} to {data.bin_ends[-1]:g}.",
         )
     youngest, first = int(data.bins[0]), design.first_age
     if first is None:
@@ -71,19 +72,11 @@ def _first_and_plus(design: CurveOptions, data: Compositions, notes: list[str]) 
         notes.append(
             f"No {spelled('first_age')} was given, so the fit starts at the youngest age, {first}."
         )
-    if not (0 if data.open_ended else youngest) <= first <= min(data.bins[-1], design.last_age):
-        raise DataError(
-            f"{origin}The first age, {first}, is outside the table's ages ({data.bin_labels[0]} "
-            f"to {data.bin_labels[-1]}) or beyond {spelled('last_age')}. Choose one within them, "
-            "or add the missing ages with counts of 0."
-        )
+    check_first_age(data, first)
+    if first > design.last_age:
+        raise refusal(data, f"The first age, {first}, is beyond {spelled('last_age')}: raise that.")
     design._check_ages(first)
-    for name, edge in (("first_age", first), ("last_age", design.last_age + 1)):
-        if (split := (data.bins < edge) & (edge <= data.bin_ends)).any():
-            raise DataError(
-                f"{origin}{spelled(name)} splits the bin {data.bin_labels[split.argmax()]}: move "
-                "it to the edge of a bin."
-            )
+    check_edges(data, first_age=first, last_age=design.last_age)
     plus = min(int(data.bins[-1]), design.last_age) if design.plus_age is None else design.plus_age
     if data.plus_group and plus > data.bins[-1]:
         plus = int(data.bins[-1])

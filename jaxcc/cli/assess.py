@@ -16,6 +16,7 @@ from jaxcc.io.contents import Plot, View
 from jaxcc.population.registry import DEFAULT_MODEL, MODELS
 
 if TYPE_CHECKING:
+    from jaxcc.population.fit.base import StockFit
     from jaxcc.population.fit.model import FittableModel
 
 Whole = int | None
@@ -133,7 +134,7 @@ class Request:
         names = {"retro": "peels", "replicates": count.get(self.table, "replicates")}
         self.options = {names.get(name, name): value for name, value in given.items()}
 
-    def check(self, model: Any) -> None:
+    def check(self, model: "FittableModel") -> None:
         """Refuse a wrong name or target now, and not after minutes of sampling."""
         from jaxcc.population.advice.forecast import KINDS
         from jaxcc.population.advice.options import TARGETS, checked_targets
@@ -154,10 +155,10 @@ class Request:
             return assessment.other().model
         return assessment.read(self.against, tuple(assessment.settings["fbar"])).model
 
-    def view(self, fit: Any, other: Any, level: float, seed: int, *, quiet: bool) -> View:
+    def view(self, fit: "StockFit", other: Any, level: float, seed: int, *, quiet: bool) -> View:
         """Make the table. If `quiet`, an analysis's remarks go to stderr."""
         if self.table in _OF_THE_FIT:
-            return fit._view(self.table, level, **self.options)  # type: ignore[no-any-return]
+            return fit._view(self.table, level, **self.options)
         result = self._analyse(fit, other, level, seed)
         if quiet:
             say(*result.remarks())
@@ -165,8 +166,8 @@ class Request:
         view: View = result._view("peels") if self.table == "peels" else result._view()
         return view._replace(plots=[*view.plots, *fit._plots(level).values()])
 
-    def _analyse(self, fit: Any, other: Any, level: float, seed: int) -> Any:
-        options = self.options | {"seed": seed}
+    def _analyse(self, fit: "StockFit", other: Any, level: float, seed: int) -> Any:
+        options: dict[str, Any] = self.options | {"seed": seed}
         if self.table == "leave-out":
             return fit.leave_out()
         if self.table.endswith("residuals"):
@@ -181,7 +182,10 @@ class Request:
                 if other is None
                 else fit.cross_test(other.fit(), **options)
             )
-        methods = {"options": fit.catch_options, "reference-points": fit.reference_points}
+        methods: dict[str, Any] = {
+            "options": fit.catch_options,
+            "reference-points": fit.reference_points,
+        }
         return methods.get(self.table, fit.retrospective)(level=level, **options)
 
 
@@ -318,7 +322,10 @@ def assess(
                 with separately():
                     fit.save(save, **{"log_likelihood": True} if log_likelihood else {})
                     say(f"Saved the {'posterior' if fit._sampled else 'fit'} to {save}")
-            _describe(fit, seed, random=check or future is not None)
+            note(*fit.notes)
+            for fact in fit._facts().items():
+                keep_fact(*fact)
+            say(*fit._remarks(seed if check or future is not None else None))
             if check:
                 name = "Posterior predictive check" if fit._sampled else "Predictive check"
                 checked = fit.check(seed=seed)._view(level, name)
@@ -356,24 +363,3 @@ def _fit(
         return fit_stock(model, **search)
     _refuse(search, "is for --method ml: add that, or leave the option out.")
     return model._sample(seed, {name: x for name, x in sampler.items() if x is not None})
-
-
-def _describe(fit: Any, seed: int, *, random: bool) -> None:
-    note(*fit.notes)
-    if fit._sampled:
-        worst, several = fit.diagnostics().iloc[0], "form_probability" in fit.posterior.draws
-        run = "{chains} chains of {draws} draws, after {warmup} warm-up steps"
-        keep_fact("Sampling", run.format(**fit.options))
-        say(
-            f"Seed {fit.seed}: R-hat at most {worst['r_hat']:.3f}, effective sample size at least "
-            f"{min(worst['ess_bulk'], worst['ess_tail']):.0f}, {worst['divergences']} divergences.",
-        )
-    else:
-        several = len(fit.form_probability) > 1
-        say(
-            f"Negative log-{'posterior' if fit.options['priors'] else 'likelihood'} {fit.nll:.3f} "
-            f"with {len(fit.solution.names)} parameters: {fit.status}." + f" Seed {seed}." * random
-        )
-    if several:
-        forms = ", ".join(f"{row.form} {row.probability:.2f}" for row in fit.forms().itertuples())
-        say(f"Probabilities of the stock-recruitment forms: {forms}.")

@@ -14,7 +14,7 @@ import textwrap
 import types
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 from typer.core import TyperGroup
 
@@ -238,7 +238,7 @@ def describe_run(contents: Contents) -> None:
     contents.facts["Precision"] = settings.precision
 
 
-def abandon(stream: Any) -> None:
+def abandon(stream: TextIO) -> None:
     """Discard what a failed stream still holds, or Python would fail on it again as it exits."""
     with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
         os.dup2(nowhere.fileno(), stream.fileno())
@@ -249,7 +249,7 @@ def cannot_print(error: OSError, what: str = "result") -> str:
     return f"Cannot print the {what}: {error.strerror}. Free some space or redirect it elsewhere."
 
 
-def write(text: str, stream: Any) -> None:
+def write(text: str, stream: TextIO) -> None:
     """Print text, whether or not the console can show it and anything still reads the pipe.
 
     Any other failure is an error of the running command, which goes on to its other outputs.

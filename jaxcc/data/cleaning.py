@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxcc.data.labels import (
     TOTAL,
+    MissingCodes,
     as_codes,
     decimals,
     folded,
@@ -335,7 +336,9 @@ def _without_plus(table: Table, texts: Sequence[str], pairs: np.ndarray) -> list
     return [text if k else label(start) for text, k, start in zip(texts, keep, starts, strict=True)]
 
 
-def clean(table: Table, plan: "ColumnRoles", keys: Sequence[str], missing_codes: Any) -> None:
+def clean(
+    table: Table, plan: "ColumnRoles", keys: Sequence[str], missing_codes: MissingCodes
+) -> None:
     """Leave a table with only its rows of data, each of which has its age or length."""
     ages = [column for kind, column in plan.bins.items() if kind == "age"]
     lengths = [column for column in plan.bins.values() if column not in ages]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.data.labels import Bin, bin_label, label, parse_bin
+from jaxcc.data.labels import Bin, MissingCodes, bin_label, label, parse_bin
 from jaxcc.data.parsed import Parsed, parse_array, parse_table
 from jaxcc.data.table import Reading, Table, as_frame, matching
 from jaxcc.errors import DataError, listing, unknown, warn
@@ -183,7 +183,7 @@ class Compositions:
         sample_columns: str | Sequence[str] | None = None,
         size_column: str | None = None,
         where: Mapping[str, Any] | None = None,
-        missing_codes: Any = None,
+        missing_codes: MissingCodes = None,
         _origin: Table | None = None,
     ) -> None:
         if kind not in (None, "age", "length"):

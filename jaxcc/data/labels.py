@@ -125,7 +125,10 @@ def is_missing(value: Any) -> bool:
     return value is None or pd.isna(value) is True
 
 
-def as_codes(codes: Any) -> list[str]:
+MissingCodes = str | float | Sequence[str | float] | None
+
+
+def as_codes(codes: MissingCodes) -> list[str]:
     """Return the codes for a missing value, given as "-9,99", as a list or alone, as labels."""
     given = codes.split(",") if isinstance(codes, str) else np.ravel(np.array(codes, object))
     return [] if codes is None else [label(code) for code in given]

@@ -12,6 +12,7 @@ from jaxcc.data.cleaning import check_once, check_samples
 from jaxcc.data.labels import (
     KEYS,
     LABELS,
+    MissingCodes,
     folded,
     headed,
     hints,
@@ -271,7 +272,8 @@ def _across(seen: _Evidence, table: Table, plan: ColumnRoles, sure: bool) -> Non
     if aged and not sure and len(found) < 5 and bins[0].start == 1 and seen.are_readings(found):
         raise table.error(
             f"{listing(map(repr, found))} look like readings of each fish's age, not counts at "
-            f"those ages. Name the one to use as {'age' if plan.bins else 'bin'}_column, or give "
+            f"those ages. Name the one to use as "
+            f"{spelled('age_column' if plan.bins else 'bin_column')}, or give "
             f"{spelled('layout', 'ages-in-columns')}."
         )
 
@@ -304,7 +306,7 @@ def understand(
     samples: Sequence[str] | None = None,
     known: Sequence[str] = (),
     where: Mapping[str, Any] | None = None,
-    missing_codes: Any = None,
+    missing_codes: MissingCodes = None,
 ) -> ColumnRoles:
     """Work out whatever the caller has not said about a table, and drop the rows that are no data.
 

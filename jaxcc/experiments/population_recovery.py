@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxcc.errors import DataError, unknown
 from jaxcc.inference.sampling.run import SamplerOptions
@@ -25,7 +26,7 @@ _LEVEL = 0.95
 _model = functools.cache(appendix4)
 
 
-def simulate(key: Any, scenario: dict[str, Any]) -> dict[str, Any]:
+def simulate(key: PRNGKeyArray, scenario: dict[str, Any]) -> dict[str, Any]:
     """Simulate the paper's process, with no floor on its shapes, and observe it."""
     model = _model(compositions=True)
     curve = dataclasses.replace(model.recruitment, forms="beverton-holt", form_weights=None)

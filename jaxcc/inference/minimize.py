@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxcc.errors import DataError, listing, unknown, warn, whole_number
 from jaxcc.inference.calls import numeric_columns, widened
@@ -21,6 +21,9 @@ from jaxcc.runtime.arrays import refuse_traced
 from jaxcc.runtime.settings import cast, computing
 from jaxcc.runtime.tiling import take
 from jaxcc.runtime.traced import trace
+
+if TYPE_CHECKING:
+    import optax
 
 _FEW = 3  # so few rows are no sample
 
@@ -113,7 +116,7 @@ def minimize(
     *,
     starts: int = 8,
     max_iterations: int = MAX_ITERATIONS,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     batch: bool | None = None,
 ) -> Minimum:
     """Fit a function to each of a batch of data sets, by maximum likelihood within bounds.
@@ -140,7 +143,7 @@ def minimize(
     table = check_table(parameters)
     names = tuple(row.name for row in table)
 
-    def terms(values: Array, member: Any) -> Array:
+    def terms(values: Array, member: PyTree) -> Array:
         return jnp.asarray(nll({name: values[j] for j, name in enumerate(names)}, widened(member)))
 
     if isinstance(data, pd.DataFrame):

@@ -20,6 +20,8 @@ from jaxcc.runtime.arrays import refuse_traced
 from jaxcc.runtime.settings import current
 
 if TYPE_CHECKING:
+    import optax
+
     from jaxcc.inference.sampling.posterior import Posterior
 
 
@@ -158,7 +160,7 @@ class Model:
         starts: int | None = None,
         start: Mapping[str, float] | None = None,
         max_iterations: int = MAX_ITERATIONS,
-        optimizer: Any = None,
+        optimizer: "optax.GradientTransformation | None" = None,
     ) -> Any:
         """Fit every sample by maximum likelihood, in one batch.
 

@@ -20,7 +20,7 @@ from jaxcc.errors import DataError, listing
 from jaxcc.inference.calls import Calls, Columns, labelled_sets, snapshot, split_batch, widened
 from jaxcc.inference.datasets import TableSetup, pure_columns
 from jaxcc.inference.latent.banded import States
-from jaxcc.inference.latent.objective import LatentObjective, Member, by_lane
+from jaxcc.inference.latent.laplace import LatentObjective, Member, by_lane
 from jaxcc.inference.latent.states import normal_of, with_errors
 from jaxcc.inference.solve.optimum import as_working
 from jaxcc.inference.solve.parameters import bounds_of

@@ -14,7 +14,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
@@ -24,6 +24,9 @@ from jaxcc.errors import DataError, listing, warn
 from jaxcc.io.contents import Contents, Plot, Titled, Verbatim, cell_texts
 from jaxcc.io.write import atomic
 from jaxcc.status import OPTIMA, Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MOST_PAGES = 60
 _NO_GLYPH = r"Glyph \d+ .*missing from|Matplotlib currently does not support"
@@ -83,7 +86,7 @@ class Picture(NamedTuple):
     caption: str
 
 
-def _address(figure: Any) -> str:
+def _address(figure: "Figure") -> str:
     """Encode a figure as PNG, or as SVG if only the browser's fonts may have a label's letters."""
     import matplotlib
 

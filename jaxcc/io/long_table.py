@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcc.data.cleaning import blank_codes, is_summary
-from jaxcc.data.labels import headed, role_of
+from jaxcc.data.labels import MissingCodes, headed, role_of
 from jaxcc.data.sets import POOLED, CompositionSet, CompositionSets, check_size
 from jaxcc.data.table import Table
 from jaxcc.errors import listing
@@ -121,7 +121,7 @@ def sets_from_table(
     where: Mapping[str, Any] | None = None,
     bin_column: str | None = None,
     sample_size: float | None = None,
-    missing_codes: Any = None,
+    missing_codes: MissingCodes = None,
 ) -> CompositionSets:
     """Return one data set for each fleet and sex structure of a long table."""
     table.check()

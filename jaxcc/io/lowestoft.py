@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcc.data.labels import as_codes
+from jaxcc.data.labels import MissingCodes, as_codes
 from jaxcc.errors import DataError, listing, warn
 from jaxcc.io.lowestoft_file import (
     ATTRIBUTE_NOTE,
@@ -349,7 +349,7 @@ def _complete(tables: Tables, paths: Mapping[str, Path], notes: list[str]) -> No
 
 def read_lowestoft(
     folder: str | os.PathLike[str],
-    missing_codes: Any = None,
+    missing_codes: MissingCodes = None,
     *,
     files: Named | None = None,
     plus_age: int | None = None,

@@ -4,13 +4,13 @@ import contextlib
 import os
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcc.data.labels import as_codes
+from jaxcc.data.labels import MissingCodes, as_codes
 from jaxcc.errors import DataError, listing, warn
 from jaxcc.io.text import decode
 
@@ -66,7 +66,10 @@ class _Lines:
     """A file's lines after its title, without comments and blank lines."""
 
     def __init__(
-        self, path: str | os.PathLike[str], raw: bytes | None = None, missing_codes: Any = None
+        self,
+        path: str | os.PathLike[str],
+        raw: bytes | None = None,
+        missing_codes: MissingCodes = None,
     ) -> None:
         self.path, self.codes = Path(path), as_codes(missing_codes)
         try:
@@ -182,7 +185,7 @@ def _table_header(lines: _Lines) -> tuple[Header, range, range]:
 
 
 def parse_table(
-    path: str | os.PathLike[str], raw: bytes | None = None, missing_codes: Any = None
+    path: str | os.PathLike[str], raw: bytes | None = None, missing_codes: MissingCodes = None
 ) -> AgeTable:
     """Read one file of layout 1, 2, 3 or 5, with what its header says."""
     lines = _Lines(path, raw, missing_codes)
@@ -206,7 +209,7 @@ def parse_table(
 
 
 def read_table(
-    path: str | os.PathLike[str], raw: bytes | None = None, missing_codes: Any = None
+    path: str | os.PathLike[str], raw: bytes | None = None, missing_codes: MissingCodes = None
 ) -> pd.DataFrame:
     """Read one file of layout 1, 2, 3 or 5 as years by ages. Negative values are missing (NaN)."""
     return parse_table(path, raw, missing_codes).values
@@ -256,7 +259,7 @@ def _survey_rows(
 
 
 def parse_surveys(
-    path: str | os.PathLike[str], raw: bytes | None = None, missing_codes: Any = None
+    path: str | os.PathLike[str], raw: bytes | None = None, missing_codes: MissingCodes = None
 ) -> tuple[dict[str, Survey], list[str]]:
     """Read a tuning file's surveys, and give notes on the file as a whole."""
     lines = _Lines(path, raw, missing_codes)
@@ -298,7 +301,7 @@ def add_survey(surveys: dict[str, Survey], name: str, survey: Survey) -> None:
 
 
 def read_surveys(
-    path: str | os.PathLike[str], raw: bytes | None = None, missing_codes: Any = None
+    path: str | os.PathLike[str], raw: bytes | None = None, missing_codes: MissingCodes = None
 ) -> dict[str, Survey]:
     """Read a tuning file. Each row is divided by its effort, and negative values are missing."""
     surveys, _ = parse_surveys(path, raw, missing_codes)

@@ -11,11 +11,14 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from jaxcc.errors import DataError, JaxccWarning, listing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".json")
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
@@ -137,12 +140,12 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
         safe.to_csv(partial, sep="\t" if suffix == ".tsv" else ",", index=False)
 
 
-def figure_bytes(figure: Any, suffix: str) -> bytes:
+def figure_bytes(figure: "Figure", suffix: str) -> bytes:
     """Return a Matplotlib figure as the content of a file with this suffix."""
     figure.savefig(stream := io.BytesIO(), format=suffix[1:].lower(), dpi=150)
     return stream.getvalue()
 
 
-def write_figure(figure: Any, path: Path) -> None:
+def write_figure(figure: "Figure", path: Path) -> None:
     """Save a Matplotlib figure as PNG, PDF or SVG, by the path's suffix."""
     write_files({path: figure_bytes(figure, path.suffix)})

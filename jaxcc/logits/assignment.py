@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxcc.data.cleaning import blank_codes
-from jaxcc.data.labels import label, parse_numbers
+from jaxcc.data.labels import MissingCodes, label, parse_numbers
 from jaxcc.data.layouts import bin_column, understand
 from jaxcc.data.table import Table
 from jaxcc.errors import DataError, listing, unknown, warn
@@ -42,7 +42,9 @@ def _draw(
     return found
 
 
-def _lengths(table: Table, column: str, key: Any) -> Float[np.ndarray, " rows"]:
+def _lengths(
+    table: Table, column: str, key: SingleKey | SeparateKeys
+) -> Float[np.ndarray, " rows"]:
     """Read the lengths. One that is written as a range must lie in one class of the key."""
     codes, bins = table.bins(column, "length")
     starts, ends = np.array([(item.start, item.end) for item in bins]).T
@@ -87,7 +89,7 @@ def _as_given(data: Source, table: Table) -> pd.DataFrame:
 
 
 def _ages(
-    key: Any,
+    key: SingleKey | SeparateKeys,
     strata: pd.DataFrame,
     lengths: Float[np.ndarray, " fish"],
     unit: str,
@@ -146,7 +148,7 @@ def assign_ages(
     age_column: str | None = None,
     count_column: str | None = None,
     missing: str = "error",
-    missing_codes: Any = None,
+    missing_codes: MissingCodes = None,
     **text: Any,
 ) -> pd.DataFrame:
     """Give an age to each fish that has a length but no age, as FSA's `alkIndivAge` does.

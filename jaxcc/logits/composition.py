@@ -249,7 +249,7 @@ def _check_choices(lengths: Any, keys: list[Any], variance: str, bootstrap: int 
         )
 
 
-def _variance_note(lengths: Any, key: Any, variance: str) -> str:
+def _variance_note(lengths: Any, key: SingleKey | SeparateKeys, variance: str) -> str:
     def source(fit: Any) -> str:
         hauls = 0 if fit.samples.haul is None else fit.samples.haul.max() + 1
         one = next(iter(fit.keys.values())) if isinstance(fit, SeparateKeys) else fit

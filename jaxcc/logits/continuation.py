@@ -5,6 +5,7 @@ Each function takes NumPy or JAX arrays, with the classes on the last axis, and 
 NumPy draws ordered counts: its binomial sampler needs no compilation, and is quicker on a CPU.
 """
 
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -24,7 +25,7 @@ def _library(values: Any) -> tuple[Any, Any]:
     return xp, xp.asarray(values)
 
 
-def _edge(xp: Any, values: Any, before: int, fill: float) -> Any:
+def _edge(xp: ModuleType, values: Any, before: int, fill: float) -> Any:
     """Add one class, at the start if `before` is 1 and at the end if it is 0."""
     widths = [(0, 0)] * (values.ndim - 1) + [(before, 1 - before)]
     return xp.pad(values, widths, constant_values=fill)

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from scipy import special
 
 from jaxcc.data.cleaning import blank_codes
+from jaxcc.data.labels import MissingCodes
 from jaxcc.errors import DataError, listing, warn
 from jaxcc.inference.model import Model
 from jaxcc.inference.results.bootstrap import Bootstrap
@@ -326,7 +327,7 @@ class BinomialGLM(Model):
         *,
         where: Mapping[str, Any] | None = None,
         max_iterations: int = 200,
-        missing_codes: Any = None,
+        missing_codes: MissingCodes = None,
         **text: Any,
     ) -> BinomialFit:
         """Fit the regression to a file or table.

@@ -57,7 +57,7 @@ class _Concave(LogitObjective):
             blank = jnp.zeros((len(beta),) * 2, beta.dtype)  # `fit_counts` has its own covariance
             return Ends(beta, self.nll(beta, search.member), blank, steps, code, *(never,) * 3)
 
-        # A CPU gains nothing from fitting members abreast, where each waits for the slowest.
+        # A CPU gains nothing from fitting members at once, where each waits for the slowest.
         return lax.map(one, searches, batch_size=None if current().on_cpu else lanes)  # type: ignore[no-any-return]
 
 

@@ -211,7 +211,7 @@ def fit_batch(
     def widen(part: np.ndarray, size: int) -> np.ndarray:
         return np.pad(part, ((0, 0), (0, size - part.shape[1])))
 
-    # A CPU gains nothing from fitting members abreast, where each waits for the slowest.
+    # A CPU gains nothing from fitting members at once, where each waits for the slowest.
     beta, deviance, codes, iterations = map_rows(
         _KERNELS[firth],
         (np.pad(design, ((0, height - rows), (0, width - p))), max_iterations),

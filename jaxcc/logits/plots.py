@@ -12,6 +12,7 @@ from jaxcc.logits.table import describe
 from jaxcc.plotting.style import COLOURS, DATA, GUIDE, line_style, panels, plain
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _TITLES = {
@@ -34,7 +35,7 @@ def _each(
         yield axes, name, rows
 
 
-def _band(axes: Any, rows: pd.DataFrame, style: dict[str, Any], **line: Any) -> None:
+def _band(axes: "Axes", rows: pd.DataFrame, style: dict[str, Any], **line: Any) -> None:
     axes.fill_between(
         rows["length"], rows["lower"], rows["upper"], color=style["color"], alpha=0.2, linewidth=0
     )
@@ -50,7 +51,7 @@ def _age_styles(labels: Sequence[str]) -> list[dict[str, Any]]:
     return [{"color": shade} for shade in colormaps["viridis"](np.linspace(0, 0.9, len(labels)))]
 
 
-def _age_legend(figure: "Figure", axes: Any, count: int) -> None:
+def _age_legend(figure: "Figure", axes: "Axes", count: int) -> None:
     figure.legend(
         *axes.get_legend_handles_labels(), title="Age", loc="outside right upper",
         frameon=False, fontsize="small", ncols=-(-count // 12),
@@ -107,7 +108,7 @@ def plot_key(fit: Any, table: pd.DataFrame) -> "Figure":
     return figure
 
 
-def _bars(axes: Any, samples: Any, rows: pd.DataFrame, below: Any, **look: Any) -> Any:
+def _bars(axes: "Axes", samples: Any, rows: pd.DataFrame, below: Any, **look: Any) -> Any:
     """Stack one age on the younger ones, and return the new height."""
     widths = 0.9 * np.interp(rows["length"], samples.lengths, samples.widths)
     bars = axes.bar(rows["length"], rows["proportion"], widths, below, align="edge", **look)

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcc.data.cleaning import check_lone, check_pooling
 from jaxcc.data.compositions import Compositions
-from jaxcc.data.labels import MAX_AGE, bin_label, headed, is_year, label, simple
+from jaxcc.data.labels import MAX_AGE, MissingCodes, bin_label, headed, is_year, label, simple
 from jaxcc.data.layouts import LAYOUTS, bin_column, bin_headers, understand
 from jaxcc.data.table import ColumnRoles, Reading, Table
 from jaxcc.errors import DataError, listing, warn
@@ -178,7 +178,8 @@ def _find_bins(table: Table, named: dict[str, str | None], wide: bool) -> dict[s
     if len(lacking) > wide:
         raise table.error(
             f"no column is headed {lacking[0]!r}. Name one of {listing(table.frame)} as "
-            f"{lacking[0]}_column, or head a column of counts with each {lacking[0]}."
+            f"{spelled(lacking[0] + '_column')}, or head a column of counts with each "
+            f"{lacking[0]}."
         )
     return found
 
@@ -219,7 +220,7 @@ def read_samples(
     age_column: str | None = None,
     count_column: str | None = None,
     missing: str = "error",
-    missing_codes: Any = None,
+    missing_codes: MissingCodes = None,
     **text: Any,
 ) -> HaulCounts:
     """Read samples of "length" or of "age", keeping apart those that differ in `variables`.

@@ -12,6 +12,7 @@ from jaxcc.data.labels import headed, label
 from jaxcc.data.table import Table, as_frame
 from jaxcc.errors import DataError, listing, warn
 from jaxcc.io.tables import load_table
+from jaxcc.messages import spelled
 
 Source = Any  # a path, `Compositions`, or a pandas, Polars or xarray table
 Names = str | Sequence[str]
@@ -186,7 +187,7 @@ def _infer(seen: np.ndarray, one_span: bool, table: Table) -> Float[np.ndarray, 
     if len(empty := np.delete(starts, filled)):
         table.notes.append(
             f"The length classes {listing(map(label, empty), 8)} have no row and were kept as "
-            "empty. If the classes are uneven, give their lower bounds as classes."
+            f"empty. If the classes are uneven, give their lower bounds as {spelled('classes')}."
         )
     return starts
 

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcc.inference.latent.banded import Band, States
-from jaxcc.inference.latent.laplace import Lanes, Values
-from jaxcc.inference.latent.objective import LatentObjective, Member
+from jaxcc.inference.latent.laplace import Lanes, LatentObjective, Member, Values
 from jaxcc.likelihoods.special import log_gamma
 from jaxcc.runtime.programs import stored
 

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxcc.errors import normal_quantile
-from jaxcc.inference.latent.objective import Member, in_one_lane
+from jaxcc.inference.latent.laplace import Member, in_one_lane
 from jaxcc.inference.latent.states import normal_of, with_errors
 from jaxcc.inference.solve.solution import Solution
 from jaxcc.messages import spelled, worded

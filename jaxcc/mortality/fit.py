@@ -43,6 +43,7 @@ from jaxcc.runtime.tiling import map_rows, take
 from jaxcc.status import Status
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _PERTURBATIONS = 64
@@ -136,12 +137,12 @@ def length_converted(options: MortalityOptions, found: Samples) -> pd.DataFrame:
     })  # fmt: skip
 
 
-def _with_limits(axes: Any, x: Any, table: pd.DataFrame, name: str) -> None:
+def _with_limits(axes: "Axes", x: Any, table: pd.DataFrame, name: str) -> None:
     axes.vlines(x, table[f"{name}_lower"], table[f"{name}_upper"], color=COLOURS[0], linewidth=1)
     axes.plot(x, table[name], "o", color=COLOURS[0], markersize=4)
 
 
-def _curve(axes: Any, rows: pd.DataFrame, title: str) -> None:
+def _curve(axes: "Axes", rows: pd.DataFrame, title: str) -> None:
     from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
     kind, top = rows.columns[1], rows[["observed", "curve"]].max().max()

@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcc.inference.latent.banded import Band, States
-from jaxcc.inference.latent.laplace import Lanes, Values
-from jaxcc.inference.latent.objective import Member
+from jaxcc.inference.latent.laplace import Lanes, Member, Values
 from jaxcc.mortality import curve
 from jaxcc.mortality.curve import Limb, MortalityObjective, Rest, like
 from jaxcc.mortality.single import AgeGrid, can_fit, extent, first_shape, summarise

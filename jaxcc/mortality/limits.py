@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxcc.inference.latent import averaging
 from jaxcc.inference.latent.averaging import Mixture, Nodes
-from jaxcc.inference.latent.objective import Member
+from jaxcc.inference.latent.laplace import Member
 from jaxcc.inference.solve.optimum import Task, find_optimum
 from jaxcc.inference.solve.problem import MAX_ITERATIONS, Problem
 from jaxcc.inference.solve.solution import Solution

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcc.data.windows import check_one_end
 from jaxcc.errors import DataError, confidence_level, listing, whole_number
 from jaxcc.inference.solve.parameters import Correlation, Log, Parameter
 from jaxcc.messages import either, spelled
@@ -19,7 +20,7 @@ _AGES, _LENGTHS = ("first_age", "last_age", "plus_age"), ("first_length", "last_
 
 def _positive(name: str, value: Any) -> float:
     if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
-        raise DataError(f"{name} must be a positive number, not {value!r}.")
+        raise DataError(f"{spelled(name)} must be a positive number, not {value!r}.")
     return float(value)
 
 
@@ -64,14 +65,11 @@ class MortalityOptions:
                 f"{listing(map(spelled, wrong))} is for lengths: give "
                 f"{either('growth=(Linf, K)', '--growth Linf,K')} too."
             )
-        if self.last_age is not None and self.plus_age is not None:
-            raise DataError(
-                f"Give {spelled('last_age')} to leave older fish out or {spelled('plus_age')} to "
-                "pool them, not both."
-            )
+        check_one_end(self.last_age, self.plus_age)
         for low, high in (_AGES[:2], _AGES[::2], _LENGTHS[:2]):
             if checked.get(high, math.inf) <= checked.get(low, 0):
-                raise DataError(f"{high} must be above {low if low in checked else 0}.")
+                least = spelled(low) if low in checked else 0
+                raise DataError(f"{spelled(high)} must be above {least}.")
         if years and not self.joint:
             raise DataError(
                 f"{either('periods=[YEAR]', '--periods YEAR')} is for several years fitted "

@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 from jaxcc.data.compositions import Compositions, scale_to_size
 from jaxcc.data.labels import Bin, bin_label, folded, headed, label, parse_numbers, role_of
 from jaxcc.data.table import Table, as_frame, find_column
+from jaxcc.data.windows import check_edges
 from jaxcc.errors import DataError, JaxccWarning, listing, unknown, warn
 from jaxcc.messages import either, headline, spelled
 from jaxcc.mortality.options import MortalityOptions
@@ -161,10 +162,9 @@ def _of_ages(options: MortalityOptions, data: Compositions) -> Axis:
     real = len(data.bins) + len(absent)
     padding = ends[-1] + 1 + np.arange(bucket(real) - real)
     first, last = (np.sort(np.r_[x, absent, padding]) for x in (data.bins, ends))
-    edges = {"first_age": (options.first_age, first), "plus_age": (options.plus_age, first)}
-    for name, (age, allowed) in (edges | {"last_age": (options.last_age, last)}).items():
-        if age is not None and first[0] < age < ends[-1] and age not in allowed:
-            raise DataError(f"{_place(data)}: {name} {age} lies within a bin. Choose one's edge.")
+    check_edges(
+        data, first_age=options.first_age, plus_age=options.plus_age, last_age=options.last_age
+    )
     if data.plus_group and (options.plus_age or 0) > data.bins[-1]:
         warn(
             f"{spelled('plus_age')} is beyond the table's own plus group, {data.bin_labels[-1]}, "

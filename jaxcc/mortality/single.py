@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcc.inference.latent.banded import Band, States
-from jaxcc.inference.latent.laplace import Lanes, Values
-from jaxcc.inference.latent.objective import Member, in_one_lane
+from jaxcc.inference.latent.laplace import Lanes, Member, Values, in_one_lane
 from jaxcc.mortality import curve
 from jaxcc.mortality.curve import Limb, MortalityObjective, Rest, Shape, log_selectivity
 

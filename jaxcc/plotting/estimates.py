@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from jaxcc.plotting.style import COLOURS, DATA, GUIDE, panels, plain
 from jaxcc.status import OPTIMA
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_LABELS = 25
@@ -32,7 +33,7 @@ def plot_profiles(curves: Mapping[str, tuple[pd.DataFrame, float]]) -> "Figure":
     return figure
 
 
-def sample_axis(axes: Any, samples: Sequence[str]) -> None:
+def sample_axis(axes: "Axes", samples: Sequence[str]) -> None:
     """Label an axis of samples, thinning the labels where there are many.
 
     A long label is wrapped, or among many loses its middle, so that it leaves room for the plot.

@@ -5,11 +5,11 @@ import dataclasses
 import os
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcc.data.labels import as_codes
+from jaxcc.data.labels import MissingCodes, as_codes
 from jaxcc.errors import DataError, JaxccWarning, listing, unknown, warn
 from jaxcc.io.lowestoft import Stock, read_lowestoft
 from jaxcc.io.sam_config import SamConfig, read_sam_config
@@ -142,7 +142,7 @@ class Assessment:
         source: str | os.PathLike[str],
         fbar: tuple[int, int] | None = None,
         *,
-        missing_codes: Any = None,
+        missing_codes: MissingCodes = None,
         model: str | None = None,
         sam_config: str | os.PathLike[str] | None = None,
     ) -> "Assessment":

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxcc.errors import DataError, listing, normal_quantile
-from jaxcc.inference.latent.objective import LatentObjective, Member
+from jaxcc.inference.latent.laplace import LatentObjective, Member
 from jaxcc.inference.latent.states import Normal, scatter, with_errors
 from jaxcc.inference.results.fit import Fit
 from jaxcc.inference.solve.optimum import as_working
@@ -218,14 +218,14 @@ class StockObjective(LatentObjective):
         return dict(data), True
 
     @abc.abstractmethod
-    def first_member(self, packed: Any) -> Member:
+    def first_member(self, packed: PyTree) -> Member:
         """Return where a cold search begins."""
 
     @abc.abstractmethod
-    def quantities(self, values: Array, states: Array, packed: Any) -> Named:
+    def quantities(self, values: Array, states: Array, packed: PyTree) -> Named:
         """Return the parameters by name, and the yearly quantities."""
 
-    def standard_errors(self, found: Solution, normal: Normal, packed: Any) -> Named:
+    def standard_errors(self, found: Solution, normal: Normal, packed: PyTree) -> Named:
         """Return the standard errors of `quantities`."""
         return with_errors(lambda p, x: self.quantities(p, x, packed), normal)[1]  # type: ignore[no-any-return]
 
@@ -251,7 +251,7 @@ class StockObjective(LatentObjective):
         """Draw the states after some `kept` years anew. By default a normal draw of them serves."""
         return states
 
-    def details(self, values: Array, states: Array, packed: Any) -> Named:
+    def details(self, values: Array, states: Array, packed: PyTree) -> Named:
         """Return anything else that a result should say of a fit."""
         return {}
 
@@ -290,7 +290,7 @@ class StockSimulator:
     form: int = dataclasses.field(metadata={"static": True})
     process: bool = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, key: Any, scenario: Any = None) -> dict[str, Any]:
+    def __call__(self, key: PRNGKeyArray, scenario: Any = None) -> dict[str, Any]:
         states = self.states
         if self.spread is not None:
             key, own = jax.random.split(key)

@@ -12,13 +12,14 @@ from jaxcc.population.analysis import quantiles
 from jaxcc.population.contract import FittedStock, Labels
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 Yearly = Mapping[str, np.ndarray]
 _PANELS = ("abundance", "ssb", "recruits", "catch", "fbar")
 
 
-def band(axes: Any, x: Any, ends: Any, level: float, colour: str, label: str) -> None:
+def band(axes: "Axes", x: Any, ends: Any, level: float, colour: str, label: str) -> None:
     """Draw a line within its limits. `ends` has the lower limit, the line and the upper limit."""
     x, (lower, middle, upper) = np.asarray(x), np.asarray(ends)
     axes.fill_between(x, lower, upper, color=colour, alpha=0.25, linewidth=0)
@@ -28,7 +29,7 @@ def band(axes: Any, x: Any, ends: Any, level: float, colour: str, label: str) ->
     axes.vlines(x[alone], lower[alone], upper[alone], colour, alpha=0.4, linewidth=3)
     axes.plot(x, middle, color=colour, label=f"{label}, with its {level * 100:g}% interval")
     if x.dtype.kind in "iuf":
-        axes.xaxis.get_major_locator().set_params(integer=True, nbins=5)
+        axes.locator_params("x", integer=True, nbins=5)
 
 
 def ends_of(frame: pd.DataFrame, name: str) -> np.ndarray:
@@ -40,7 +41,7 @@ def _ends(draws: np.ndarray, level: float) -> np.ndarray:
     return quantiles(draws, level)[[1, 0, 2]]
 
 
-def plain_ticks(axes: Any) -> None:
+def plain_ticks(axes: "Axes") -> None:
     """Write the vertical axis's numbers out, with no power of ten."""
     from matplotlib import ticker
 
@@ -52,7 +53,7 @@ def plain_ticks(axes: Any) -> None:
     axes.yaxis.set_major_formatter("{x:,.10g}")
 
 
-def label_years(axes: Any, name: str, labels: Labels) -> None:
+def label_years(axes: "Axes", name: str, labels: Labels) -> None:
     """Give the panel of a yearly quantity its title and units."""
     axes.set(title=plain(labels.title(name)), ylabel=plain(labels.unit(name)))
     axes.set(xlabel="Year", ylim=(0, None))

@@ -1,4 +1,4 @@
-"""How much work goes abreast, from the device and the job.
+"""How much work is done at once, from the device and the job.
 
 A CPU wants its working arrays in cache, and one program whatever the size of the batch. An
 accelerator wants the whole job at once, as far as its memory allows.

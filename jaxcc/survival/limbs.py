@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcc.data.compositions import Compositions, scale_to_size
+from jaxcc.data.windows import check_first_age, check_one_end, refusal
 from jaxcc.errors import DataError, JaxccWarning, listing, unknown, warn, whole_number
 from jaxcc.inference.results import assumptions
 from jaxcc.inference.results.assumptions import ALARM, add_remark, chi_squared_tail, scattered
@@ -142,29 +143,22 @@ class Limbs:
 
 
 def _check_ages(data: Compositions, first_age: Any, last_age: Any, plus_age: Any) -> None:
-    origin = f"{data.source}: " if data.source else ""
-    if last_age is not None and plus_age is not None:
-        raise DataError(
-            f"Give {spelled('last_age')} to leave older fish out or {spelled('plus_age')} to pool "
-            "them, not both."
-        )
+    check_one_end(last_age, plus_age)
     keeps_plus = data.plus_group and (
         last_age is None or whole_number("last_age", last_age) >= data.bins[-1]
     )
     if data.truncated and (plus_age is not None or keeps_plus):
-        raise DataError(
-            f"{origin}The oldest fish were cut from this subcomposition, so a plus group would "
-            "lack them. Pool the whole table instead."
+        raise refusal(
+            data,
+            "The oldest fish were cut from this subcomposition, so a plus group would "
+            "lack them. Pool the whole table instead.",
         )
-    least = youngest = 0 if data.open_ended else int(data.bins[0])
+    least = 0 if data.open_ended else int(data.bins[0])
     if isinstance(first_age, str):
         if first_age not in RULES:
             raise unknown(f"rule for {spelled('first_age')}", first_age, [*RULES, "a whole number"])
-    elif not youngest <= (least := whole_number("first_age", first_age)) <= data.bins[-1]:
-        raise DataError(
-            f"{origin}The first age, {least}, is outside the table's ages ({data.bin_labels[0]} "
-            f"to {data.bin_labels[-1]}). Choose one within them."
-        )
+    else:
+        check_first_age(data, least := whole_number("first_age", first_age))
     for name, age in (("last_age", last_age), ("plus_age", plus_age)):
         if age is not None and whole_number(name, age) <= least:
             raise DataError(

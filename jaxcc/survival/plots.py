@@ -10,10 +10,11 @@ from jaxcc.plotting.style import COLOURS, DATA, GUIDE, line_style, panels, plain
 from jaxcc.survival.limbs import Limbs
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def _draw_catches(axes: Any, limbs: Limbs, row: int) -> None:
+def _draw_catches(axes: "Axes", limbs: Limbs, row: int) -> None:
     """Draw every catch of one sample, marking the limb, its zeros and any plus group."""
     from matplotlib.ticker import NullFormatter
 
@@ -51,7 +52,7 @@ def _draw_catches(axes: Any, limbs: Limbs, row: int) -> None:
             axes.yaxis.set_minor_formatter(NullFormatter())
         else:
             axes.yaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "25"))
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params("x", integer=True)
 
 
 def plot_log_catch(limbs: Limbs, frame: pd.DataFrame, samples: Sequence[str]) -> "Figure":

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcc.data.labels import MissingCodes
 from jaxcc.data.sets import CompositionSet, CompositionSets
 from jaxcc.data.table import Table, as_frame
 from jaxcc.errors import DataError, listing
@@ -34,7 +35,7 @@ def read_composition_sets(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
-    missing_codes: Any = None,
+    missing_codes: MissingCodes = None,
 ) -> CompositionSets:
     """Read observed and expected compositions from a long table or a CompReport.sso.
 
@@ -89,7 +90,7 @@ def read_composition_sets(
         "decimal": decimal,
     }  # fmt: skip
     if is_comp_report(raw):
-        given = {**layout, "bin_column": bin_column, "sample_size": sample_size}
+        given: dict[str, object] = {**layout, "bin_column": bin_column, "sample_size": sample_size}
         given["missing_codes"] = missing_codes
         if unused := [key for key, value in given.items() if value is not None]:
             raise DataError(f"{name} has its own layout, bins and sizes: drop {listing(unused)}.")

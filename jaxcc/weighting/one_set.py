@@ -11,7 +11,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxcc.data.sets import CompositionSet
 from jaxcc.errors import DataError
@@ -99,7 +100,7 @@ class PaperObjective(LaneByLane):
     name: str = eqx.field(static=True)
     inner: Any
 
-    def nll(self, values: Float[Array, " p"], member: Any) -> Float[Array, ""]:
+    def nll(self, values: Float[Array, " p"], member: PyTree) -> Float[Array, ""]:
         layout, (freedom, constant) = member
         if (own := FORMS[self.name].correlation) is None:
             return objectives.cells_nll(
@@ -116,7 +117,7 @@ class PaperObjective(LaneByLane):
         return jnp.where(jnp.abs(pair[0]) < 1, full, jnp.inf)
 
 
-def _member(name: str, layout: Any, dtype: Any) -> SetMember:
+def _member(name: str, layout: Any, dtype: DTypeLike) -> SetMember:
     return SetMember(None, jnp.asarray(name == "LN3m", dtype), layout)
 
 

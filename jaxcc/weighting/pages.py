@@ -31,6 +31,7 @@ from jaxcc.weighting.sample_sizes import (
 )
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 Rows = Float[np.ndarray, "rows bins"]
@@ -161,7 +162,7 @@ def means(series: Sequence[tuple[str, str, pd.DataFrame]]) -> "Figure":
     return figure
 
 
-def _mean_panel(axes: Any, rows: pd.DataFrame) -> None:
+def _mean_panel(axes: "Axes", rows: pd.DataFrame) -> None:
     x = time_axis(axes, [Sample(*pair) for pair in zip(rows["year"], rows["season"], strict=True)])
     order = np.argsort(x, stable=True)
     axes.vlines(x, rows["lower"], rows["upper"], color=DATA, linewidth=3.5, label="present n")

@@ -23,6 +23,7 @@ from jaxcc.weighting.diagnostics import (
 from jaxcc.weighting.distribution import SetDistribution
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _TITLES = {
@@ -36,7 +37,7 @@ _LARGEST_BUBBLE = 6
 _SIGNS = (("none", COLOURS[0]), (f"{COLOURS[1]}90", COLOURS[1]))  # face and edge: above 0, below
 
 
-def _bubbles(axes: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, area: float) -> None:
+def _bubbles(axes: "Axes", x: np.ndarray, y: np.ndarray, values: np.ndarray, area: float) -> None:
     """Draw positive values as open blue bubbles, and negative ones as filled orange."""
     for side, (face, edge) in zip((values > 0, values < 0), _SIGNS, strict=True):
         axes.scatter(
@@ -61,12 +62,12 @@ def label_bins(axis: Any, data: CompositionSet) -> None:
         rule(edge + 0.5, color=GUIDE, linewidth=0.6)
 
 
-def time_axis(axes: Any, samples: Sequence[Sample]) -> Float[np.ndarray, " samples"]:
+def time_axis(axes: "Axes", samples: Sequence[Sample]) -> Float[np.ndarray, " samples"]:
     """Label the x axis with years, and place each sample on it. A year's samples are spread out."""
     names = pd.Series([sample.year for sample in samples])
     years = pd.to_numeric(names, errors="coerce").to_numpy(float)
     if np.isfinite(years).all():
-        axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        axes.locator_params("x", integer=True, min_n_ticks=1)
         axes.ticklabel_format(axis="x", useOffset=False)
     else:
         years, words = pd.factorize(names)
@@ -86,7 +87,7 @@ def time_axis(axes: Any, samples: Sequence[Sample]) -> Float[np.ndarray, " sampl
     return np.asarray(x)
 
 
-def _residual_bubbles(axes: Any, data: CompositionSet, values: np.ndarray, width: float) -> None:
+def _residual_bubbles(axes: "Axes", data: CompositionSet, values: np.ndarray, width: float) -> None:
     """Draw residuals by year and bin, with a key, in axes that are about `width` points wide."""
     from matplotlib.lines import Line2D
 
@@ -115,7 +116,7 @@ def _residual_bubbles(axes: Any, data: CompositionSet, values: np.ndarray, width
 
 
 def _bubble_panel(
-    axes: Any,
+    axes: "Axes",
     distribution: SetDistribution,
     table: pd.DataFrame,
     kind: str,
@@ -153,7 +154,7 @@ def bubble_pairs(
     return figure
 
 
-def _quantiles(axes: Any, values: np.ndarray, title: str) -> None:
+def _quantiles(axes: "Axes", values: np.ndarray, title: str) -> None:
     ordered = np.sort(values[np.isfinite(values)])
     rank = np.arange(1, len(ordered) + 1)
     normal = special.ndtri((rank - 0.5) / len(rank))
@@ -166,7 +167,7 @@ def _quantiles(axes: Any, values: np.ndarray, title: str) -> None:
     axes.set_title(f"Mean {ordered.mean():.2f}, sd {ordered.std():.2f}", fontsize="medium")
 
 
-def _lags(axes: Any, table: pd.DataFrame, sexed: bool) -> None:
+def _lags(axes: "Axes", table: pd.DataFrame, sexed: bool) -> None:
     axes.set(xlabel="Lag in bins", ylabel="Mean correlation")
     if table.empty:
         axes.set_title("Correlations need three years", fontsize="medium")
@@ -187,7 +188,7 @@ def _lags(axes: Any, table: pd.DataFrame, sexed: bool) -> None:
             label=f"actual{which}",
         )
     axes.axhline(0, color=GUIDE, linewidth=0.6)
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params("x", integer=True)
     axes.legend(fontsize=7, loc="upper right")  # the frame keeps its dot from passing for data
     axes.set_title("Bands hold 95% of simulations", fontsize="medium")
 

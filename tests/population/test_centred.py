@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxcc
 from jaxcc import DataError, JaxccWarning
-from jaxcc.inference.latent.objective import in_one_lane
+from jaxcc.inference.latent.laplace import in_one_lane
 from jaxcc.likelihoods.special import log_gamma
 from jaxcc.population import examples, parts
 from jaxcc.population.dirichlet.process import Centred, Reparameterised

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from jaxcc import Assessment, DataError, JaxccWarning
-from jaxcc.inference.latent.residuals import Linearised, residuals
+from jaxcc.inference.latent.states import Linearised, residuals
 from jaxcc.population.diagnostics.checks import p_values
 from jaxcc.population.fit.estimate import fit_stock
 from tests.population.lognormal_oracle import plain_model, simulated_stock

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxcc import DataError
-from jaxcc.inference.latent.objective import LatentObjective, in_one_lane
+from jaxcc.inference.latent.laplace import LatentObjective, in_one_lane
 from jaxcc.inference.solve.optimum import as_working
 from jaxcc.population.stock.data import SurveyData
 from tests.population.lognormal_oracle import joint_nll, plain_model, simulated_stock

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxcc import Log, Parameter
-from jaxcc.inference.latent.objective import Member, by_lane
+from jaxcc.inference.latent.laplace import Member, by_lane
 from jaxcc.population import contract
 from jaxcc.population.fit.model import FittableModel
 from jaxcc.population.registry import Recipe

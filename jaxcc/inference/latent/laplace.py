@@ -8,19 +8,27 @@ engine's bounded Newton step, on a BFGS estimate of the Hessian. At the optimum 
 measured, by differences of the exact gradient.
 """
 
-from typing import Any, NamedTuple
+import abc
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcc.inference.latent import banded
 from jaxcc.inference.latent.banded import Band, Factor, States
 from jaxcc.inference.solve.newton import NewtonState, damped_newton
+from jaxcc.inference.solve.objective import Objective
+from jaxcc.inference.solve.parameters import Parameter, convert, starts_about
 from jaxcc.inference.solve.searches import FLAT, Ends, Searches, choose, record_of, work_through
+from jaxcc.runtime import sizes
 from jaxcc.runtime.programs import stored
+from jaxcc.runtime.settings import current
 from jaxcc.status import Status
 
 Lanes = Float[Array, " lanes"]
@@ -64,18 +72,22 @@ class Visit(NamedTuple):
     gap: Lanes
 
 
-def least_gap(dtype: Any) -> float:
+def least_gap(dtype: DTypeLike) -> float:
     """Return the gap that rounding may leave."""
     return float(jnp.finfo(dtype).eps) ** 0.75
 
 
-def value_and_slope(objective: Any, values: Values, states: States, data: Any) -> tuple[Any, Any]:
+def value_and_slope(
+    objective: "LatentObjective", values: Values, states: States, data: Any
+) -> tuple[Any, Any]:
     """Return the joint negative log density, and its gradient in the states."""
     value, pull = jax.vjp(lambda x: objective.joint(values, x, data), states)
     return value, pull(jnp.ones_like(value))[0]
 
 
-def visit(objective: Any, values: Values, now: Descent, data: Any, joint: Any) -> Visit:
+def visit(
+    objective: "LatentObjective", values: Values, now: Descent, data: Any, joint: Any
+) -> Visit:
     """Factorise the Hessian at a descent's point. `joint` is `value_and_slope` there."""
     value, slope = joint
     own, link = objective.band(values, now.states, data)
@@ -114,7 +126,7 @@ def descend(now: Descent, seen: Visit, value: Lanes, slope: States) -> Descent:
     )
 
 
-def find_mode(objective: Any, values: Values, states: States, data: Any) -> States:
+def find_mode(objective: "LatentObjective", values: Values, states: States, data: Any) -> States:
     """Return the mode, searching from `states`. It is NaN where there is none to be found."""
     least = least_gap(states.dtype)
 
@@ -134,7 +146,7 @@ def find_mode(objective: Any, values: Values, states: States, data: Any) -> Stat
 
 
 @jax.custom_jvp
-def as_mode(objective: Any, values: Values, states: States, data: Any) -> States:
+def as_mode(objective: "LatentObjective", values: Values, states: States, data: Any) -> States:
     """Return states that are the mode, with the derivatives that being the mode gives them."""
     return states
 
@@ -158,7 +170,7 @@ def marginal(value: Lanes, factor: Factor) -> Lanes:
 
 
 def marginal_and_gradient(
-    objective: Any, values: Values, states: States, data: Any, seen: Visit, pull: Any
+    objective: "LatentObjective", values: Values, states: States, data: Any, seen: Visit, pull: Any
 ) -> tuple[Lanes, Values]:
     """Return the approximation and its exact gradient. `pull` is the vjp of `value_and_slope`.
 
@@ -187,7 +199,7 @@ class _Lane(NamedTuple):
     measured: Matrix
 
 
-def _tolerance(objective: Any, dtype: Any) -> Any:
+def _tolerance(objective: "LatentObjective", dtype: DTypeLike) -> Any:
     least = 1e-8 if jnp.finfo(dtype).bits >= 64 else 1e-4
     return least if objective.tolerance is None else jnp.maximum(objective.tolerance, least)
 
@@ -238,7 +250,7 @@ def _next_probe(inputs: Searches, probe: Int[Array, " lanes"], central: bool) ->
 
 
 def _outer_step(
-    objective: Any, now: _Lane, inputs: Searches, value: Lanes, gradient: Values
+    objective: "LatentObjective", now: _Lane, inputs: Searches, value: Lanes, gradient: Values
 ) -> tuple[_Lane, Bool[Array, " lanes"]]:
     """Move on from a point whose value and gradient are known. Also says who has converged."""
     old, errors, central = now.outer, objective.errors, objective.central
@@ -286,7 +298,7 @@ def _outer_step(
 
 
 def search_latent(
-    objective: Any,
+    objective: "LatentObjective",
     searches: Searches,
     count: Int[Array, ""],
     max_iterations: Int[Array, ""],
@@ -349,3 +361,101 @@ def search_latent(
     flat = FLAT if objective.central else 1e-4  # the error of the measured Hessian
     ends = work_through(objective.transforms, searches, count, lanes, begin, advance, shape, flat)
     return ends if objective.errors else ends._replace(covariance=ends.covariance * jnp.nan)
+
+
+class Member(NamedTuple):
+    """One data set, and where its search begins. A refit begins where a fit ended.
+
+    Attributes:
+        data: what the joint density reads.
+        guess: the parameters. NaN leaves one to the table.
+        states: the states, by step.
+        curvature: the Hessian in working coordinates. If it is NaN, it is measured first.
+    """
+
+    data: Any
+    guess: Float[Any, " p"]
+    states: Float[Any, "steps k"]
+    curvature: Float[Any, "p p"]
+
+
+def in_one_lane(tree: Any) -> Any:
+    """Give each array of a tree a last axis of one lane."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], tree)
+
+
+def by_lane(function: Any, *inputs: Any) -> Any:
+    """Apply a function of one data set to each lane. A lone lane skips `vmap`."""
+    if jax.tree.leaves(inputs)[0].shape[-1] > 1:
+        return jax.vmap(function, -1, -1)(*inputs)
+    return in_one_lane(function(*jax.tree.map(lambda leaf: leaf[..., 0], inputs)))
+
+
+class LatentObjective(Objective):
+    """A joint density of data and states, whose states Laplace's approximation integrates out.
+
+    Only `joint` is needed. Each of its terms may hold the states of one step, or if `linked` those
+    of two neighbouring steps. Its members are `Member`s.
+
+    Attributes:
+        linked: whether the steps form a chain, and are not independent.
+        errors: whether to measure the Hessian at the optimum, which standard errors need.
+        tolerance: a gain too small to search for, where a rough optimum will do. It is an array,
+            so one program serves any.
+        central: whether to measure it by central differences. One-sided ones take a quarter of
+            the time, and serve a model whose parameters are well scaled and not nearly confounded.
+    """
+
+    linked: bool = eqx.field(static=True, default=True, kw_only=True)
+    errors: bool = eqx.field(static=True, default=True, kw_only=True)
+    tolerance: Any = eqx.field(default=None, kw_only=True)
+    central: ClassVar[bool] = True
+    large: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def joint(self, values: Values, states: States, data: Any) -> Lanes:
+        """Return the negative log density of data and states, with lanes on every last axis."""
+
+    def band(self, values: Values, states: States, data: Any) -> Band:
+        """Return the Hessian of `joint` in the states. A model gains speed by writing it out."""
+        return banded.hessian_band(
+            lambda x: self.joint(values, x, data), states, linked=self.linked
+        )
+
+    def outside(self, values: Values, states: States, data: Any) -> Lanes:
+        """Return any terms to leave out of `joint`, and only evaluate at its mode.
+
+        That suits a normalising constant that depends on the states. In `joint` it would drag the
+        mode, although the log determinant nearly cancels it.
+        """
+        return jnp.zeros_like(values[0])
+
+    def natural(self, x: Values) -> Values:
+        """Map working coordinates to the parameters' values."""
+        return convert(self.transforms, "to_natural", x.T).T  # type: ignore[no-any-return]
+
+    def nll(self, values: Float[Array, " p"], member: Member) -> Float[Array, ""]:
+        values, states, data = in_one_lane((values, member.states, member.data))
+        states = find_mode(*lax.stop_gradient((self, values, states, data)))
+        states = as_mode(self, values, states, data)
+        factor = banded.factorise(self.band(values, states, data))
+        joint = self.joint(values, states, data) + self.outside(values, states, data)
+        return marginal(joint, factor)[0]
+
+    def starts(
+        self, table: Sequence[Parameter], members: Member, lower: Any, upper: Any, count: int
+    ) -> Float[Any, "members count p"]:
+        return starts_about(table, members.guess, count)
+
+    def queue(self, members: Member, searches: int) -> sizes.Queue:
+        size = members.states.shape[-1]
+        band = 2 * size * sizes.row_bytes(members.states)
+        found = sizes.queue(searches, sizes.row_bytes(members) + band // 4, len(self.transforms))
+        if not current().on_cpu:
+            return found
+        return sizes.Queue(1 if size > banded.SMALL else found.lanes, min(found.capacity, 512))
+
+    def search(
+        self, searches: Searches, count: Int[Array, ""], max_iterations: Int[Array, ""], lanes: int
+    ) -> Ends:
+        return search_latent(self, searches, count, max_iterations, lanes)

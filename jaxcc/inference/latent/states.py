@@ -1,4 +1,4 @@
-"""The states of a fit, and the uncertainty in them and in what is derived from them."""
+"""The states of a fit: their uncertainty, that of what is derived from them, and residuals."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,10 +10,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcc.inference.latent import banded
-from jaxcc.inference.latent.laplace import as_mode, value_and_slope
-from jaxcc.inference.latent.objective import LatentObjective, Member, in_one_lane
+from jaxcc.inference.latent.laplace import (
+    LatentObjective,
+    Member,
+    as_mode,
+    in_one_lane,
+    value_and_slope,
+)
 from jaxcc.inference.solve.parameters import Parameter, bounds_of, convert
 from jaxcc.inference.solve.solution import Solution
+
+# The sd that stands for a flat prior.
+_WIDE = 1e4
 
 
 class Normal(NamedTuple):
@@ -117,3 +125,40 @@ def draw_normal(
         errors[:, t] -= errors[:, t + 1] @ normal.factor.gain[t, ..., 0].T  # type: ignore[index]
     moved = np.einsum("tkp,np->ntk", normal.sensitivity * slope, x - centre)
     return convert(transforms, "to_natural", x), normal.states + moved + errors
+
+
+class Linearised(NamedTuple):
+    """Errors that the model takes as independent and standard normal, and their derivatives."""
+
+    values: Float[np.ndarray, " errors"]
+    slopes: Float[np.ndarray, "errors states"]
+
+
+def residuals(
+    process: Linearised, data: Linearised, rng: np.random.Generator
+) -> tuple[Float[np.ndarray, " data"], Float[np.ndarray, " process"]]:
+    """Return each datum's error given those before it, and one draw of the process's given all.
+
+    Under a linear model both are independent and standard normal. The process's errors at their
+    mode would be neither. A datum that serves to fix a state with a flat prior has NaN.
+    """
+    from scipy import linalg
+
+    count, size = process.slopes.shape
+    axes, upper = linalg.qr(process.slopes.T)
+    along = data.slopes @ axes
+    # What each datum would be is a linear map of the process's errors and of the flat directions.
+    loads = linalg.solve_triangular(upper[:count], along[:, :count].T).T
+    every = np.c_[loads, _WIDE * along[:, count:], np.eye(len(loads))]
+    root = linalg.qr(every.T, mode="r")[0][: len(loads)].T
+    root *= np.sign(root.diagonal())
+    surprise = data.values - loads @ process.values
+
+    def whitened(x: np.ndarray) -> np.ndarray:
+        return linalg.solve_triangular(root, x, lower=True)  # type: ignore[no-any-return]
+
+    steps, flat = whitened(surprise), (whitened(every[:, count:size]) ** 2).sum(1) > 0.5
+    shock = rng.standard_normal(count)
+    missed = steps + whitened(loads @ shock + rng.standard_normal(len(loads)))
+    drawn = shock - loads.T @ linalg.solve_triangular(root.T, missed)
+    return np.where(flat, np.nan, steps), drawn

@@ -264,7 +264,7 @@ def advance_chains(
     """Take a block of steps, numbered from `first`. Returns states, variables and statistics."""
     pace = None
     if tuning.in_step:
-        # Chains abreast all wait for the longest path. So all take the steps that most of them
+        # Batched chains all wait for the longest path. So all take the steps that most of them
         # need, each at its own size, and none is computed only to be thrown away.
         pace = jnp.exp(jnp.nanquantile(states[1].log_step_size_avg, 0.25))
 

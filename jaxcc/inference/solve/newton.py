@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxcc.runtime.programs import stored
@@ -37,7 +38,7 @@ class NewtonState(NamedTuple):
         return self.damping >= _MOST_DAMPING
 
 
-def default_tolerance(dtype: Any) -> float:
+def default_tolerance(dtype: DTypeLike) -> float:
     """Return the remaining decrease of the objective that counts as none."""
     return 1e-10 if jnp.finfo(dtype).bits >= 64 else 1e-5
 

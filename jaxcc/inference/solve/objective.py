@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxcc.inference.solve.newton import damped_newton, default_tolerance
 from jaxcc.inference.solve.parameters import Parameter, Transform, table_starts
@@ -47,14 +47,14 @@ class Objective(eqx.Module):
     large: ClassVar[bool] = False  # whether its programs have hundreds of kernels
 
     @abc.abstractmethod
-    def nll(self, values: Float[Array, " p"], member: Any) -> Float[Array, ""]:
+    def nll(self, values: Float[Array, " p"], member: PyTree) -> Float[Array, ""]:
         """Return the negative log-likelihood of one data set at natural parameter values."""
 
-    def constant(self, member: Any, lower: Float[Array, " p"]) -> Any:
+    def constant(self, member: PyTree, lower: Float[Array, " p"]) -> Any:
         """Return what `nll` leaves out of the full likelihood. `lower` has any fixed values."""
         return 0.0
 
-    def sampler_nll(self, values: Float[Array, " p"], member: Any) -> Float[Array, ""]:
+    def sampler_nll(self, values: Float[Array, " p"], member: PyTree) -> Float[Array, ""]:
         """Return `nll` for a sampler, which needs only its first derivatives to be right."""
         return self.nll(values, member)
 
@@ -74,7 +74,7 @@ class Objective(eqx.Module):
         """Run the first `count` searches. The default takes bounded Newton steps."""
         return run_searches(self, searches, count, max_iterations, lanes)
 
-    def working_nll(self, x: Float[Array, " p"], member: Any) -> Float[Array, ""]:
+    def working_nll(self, x: Float[Array, " p"], member: PyTree) -> Float[Array, ""]:
         """Return `nll` at working coordinates."""
         values = [transform.to_natural(x[i], jnp) for i, transform in enumerate(self.transforms)]
         return self.nll(jnp.stack(values), member)
@@ -85,7 +85,7 @@ class Objective(eqx.Module):
         This uses automatic differentiation. A model overrides it to exploit its structure.
         """
 
-        def one(x: Array, member: Any) -> tuple[Array, Array, Array]:
+        def one(x: Array, member: PyTree) -> tuple[Array, Array, Array]:
             return value_and_derivatives(lambda x: self.working_nll(x, member), x)
 
         first, lanes = jax.tree.map(lambda leaf: leaf[..., 0], (x, members)), x.shape[-1]
@@ -108,7 +108,7 @@ class Objective(eqx.Module):
 class LaneByLane(Objective):
     """For a likelihood that branches, or is so costly that idle lanes should not pay."""
 
-    def lane(self, x: Float[Array, " p"], member: Any) -> tuple[Array, ...]:
+    def lane(self, x: Float[Array, " p"], member: PyTree) -> tuple[Array, ...]:
         """Return one search's value, gradient and Hessian."""
         return value_and_derivatives(lambda x: self.working_nll(x, member), x)
 
@@ -132,7 +132,7 @@ class TracedObjective(Objective):
 
     function: Traced
 
-    def nll(self, values: Float[Array, " p"], member: Any) -> Float[Array, ""]:
+    def nll(self, values: Float[Array, " p"], member: PyTree) -> Float[Array, ""]:
         return jnp.asarray(self.function(values, member))
 
 
@@ -158,7 +158,10 @@ def _unfold(x: Float[Array, " p"], lower: Array, upper: Array) -> Float[Array, "
 
 
 def _search(
-    objective: Objective, search: Searches, max_iterations: Array, optimizer: Any
+    objective: Objective,
+    search: Searches,
+    max_iterations: Array,
+    optimizer: optax.GradientTransformation,
 ) -> tuple[Array, Array]:
     lower, upper = search.lower, search.upper
     tolerance = default_tolerance(search.start.dtype)
@@ -184,7 +187,10 @@ def _search(
 
 
 def run_with_optimizer(
-    objective: Objective, searches: Searches, max_iterations: Array, optimizer: Any
+    objective: Objective,
+    searches: Searches,
+    max_iterations: Array,
+    optimizer: optax.GradientTransformation,
 ) -> Ends:
     """Run a tile of searches, then judge each end point by Newton's test, without moving it."""
     extended = optax.with_extra_args_support(optimizer)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxcc.inference.solve.objective import Objective
 from jaxcc.inference.solve.parameters import convert
@@ -131,7 +131,7 @@ def _move_optimum(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     # A failed fit has no derivative, and its NaNs must not reach what a batch shares.
     d_objective, _, d_task = jax.tree.map(functools.partial(masked, found.ok), tangents)
 
-    def nll(values: Array, objective: Objective, member: Any) -> Array:
+    def nll(values: Array, objective: Objective, member: PyTree) -> Array:
         return guarded(type(objective).nll, objective, values, member)  # type: ignore[no-any-return]
 
     at = (found.values, objective, task.member)

@@ -5,6 +5,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
+from types import ModuleType
 from typing import Any, Protocol
 
 import numpy as np
@@ -21,13 +22,13 @@ class Transform(Protocol):
     `numpy` or `jax.numpy`.
     """
 
-    def to_working(self, value: Any, xp: Any = np) -> Any:
+    def to_working(self, value: Any, xp: ModuleType = np) -> Any:
         """Map a parameter's value to the working coordinate."""
 
-    def to_natural(self, x: Any, xp: Any = np) -> Any:
+    def to_natural(self, x: Any, xp: ModuleType = np) -> Any:
         """Map the working coordinate back."""
 
-    def slope(self, x: Any, xp: Any = np) -> Any:
+    def slope(self, x: Any, xp: ModuleType = np) -> Any:
         """Return the derivative of `to_natural`."""
 
 
@@ -41,13 +42,13 @@ class Linear(Transform):
 
     scale: float = 1.0
 
-    def to_working(self, value: Any, xp: Any = np) -> Any:
+    def to_working(self, value: Any, xp: ModuleType = np) -> Any:
         return value / self.scale
 
-    def to_natural(self, x: Any, xp: Any = np) -> Any:
+    def to_natural(self, x: Any, xp: ModuleType = np) -> Any:
         return x * self.scale
 
-    def slope(self, x: Any, xp: Any = np) -> Any:
+    def slope(self, x: Any, xp: ModuleType = np) -> Any:
         return xp.full_like(x, self.scale)
 
 
@@ -64,14 +65,14 @@ class Log(Transform):
 
     shift: float = 0.0
 
-    def to_working(self, value: Any, xp: Any = np) -> Any:
+    def to_working(self, value: Any, xp: ModuleType = np) -> Any:
         with np.errstate(divide="ignore"):
             return xp.log(xp.maximum(value + self.shift, 0))
 
-    def to_natural(self, x: Any, xp: Any = np) -> Any:
+    def to_natural(self, x: Any, xp: ModuleType = np) -> Any:
         return xp.exp(x) - self.shift
 
-    def slope(self, x: Any, xp: Any = np) -> Any:
+    def slope(self, x: Any, xp: ModuleType = np) -> Any:
         return xp.exp(x)
 
 
@@ -79,13 +80,13 @@ class Log(Transform):
 class AnySize(Transform):
     """Work in asinh(value): plain units near zero, and a log scale far from it on either side."""
 
-    def to_working(self, value: Any, xp: Any = np) -> Any:
+    def to_working(self, value: Any, xp: ModuleType = np) -> Any:
         return xp.arcsinh(value)
 
-    def to_natural(self, x: Any, xp: Any = np) -> Any:
+    def to_natural(self, x: Any, xp: ModuleType = np) -> Any:
         return xp.sinh(x)
 
-    def slope(self, x: Any, xp: Any = np) -> Any:
+    def slope(self, x: Any, xp: ModuleType = np) -> Any:
         return xp.cosh(x)
 
 
@@ -93,13 +94,13 @@ class AnySize(Transform):
 class Correlation(Transform):
     """Work in atanh(value), for a parameter between -1 and 1."""
 
-    def to_working(self, value: Any, xp: Any = np) -> Any:
+    def to_working(self, value: Any, xp: ModuleType = np) -> Any:
         return xp.arctanh(value)
 
-    def to_natural(self, x: Any, xp: Any = np) -> Any:
+    def to_natural(self, x: Any, xp: ModuleType = np) -> Any:
         return xp.tanh(x)
 
-    def slope(self, x: Any, xp: Any = np) -> Any:
+    def slope(self, x: Any, xp: ModuleType = np) -> Any:
         return 1 - xp.tanh(x) ** 2
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ from jaxcc.runtime.programs import program
 from jaxcc.runtime.settings import cast, computing, current
 from jaxcc.runtime.sizes import Queue
 from jaxcc.runtime.tiling import join, map_chunks, map_rows, pad, take, to_host
+
+if TYPE_CHECKING:
+    import optax
 
 MAX_ITERATIONS = 200
 
@@ -113,7 +116,7 @@ class Problem:
         starts: Float[np.ndarray, "#members starts p"],
         *,
         max_iterations: int = MAX_ITERATIONS,
-        optimizer: Any = None,
+        optimizer: "optax.GradientTransformation | None" = None,
         label: str | None = None,
         queue: Queue | None = None,
     ) -> Solution:
@@ -199,7 +202,11 @@ def _run(objective: Objective, searches: Searches, count: Any, limit: Any, lanes
 
 
 def _search(
-    objective: Objective, searches: Searches, queue: Queue, max_iterations: int, optimizer: Any
+    objective: Objective,
+    searches: Searches,
+    queue: Queue,
+    max_iterations: int,
+    optimizer: "optax.GradientTransformation | None",
 ) -> Ends:
     """Run any number of searches through a program of fixed size."""
     size = queue.capacity if optimizer is None else queue.lanes

@@ -1,6 +1,6 @@
 """Plots of reference points and of catch options."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,16 @@ from jaxcc.population.contract import (
 from jaxcc.population.plots import band, ends_of, label_years, legend_below, plain_ticks
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def _limit(axes: Any, blim: float) -> None:
+def _limit(axes: "Axes", blim: float) -> None:
     if not np.isnan(blim):
         axes.axhline(blim, color="black", linewidth=0.8, linestyle="--", label="Blim")
 
 
-def _plot_recruits(axes: Any, pairs: pd.DataFrame, curves: pd.DataFrame, labels: Labels) -> None:
+def _plot_recruits(axes: "Axes", pairs: pd.DataFrame, curves: pd.DataFrame, labels: Labels) -> None:
     """Draw the fitted years against the long-term means that each F gives."""
     line = curves.sort_values("ssb")
     axes.plot(line["ssb"], line["recruits"], color=GUIDE)
@@ -40,8 +41,8 @@ def _in_weight(words: str, labels: Labels) -> str:
     return plain(words + f" ({labels.biomass})" * bool(labels.biomass))
 
 
-def _plain_both(axes: Any) -> None:
-    axes.xaxis.get_major_locator().set_params(nbins=4)
+def _plain_both(axes: "Axes") -> None:
+    axes.locator_params("x", nbins=4)
     axes.xaxis.set_major_formatter("{x:,.10g}")
     plain_ticks(axes)
 
@@ -66,7 +67,7 @@ def plot_reference(
     grid[1].set(title="Spawning biomass per recruit", ylabel="% of unfished")
     for axes, name, title in ((grid[2], "catch", "catch"), (grid[3], "ssb", "spawning biomass")):
         band(axes, curves["F"], ends_of(curves, name), level, GUIDE, "Median")
-        axes.xaxis.get_major_locator().set_params(integer=False)
+        axes.locator_params("x", integer=False)
         axes.set(title=f"Long-term {title}", ylabel=unit)
     _limit(grid[3], blim)
     for axes in grid[4:]:

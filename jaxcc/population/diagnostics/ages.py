@@ -163,7 +163,7 @@ def plot_fitted(frame: pd.DataFrame, sources: Mapping[str, Source], labels: Labe
         axes.set_title(plain(name) + where, fontsize="medium")
         axes.set_ylabel(plain(sources[str(name)].unit))
         axes.set_yscale("log" if (part["observed"] > 0).all() else "linear")
-        axes.xaxis.get_major_locator().set_params(integer=True, nbins=4)
+        axes.locator_params("x", integer=True, nbins=4)
         plain_ticks(axes)
     if not apart:
         figure.suptitle(f"A line for each {labels.word}. Choose one fleet to see them apart")

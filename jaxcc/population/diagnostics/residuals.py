@@ -77,7 +77,7 @@ def _linearised(model: StockModel, _: None, data: Data, unknowns: Unknowns) -> A
 
 def _solve(fit: FittedStock, rng: np.random.Generator) -> tuple[Tables, Tables]:
     """Return the residuals of the process and of the data, each in the shape of its errors."""
-    from jaxcc.inference.latent import residuals as linear
+    from jaxcc.inference.latent import states as linear
 
     model, best = fit._model, fit._maximised("Residuals")._best()
     if best["states"].size > _MOST_STATES:
@@ -182,7 +182,7 @@ def plot_residuals(table: pd.DataFrame, labels: Labels) -> "Figure":
             left.set(ylabel=labels.word.capitalize(), yticks=part["age"].unique().tolist()[:30])
             left.margins(y=0.15)
         left.set(title=plain(name), xlim=(table["year"].min() - 1, table["year"].max() + 1))
-        left.xaxis.get_major_locator().set_params(integer=True)
+        left.locator_params("x", integer=True)
         right.axline((0, 0), slope=1, color=GUIDE, linewidth=0.8)
         right.plot(
             ndtri((np.arange(len(r)) + 0.5) / len(r)), np.sort(r), ".", color="black", markersize=3

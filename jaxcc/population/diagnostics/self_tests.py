@@ -189,5 +189,5 @@ def plot_self_test(table: pd.DataFrame, labels: Labels) -> "Figure":
         below.plot(part["year"], 100 * part["coverage"], ".-", color=COLOURS[0])
         below.axhline(95, color="black", linewidth=0.8)
         below.set(xlabel="Year", ylabel="Limits hold the truth (%)", ylim=(0, 102))
-        below.xaxis.get_major_locator().set_params(integer=True, nbins=6)
+        below.locator_params("x", integer=True, nbins=6)
     return legend_below(figure, grid[0])

@@ -131,5 +131,5 @@ def plot_jitter(table: pd.DataFrame) -> "Figure":
         )
         low, high = axes.get_ylim()
         axes.set(title=title, xlabel="Start", ylim=(min(low, -0.1), max(high, 1)))
-        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.locator_params("x", integer=True)
     return legend_below(figure, grid[0])

@@ -16,7 +16,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 from numpyro import handlers
 from numpyro.infer.util import potential_energy
 
@@ -66,7 +66,7 @@ def follow_curve(
     form: Any,
     shifts: Float[Array, "steps areas"],
     chance: Expected,
-    noise: Any = None,
+    noise: PyTree = None,
     *,
     continuing: bool = False,
     instead: Float[Array, "steps areas"] | None = None,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxcc.population.dirichlet.classes import Classes
 from jaxcc.population.dirichlet.parameters import (
@@ -40,7 +40,7 @@ def run(
     first: Fish,
     recruitment: Any,
     chance: Expected,
-    noise: Any = None,
+    noise: PyTree = None,
     *,
     curve: Callable[[Array, Any], Array] | None = None,
     waiting: Eggs | None = None,

@@ -16,15 +16,23 @@ import numpy as np
 import numpyro
 from jax import lax
 from jax.scipy.special import digamma, polygamma
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 from numpyro.infer.util import potential_energy
 
 from jaxcc.errors import DataError
 from jaxcc.inference.latent.banded import Arrangement, Band, States
-from jaxcc.inference.latent.objective import Member, by_lane
+from jaxcc.inference.latent.laplace import Member, by_lane
 from jaxcc.inference.solve.parameters import Parameter
 from jaxcc.population.analysis import map_draws
-from jaxcc.population.contract import Data, Link, Named, Source, StockObjective, yearly_links
+from jaxcc.population.contract import (
+    Data,
+    Link,
+    Named,
+    Source,
+    StockObjective,
+    Unknowns,
+    yearly_links,
+)
 from jaxcc.population.dirichlet import density
 from jaxcc.population.dirichlet.density import (
     IMPOSSIBLE,
@@ -126,7 +134,7 @@ class CentredObjective(StockObjective):
 
     layout: _Placement = eqx.field(static=True)
 
-    def _potential(self, values: Array, states: Array, packed: Any) -> Array:
+    def _potential(self, values: Array, states: Array, packed: PyTree) -> Array:
         unknowns, arrangement = self.layout.unknowns, self.layout.arrangement
         found = unknowns.potential(values, arrangement.unknowns(states), *packed)
         return found + arrangement.filler_nll(states)
@@ -135,7 +143,7 @@ class CentredObjective(StockObjective):
         return by_lane(self._potential, values, states, data)  # type: ignore[no-any-return]
 
     def band(self, values: Array, states: States, data: Any) -> Band:
-        def one(values: Array, states: Array, packed: Any) -> Band:
+        def one(values: Array, states: Array, packed: PyTree) -> Band:
             return self.layout.arrangement.band(
                 lambda x: self._potential(values, x, packed), states
             )
@@ -151,7 +159,7 @@ class CentredObjective(StockObjective):
 
         return by_lane(one, values, states, data)  # type: ignore[no-any-return]
 
-    def replay(self, values: Array, states: Array, packed: Any) -> tuple[State, Named]:
+    def replay(self, values: Array, states: Array, packed: PyTree) -> tuple[State, Named]:
         """Return the population, and the parameters in their own units."""
         unknowns = self.layout.unknowns
         state, sites = unknowns.trace(values, self.layout.arrangement.unknowns(states), *packed)
@@ -163,12 +171,12 @@ class CentredObjective(StockObjective):
         extra = [(np.isnan(own[name]) & ~jnp.isnan(data[name])).any() for name in own]
         return (dict(data), jnp.int32(form)), ~jnp.array([False, *extra]).any()
 
-    def first_member(self, packed: Any) -> Member:
+    def first_member(self, packed: PyTree) -> Member:
         guess, states = jnp.asarray(self.layout.guess), jnp.asarray(self.layout.first)
         curvature = jnp.full((len(guess),) * 2, jnp.nan)
         return Member(packed, guess, self.layout.arrangement.states(states), curvature)
 
-    def quantities(self, values: Array, states: Array, packed: Any) -> Named:
+    def quantities(self, values: Array, states: Array, packed: PyTree) -> Named:
         state, parameters = self.replay(values, states, packed)
         return parameters | summary(*state.world)
 
@@ -177,7 +185,7 @@ class CentredObjective(StockObjective):
         own = {name: Link(*supports[name]) for name in self.layout.unknowns.parameters}
         return own | yearly_links()
 
-    def details(self, values: Array, states: Array, packed: Any) -> Named:
+    def details(self, values: Array, states: Array, packed: PyTree) -> Named:
         """Give the share of the survivors' Dirichlet shapes that are below 1."""
         if (living := self.layout.unknowns.living) is None:
             return {"rare": jnp.zeros(())}
@@ -258,7 +266,7 @@ def _by_area(model: Population, name: str) -> list[str]:
     return [name + f" in {area}" * (len(model.areas) > 1) for area in model.areas]
 
 
-def standardised(priors: Population, data: Any, unknowns: Any) -> tuple[Tables, Tables]:
+def standardised(priors: Population, data: Any, unknowns: Unknowns) -> tuple[Tables, Tables]:
     """Return the process's errors, and those of the lognormal data, with NaN for none."""
     layout, values = objective_of(priors).layout, unknowns["values"]
     process: Tables = {}

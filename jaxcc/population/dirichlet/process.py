@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxcc.likelihoods.special import log_gamma_and_derivatives, log_gamma_variates
 from jaxcc.population.dirichlet.parameters import BELOW_ONE, POSITIVE, Limits, Part, Value
@@ -249,16 +249,16 @@ class Expected:
         return fish
 
     def divide(
-        self, fish: Float[Array, "*from"], shares: Float[Array, "*from to"], noise: Any, use: int
+        self, fish: Float[Array, "*from"], shares: Float[Array, "*from to"], noise: PyTree, use: int
     ) -> Float[Array, "*from to"]:
         """Divide independent fish among destinations. `use` tells a step's divisions apart."""
         return fish[..., None] * shares
 
-    def given(self, noise: Any) -> Fish | None:
+    def given(self, noise: PyTree) -> Fish | None:
         """Return a step's survivors, if they do not depend on the steps before."""
         return None
 
-    def survive(self, fish: Fish, fates: Fates, noise: Any) -> tuple[Fish, Any]:
+    def survive(self, fish: Fish, fates: Fates, noise: PyTree) -> tuple[Fish, Any]:
         """Return a step's survivors, and a record from which `deaths` can be worked out."""
         return fish * fates[0], None
 
@@ -279,7 +279,7 @@ class Reparameterised(Expected):
     unit: float
     floor: float
 
-    def multipliers(self, shapes: Shares, noise: Any) -> Shares:
+    def multipliers(self, shapes: Shares, noise: PyTree) -> Shares:
         """Return gamma variates over their means. Here `noise` is a random key."""
         logs = log_gamma_variates(jax.random.fold_in(noise, 0), shapes) - jnp.log(shapes)
         return jnp.exp(logs - logs.max(1, keepdims=True))
@@ -294,7 +294,7 @@ class Reparameterised(Expected):
         shapes = jnp.sqrt((eta[:, None] * shares) ** 2 + max(self.floor, 1e-100) ** 2)
         return total, shares, shapes
 
-    def survive(self, fish: Fish, fates: Fates, noise: Any) -> tuple[Fish, Any]:
+    def survive(self, fish: Fish, fates: Fates, noise: PyTree) -> tuple[Fish, Any]:
         _, shares, shapes = self.dirichlet(fish, fates)
         multipliers = self.multipliers(shapes, noise)
         multipliers /= (shares * multipliers).sum(1, keepdims=True) + 1e-300
@@ -307,7 +307,7 @@ class Reparameterised(Expected):
 class Latent(Reparameterised):
     """The same Dirichlet as a smooth function of latents, for inference."""
 
-    def multipliers(self, shapes: Shares, noise: Any) -> Shares:
+    def multipliers(self, shapes: Shares, noise: PyTree) -> Shares:
         return multiplier(noise, shapes)
 
 
@@ -317,10 +317,10 @@ class Centred(Reparameterised):
     The record ends with the exponent and the log constant of the density of those logarithms.
     """
 
-    def given(self, noise: Any) -> Fish:
+    def given(self, noise: PyTree) -> Fish:
         return jnp.where(noise[1], jnp.exp(noise[0]), 0)
 
-    def survive(self, fish: Fish, fates: Fates, noise: Any) -> tuple[Fish, Any]:
+    def survive(self, fish: Fish, fates: Fates, noise: PyTree) -> tuple[Fish, Any]:
         (logs, living), survivors = noise, self.given(noise)
         total, shares, shapes = self.dirichlet(fish, fates)
         dead = 1 - survivors.sum(1, keepdims=True) / total[:, None]
@@ -345,13 +345,13 @@ class Counts(Expected):
         return jnp.round(fish * self.unit) / self.unit
 
     def divide(
-        self, fish: Float[Array, "*from"], shares: Float[Array, "*from to"], noise: Any, use: int
+        self, fish: Float[Array, "*from"], shares: Float[Array, "*from to"], noise: PyTree, use: int
     ) -> Float[Array, "*from to"]:
         key, count = jax.random.fold_in(noise, use), jnp.round(fish * self.unit)
         shares = jnp.broadcast_to(shares, (*fish.shape, shares.shape[-1]))
         return jax.random.multinomial(key, count, shares, dtype=shares.dtype) / self.unit
 
-    def survive(self, fish: Fish, fates: Fates, noise: Any) -> tuple[Fish, Any]:
+    def survive(self, fish: Fish, fates: Fates, noise: PyTree) -> tuple[Fish, Any]:
         # Areas go last, where a process parameter that differs by area has them.
         shares = jnp.concatenate([fates[0][None], fates[1], fates[2][None]]).T
         key, count = jax.random.fold_in(noise, 0), jnp.round(fish.T * self.unit)

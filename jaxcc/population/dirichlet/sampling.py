@@ -225,7 +225,9 @@ def sample_posterior(
     return _result(model, data, raw, gaussian)
 
 
-def _yearly_and_density(model: Population, _: None, data: Any, unknowns: Any) -> tuple[Any, Any]:
+def _yearly_and_density(
+    model: Population, _: None, data: Any, unknowns: Unknowns
+) -> tuple[Any, Any]:
     """Return a draw's yearly quantities and log density."""
     with handlers.trace() as sites:
         world = replay(model, data, unknowns).world

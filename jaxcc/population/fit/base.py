@@ -1,5 +1,6 @@
 """What every fit of a population model offers, whether it was sampled or maximised."""
 
+import abc
 import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -145,6 +146,18 @@ class StockFit(FittedStock):
                 lambda: marked(self, plot_at_age(table("ages"), level, labels)),
             ),
         }
+
+    def _facts(self) -> dict[str, str]:
+        """Return what a report should record of how the fit was made."""
+        return {}
+
+    @abc.abstractmethod
+    def _remarks(self, seed: int | None) -> list[str]:
+        """Say how the fit went, with the `seed` of any random table that is made from it."""
+
+    def _form_remarks(self: Any) -> list[str]:
+        forms = ", ".join(f"{row.form} {row.probability:.2f}" for row in self.forms().itertuples())
+        return [f"Probabilities of the stock-recruitment forms: {forms}."]
 
     def _view(self: Any, table: str = "years", level: float = 0.95, **options: Any) -> View:
         if table == "years":

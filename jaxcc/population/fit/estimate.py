@@ -102,6 +102,14 @@ class PopulationEstimate(StockFit, MaximisedStock):
         """Whether the search reached a maximum."""
         return bool(reached_optimum(Status[self.status.upper()]))
 
+    def _remarks(self, seed: int | None) -> list[str]:
+        kind = "posterior" if self.options["priors"] else "likelihood"
+        line = (
+            f"Negative log-{kind} {self.nll:.3f} with {len(self.solution.names)} parameters: "
+            f"{self.status}." + f" Seed {seed}." * (seed is not None)
+        )
+        return [line, *(self._form_remarks() if len(self.form_probability) > 1 else ())]
+
     @property
     def _doubt(self) -> str:
         return "" if self.ok else "The fit reached no optimum: do not rely on these"

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcc.errors import DataError, warn
-from jaxcc.inference.latent.objective import in_one_lane
+from jaxcc.inference.latent.laplace import in_one_lane
 from jaxcc.inference.latent.states import roots, scatter
 from jaxcc.inference.solve.solution import Estimates
 from jaxcc.population.contract import (

@@ -13,7 +13,7 @@ from jaxcc.inference.results.fit import printed, restored
 from jaxcc.inference.sampling.posterior import Posterior
 from jaxcc.io.netcdf import write_netcdf
 from jaxcc.population.analysis import map_draws, quantiles, yearly_frame
-from jaxcc.population.contract import YEARLY, StockModel
+from jaxcc.population.contract import YEARLY, StockModel, Unknowns
 from jaxcc.population.fit.base import StockFit, yearly_table
 from jaxcc.population.plots import plot_priors
 
@@ -151,6 +151,18 @@ class PopulationFit(StockFit):
     def _maximised(self, what: str) -> NoReturn:
         raise DataError(f"{what} cannot be made from MCMC draws: use model.fit(), or --method ml.")
 
+    def _facts(self) -> dict[str, str]:
+        run = "{chains} chains of {draws} draws, after {warmup} warm-up steps"
+        return {"Sampling": run.format(**self.options)}
+
+    def _remarks(self, seed: int | None) -> list[str]:
+        worst = self.diagnostics().iloc[0]
+        line = (
+            f"Seed {self.seed}: R-hat at most {worst['r_hat']:.3f}, effective sample size at least "
+            f"{min(worst['ess_bulk'], worst['ess_tail']):.0f}, {worst['divergences']} divergences."
+        )
+        return [line, *(self._form_remarks() if "form_probability" in self.posterior.draws else ())]
+
     @property
     def _doubt(self) -> str:
         return "The sampler has not converged: do not rely on these" * bool(self.message)
@@ -233,7 +245,7 @@ class PopulationFit(StockFit):
         return fit
 
 
-def _apply(model: StockModel, function: Callable[..., Any], data: Any, unknowns: Any) -> Any:
+def _apply(model: StockModel, function: Callable[..., Any], data: Any, unknowns: Unknowns) -> Any:
     return function(model, data, unknowns)
 
 
@@ -267,7 +279,7 @@ def _observed(fit: "PopulationFit") -> "xarray.Dataset":
     return xarray.Dataset(variables, coords)
 
 
-def _pointwise(model: StockModel, _: None, data: Any, unknowns: Any) -> Any:
+def _pointwise(model: StockModel, _: None, data: Any, unknowns: Unknowns) -> Any:
     return model.pointwise(data, unknowns)
 
 

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcc.inference.latent.banded import invert
-from jaxcc.inference.latent.objective import Member, in_one_lane
+from jaxcc.inference.latent.laplace import Member, in_one_lane
 from jaxcc.inference.latent.states import Normal, normal_of
 from jaxcc.inference.solve.optimum import Task, as_working, find_optimum
 from jaxcc.inference.solve.parameters import bounds_of, convert

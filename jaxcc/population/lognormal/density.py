@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcc.inference.latent.banded import Band, States, hessian_band, merged
-from jaxcc.inference.latent.laplace import Lanes
-from jaxcc.inference.latent.objective import LatentObjective
+from jaxcc.inference.latent.laplace import Lanes, LatentObjective
 from jaxcc.population.lognormal.errors import LOG_2PI, ByAge, ErrorCurvature, Errors
 from jaxcc.population.lognormal.structure import Structure
 from jaxcc.population.lognormal.trajectory import (

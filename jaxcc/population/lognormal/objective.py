@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.stats import norm
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxcc.inference.latent.objective import Member, in_one_lane
+from jaxcc.inference.latent.laplace import Member, in_one_lane
 from jaxcc.inference.latent.states import Normal, with_errors
 from jaxcc.inference.solve.optimum import as_working
 from jaxcc.inference.solve.parameters import Parameter
@@ -132,7 +132,7 @@ class LognormalObjective(LognormalDensity, StockObjective):
             for i, name in enumerate(names)
         }
 
-    def first_member(self, packed: Any) -> Member:
+    def first_member(self, packed: PyTree) -> Member:
         return first_member(self, self.table, packed)
 
     def _named(self, values: Array) -> Named:
@@ -142,10 +142,10 @@ class LognormalObjective(LognormalDensity, StockObjective):
         """Return the yearly quantities."""
         return {name: x[:, 0] for name, x in self.stock(states[..., None]).yearly().items()}
 
-    def quantities(self, values: Array, states: Array, packed: Any) -> Named:
+    def quantities(self, values: Array, states: Array, packed: PyTree) -> Named:
         return self._named(values) | self.yearly(states)
 
-    def standard_errors(self, found: Solution, normal: Normal, packed: Any) -> Named:
+    def standard_errors(self, found: Solution, normal: Normal, packed: PyTree) -> Named:
         def by_step(values: Array, states: Array) -> Array:
             yearly = self.yearly(states)
             return self.by_step(jnp.stack([yearly[name] for name in YEARLY], 1))
