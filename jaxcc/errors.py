@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from statistics import NormalDist
 
-from jaxcc.messages import Message, spelled
+from jaxcc.messages import Message, spelled, without_figures
 from jaxcc.messages import listing as listing
 
 
@@ -29,8 +29,9 @@ def warn(message: str, category: type[JaxccWarning] = JaxccWarning) -> None:
     """Issue a warning that points at the user's own line. Its argument is a `Message`."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(1), 2
-    if not isinstance(message, Message):  # what one line says is of one kind
-        message = Message(message, f"{frame.f_globals['__name__']}:{frame.f_lineno}")
+    if not isinstance(message, Message):  # of one kind, if one line says it and it begins alike
+        opening = without_figures(message).split()[:3]
+        message = Message(message, f"{frame.f_globals['__name__']}:{frame.f_lineno} {opening}")
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(category(message), stacklevel=level)

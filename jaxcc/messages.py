@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, Self
@@ -95,6 +96,11 @@ class Message(str):
         return text if isinstance(text, Message) else cls(text)
 
 
+def without_figures(text: str) -> str:
+    """Return a kind for a message that was given none: its words, less their numbers."""
+    return re.sub(r"\d[\d.,%]*(, \d[\d.,%]*)*", "", text)
+
+
 def headline(text: str) -> Message:
     """Mark the note that says how an input was read."""
     return Message(text, weight=Weight.HEADLINE)
@@ -154,7 +160,7 @@ def condensed(messages: Iterable[str]) -> list[str]:
         else:
             found.append(message)
     return [
-        f"{first} The like holds for {listing((x for m in rest for x in m.subjects), 6)}: "
-        "--verbose gives each." if rest else first
+        f"{first} The like holds for {listing(others, 6)}: --verbose gives each one's figures."
+        if (others := dict.fromkeys(x for m in rest for x in m.subjects)) else first
         for first, *rest in groups
     ]  # fmt: skip

@@ -322,7 +322,8 @@ def assess(
                 with separately():
                     fit.save(save, **{"log_likelihood": True} if log_likelihood else {})
                     say(f"Saved the {'posterior' if fit._sampled else 'fit'} to {save}")
-            note(*fit.notes)
+            weighted = {text: text for text in assessment.model.notes}  # a file keeps only words
+            note(*(weighted.get(text, text) for text in fit.notes))
             for fact in fit._facts().items():
                 keep_fact(*fact)
             say(*fit._remarks(seed if check or future is not None else None))

@@ -324,6 +324,6 @@ def explain(
         how(line)
 
 
-def warned_of(kind: str) -> list[str]:
-    """Return what this command's warnings of some kind say, without their subjects."""
-    return [x.body for x in map(Message.of, current_run().warnings) if x.kind == kind]
+def warned_of(kinds: Sequence[str]) -> list[str]:
+    """Return what this command's warnings of some kinds say, without their subjects."""
+    return [x.body for x in map(Message.of, current_run().warnings) if x.kind in kinds]

@@ -86,7 +86,7 @@ def fit(
     with running(file, title="Catch curves", **outputs, **machine):
         from jaxcc.catchcurve.model import CatchCurve
         from jaxcc.catchcurve.ranking import contradicted, ranking_view
-        from jaxcc.inference.results.assumptions import CONTRADICTION
+        from jaxcc.inference.results.assumptions import CONTRADICTIONS
         from jaxcc.inference.results.comparison import compare
         from jaxcc.runtime.keys import resolve_seed
 
@@ -112,7 +112,7 @@ def fit(
         with withheld() as early:
             fits = [m.fit(data, **search) if case else m.compare(data, **search) for m in models]
         # The rows give their contradictions below, once it is known which case is best.
-        for message in (x for x in early if x.kind != CONTRADICTION):
+        for message in (x for x in early if x.kind not in CONTRADICTIONS):
             warn(message)
         ranking = compare(fits, criterion)
         if (frame := ranking.to_frame())["status"].eq("invalid_data").all():

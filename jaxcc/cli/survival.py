@@ -73,9 +73,9 @@ def survival(
 
 def explain_the_rest(names: "pd.Series[str]", messages: "pd.Series[str]") -> None:
     """Print the rows' messages, less the contradicted assumptions, which come last as warnings."""
-    from jaxcc.inference.results.assumptions import CONTRADICTION
+    from jaxcc.inference.results.assumptions import CONTRADICTIONS
 
-    explain(names, messages, without=warned_of(CONTRADICTION))
+    explain(names, messages, without=warned_of(CONTRADICTIONS))
 
 
 def age_or_rule(text: str) -> int | str:

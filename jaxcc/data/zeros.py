@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcc.data.labels import label
 from jaxcc.data.sets import NEGLIGIBLE, POOLED, CompositionSet
 from jaxcc.errors import DataError, unknown
-from jaxcc.messages import routine
+from jaxcc.messages import routine, spelled
 
 SEX_RATIO = "sex"  # the kind of a set whose bins are the sexes
 POOLING = ("tails-by-year", "tails", "amalgamate")
@@ -216,7 +216,7 @@ class Zeros:
         ):
             note = (
                 "The added constant hides the zeros, so their treatment did nothing: take it out "
-                "with remove_added (--remove-added)."
+                f"with {spelled('remove_added', True)}."
             )
             done = done._replace(data=_noted(data, note))
         if not done.data.problem and (left := _zeros(done.data)).any():

@@ -17,7 +17,7 @@ from jaxcc.logits.ordinal import tidy
 from jaxcc.logits.samples import HaulCounts
 from jaxcc.logits.table import as_names, class_of, describe, group
 from jaxcc.logits.tables import Key
-from jaxcc.messages import Message, about, by_text
+from jaxcc.messages import Message, about, by_text, without_figures
 from jaxcc.runtime.keys import resolve_seed
 
 if TYPE_CHECKING:
@@ -153,7 +153,8 @@ class SeparateKeys(Key):
         if not keys:
             raise DataError(next(iter(problems.values())))
         for name, problem in problems.items():
-            warn(Message(f"There is no key for {problem}", "no key", subjects=[name]))
+            cause = problem.partition(f" {name}: ")[2]
+            warn(Message(f"There is no key for {problem}", without_figures(cause), subjects=[name]))
         return cls(model, samples, keys, problems)
 
     def __getitem__(self, value: Any) -> Any:

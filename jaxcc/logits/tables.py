@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcc.inference.results.fit import Fit
 from jaxcc.io.contents import Blocks, Plot, Titled, View
+from jaxcc.messages import either
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,7 +43,8 @@ def _wide(fit: Any, frame: "pd.DataFrame") -> Titled:
     rows = frame[[*fit.strata, "length", "fish"]].iloc[:: len(labels)]
     shares = frame["proportion"].to_numpy().reshape(-1, len(labels))
     table = rows.assign(**dict(zip(labels, shares.T, strict=True)))
-    return Titled("Proportions at age (--json and --output add their limits)", table, labels)
+    more = either("to_frame() adds", "--json and --output add")
+    return Titled(f"Proportions at age ({more} their limits)", table, labels)
 
 
 def other_view(

@@ -11,6 +11,7 @@ from jaxcc.data.sets import POOLED, CompositionSet
 from jaxcc.data.zeros import Treated
 from jaxcc.errors import DataError, confidence_level, unknown, warn, whole_number
 from jaxcc.inference.results.bootstrap import percentile_limits
+from jaxcc.messages import spelled
 from jaxcc.runtime.keys import replicate_ids
 from jaxcc.weighting import residuals
 from jaxcc.weighting.distribution import SetDistribution, has_whole_counts
@@ -158,8 +159,8 @@ def residual_table(
     if pushed.any():
         warn(
             "In some years the omitted bin had no fish, which pushes a logistic-normal's one-step "
-            "residuals upwards (see the column note). Choose another with omit_bin (--omit-bin), "
-            "such as 'largest'."
+            "residuals upwards (see the column note). Choose another with "
+            f"{spelled('omit_bin')}, such as 'largest'."
         )
     table = data.to_frame()
     table.insert(1, "likelihood", name)

@@ -20,6 +20,7 @@ from jaxcc.inference.results.comparison import akaike_weights
 from jaxcc.inference.results.fit import Fit, fields_of, printed, public_class
 from jaxcc.inference.solve.solution import Solution
 from jaxcc.io.contents import Plot, View
+from jaxcc.messages import spelled
 from jaxcc.runtime.keys import resolve_seed
 from jaxcc.status import Status
 from jaxcc.weighting import pages
@@ -514,7 +515,7 @@ def warn_of_constants(fit: WeightingFit) -> None:
     if rows and (changes := _changes(fit, rows)):
         sentences.append(
             "The constant that the assessment added to its zeros decides these fits: "
-            f"{listing(changes, 4)}. Take it out with remove_added (--remove-added) before you "
+            f"{listing(changes, 4)}. Take it out with {spelled('remove_added', True)} before you "
             "rely on their ranking or their estimates."
         )
     if sentences:

@@ -92,7 +92,7 @@ def read_composition_sets(
     if is_comp_report(raw):
         given: dict[str, object] = {**layout, "bin_column": bin_column, "sample_size": sample_size}
         given["missing_codes"] = missing_codes
-        if unused := [key for key, value in given.items() if value is not None]:
+        if unused := [spelled(key) for key, value in given.items() if value is not None]:
             raise DataError(f"{name} has its own layout, bins and sizes: drop {listing(unused)}.")
         return read_comp_report(source, raw, name, encoding, where)
     if name.lower().endswith(".sso"):

@@ -19,11 +19,11 @@ from jaxcc.errors import DataError, listing, unknown
 from jaxcc.io.read import read
 from jaxcc.io.tables import read_bytes, read_table
 from jaxcc.io.text import decode
-from jaxcc.messages import routine
+from jaxcc.messages import either, routine, spelled, worded
 
 LAYOUTS = ("years-by-bins", "bins-by-years")
 _UNLABELLED = (
-    "If the matrices have no years and ages as labels, give their matrix_layout (--matrix-layout): "
+    "If the matrices have no years and ages as labels, give their {matrix_layout}: "
     f"{' or '.join(LAYOUTS)}."
 )
 
@@ -72,7 +72,7 @@ def _labelled(source: Any, role: str, **options: Any) -> Compositions:
     try:
         found = read(source, **options)
     except DataError as error:
-        raise DataError(f"{error} {_UNLABELLED}") from None
+        raise DataError(f"{error} {worded(_UNLABELLED)}") from None
     if problems := [problem for problem in found.problems if problem]:
         raise DataError(f"{_name(source, role)}: {problems[0]}")
     return found
@@ -87,7 +87,7 @@ def _aligned(observed: Compositions, expected: Compositions, names: str) -> np.n
         if odd := sorted(set(ours) ^ set(theirs)):
             raise DataError(
                 f"{names} must have the same {what}, but only one has {listing(odd, 6)}. "
-                f"{_UNLABELLED}"
+                f"{worded(_UNLABELLED)}"
             )
     return np.asarray(expected.values[[expected.samples.index(s) for s in observed.samples]])
 
@@ -178,7 +178,7 @@ def read_composition_matrices(
     notes: list[str] = []
     if matrix_layout is None and (_is_path(observed) or hasattr(observed, "columns")):
         if bins is not None or years is not None:
-            raise DataError(f"Labelled tables have their own bins and years. {_UNLABELLED}")
+            raise DataError(f"Labelled tables have their own bins and years. {worded(_UNLABELLED)}")
         table = _labelled(observed, "observed", kind=kind, **options)
         other = _labelled(expected, "expected", kind=kind, **options)
         y, p = np.asarray(table.values), _aligned(table, other, names)
@@ -196,16 +196,16 @@ def read_composition_matrices(
             if len(a) > 1 and (a == b).all() and (np.diff(a) > 0).all() and a[-1] > 1:
                 raise DataError(
                     f"{names} begin with the same rising row or column, which looks like labels: "
-                    "remove it, or drop matrix_layout (--matrix-layout)."
+                    f"remove it, or drop {spelled('matrix_layout')}."
                 )
         y, p = (y.T, p.T) if matrix_layout == "bins-by-years" else (y, p)
         if bins is None:
             notes.append("The bins have no labels, so they were taken as evenly spaced, from 1.")
     if n is None:
         raise DataError(
-            f"{names} have no sample sizes, which are not guessed. Give them as n "
-            "(--sample-sizes): a file, or 'sums' for the sums of observed counts. One number "
-            "(--sample-size) serves all years."
+            f"{names} have no sample sizes, which are not guessed. Give them as "
+            f"{either('n', '--sample-sizes')}: a file, or 'sums' for the sums of observed counts. "
+            f"One number{either('', ', as --sample-size,')} serves all years."
         )
     sizes = _sizes(n, y, None if years is None else [label(year) for year in years], notes)
     found = CompositionSet.from_arrays(

@@ -43,7 +43,7 @@ def test_like_warnings_are_printed_once_and_each_in_full_under_verbose(cli):
         assert line.startswith(f"Warning: area {area}: ")
         assert f"length {length}: look for misread fish" in line
     assert "The like holds" not in full.stderr
-    rest = "The like holds for area north, area west: --verbose gives each."
+    rest = "The like holds for area north, area west: --verbose gives each one's figures."
     assert lines(brief, "Warning") == [f"{each[0]} {rest}"]
 
 
@@ -59,7 +59,7 @@ def test_only_messages_of_one_kind_about_different_subjects_are_condensed():
     ]
     assert condensed(apart) == apart
     assert condensed([*apart, about(["d"], doubt("strays", "9 strays."))]) == [
-        "a: 3 strays. The like holds for d: --verbose gives each.",
+        "a: 3 strays. The like holds for d: --verbose gives each one's figures.",
         *apart[1:],
     ]
 
@@ -105,3 +105,32 @@ def test_a_refusal_names_the_keyword_in_python_and_the_flag_in_a_command(cli):
     assert result.exit_code == 2
     assert lines(result, "Error") == [f"Error: {before.replace('first_age', '--first-age')}"]
     assert refusal() == before  # the command's wording ends with it
+
+
+def test_a_rising_limb_is_not_grouped_with_scatter(cli, tmp_path):
+    falling = 400 * 0.7 ** np.arange(10)
+    samples = {"rising": np.r_[5, 60, falling[:8]], "rough": falling * np.resize([1.6, 0.5], 10)}
+    pd.DataFrame({"age": range(1, 11), **samples}).round().to_csv(tmp_path / "a.csv", index=False)
+    said = cli("survival", tmp_path / "a.csv", "--first-age", 1).stderr.splitlines()
+    assert "rough" not in next(line for line in said if "rising limb" in line)
+    assert "rough" in next(line for line in said if "overdispersed" in line)
+
+
+def test_keys_that_fail_for_different_causes_say_each(cli, tmp_path):
+    rng = np.random.default_rng(1)
+    age = rng.integers(1, 4, 400)
+    fish = pd.DataFrame({"year": np.arange(400) % 4, "age": age})
+    fish["length"] = np.where(fish.year == 1, 20, rng.normal(15 + 4 * age, 3).round())
+    fish.loc[fish.year == 0, "age"] = 2
+    fish.to_csv(tmp_path / "k.csv", index=False)
+    said = cli("key", tmp_path / "k.csv", "--by", "year", "--formula", "poly(length, 2)").stderr
+    assert said.count("There is no key") == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "flag"),
+    [(("--first-age", 4, "--last-age", 2), "--last-age"), (("--first-age", 2), "--first-age")],
+)
+def test_a_refused_window_of_ages_names_its_flag(cli, options, flag):
+    said = cli("mortality", "-", *options, input="age,count\n1-2,90\n3,40\n4,20\n5,9\n6,4\n").stderr
+    assert f"{flag} " in said.splitlines()[-1]

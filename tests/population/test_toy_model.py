@@ -88,3 +88,4 @@ def test_the_command_fits_reports_saves_and_loads_it(cli, fit, folder, tmp_path)
     assert "[toy]" in toml.read_text()
     again = cli("assess", toml, "--load", saved, "--show", "ages", "--json")
     assert len(again.rows) == 2 * YEARS
+    assert again.stderr.startswith("Read catches")

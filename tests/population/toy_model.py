@@ -152,7 +152,9 @@ def build(stock, settings):
     stock = prepare(stock, settings)
     series = {"catch": stock.catch, "survey": next(iter(stock.surveys.values())).values}
     pooled = {name: np.c_[x[:, 0], x[:, 1:].sum(1)] for name, x in series.items()}
-    return ToyModel(stock.years, pooled, settings["toy"]["M"], stock.stock_weight[-1, :2])
+    return ToyModel(
+        stock.years, pooled, settings["toy"]["M"], stock.stock_weight[-1, :2], stock.notes
+    )
 
 
 RECIPE = Recipe(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcc.errors import warn
-from jaxcc.messages import Message, about, by_text, joined, parts_of, spelled
+from jaxcc.messages import Message, about, joined, parts_of, spelled
 from jaxcc.runtime.arrays import special_functions
 
 Table = Float[np.ndarray, "samples ages"]
@@ -18,7 +18,7 @@ _LEAST_EXPECTED = 5  # fish in a cell, for the chi-squared distribution to hold
 _REMEDY = "jaxcc mortality, which allows for selectivity and uneven recruitment."
 
 
-CONTRADICTION = "contradiction"  # the kind of remark that is also a warning
+CONTRADICTIONS = ("rising limb", "overdispersed")  # the kinds of remark that are also warnings
 
 
 def rising(peak_age: int) -> Message:
@@ -26,13 +26,13 @@ def rising(peak_age: int) -> Message:
     return Message(
         f"The curve has a rising limb: catches peak at about age {peak_age}. Young fish that are "
         f"not fully selected bias Z low. Raise {spelled('first_age')}, or use {_REMEDY}",
-        CONTRADICTION,
+        "rising limb",
     )
 
 
 def scattered(cause: str = "they scatter more than the limits allow for") -> Message:
     """Word the warning of too much scatter."""
-    return Message(f"The ages are overdispersed: {cause}. Use {_REMEDY}", CONTRADICTION)
+    return Message(f"The ages are overdispersed: {cause}. Use {_REMEDY}", "overdispersed")
 
 
 def add_remark(words: np.ndarray, rows: Bool[np.ndarray, " samples"], remark: object) -> None:
@@ -45,9 +45,10 @@ def add_remark(words: np.ndarray, rows: Bool[np.ndarray, " samples"], remark: ob
 def contradictions(names: Iterable[str], messages: Iterable[str]) -> list[Message]:
     """Return each contradiction in some rows' messages once, after the rows' names."""
     found: dict[str, list[str]] = {}
-    for message, rows in by_text(names, messages).items():
-        for part in (x for x in parts_of(message) if x.kind == CONTRADICTION):
-            found.setdefault(part, []).extend(rows)
+    for name, message in zip(names, messages, strict=True):
+        if isinstance(message, Message):
+            for part in (x for x in parts_of(message) if x.kind in CONTRADICTIONS):
+                found.setdefault(part, []).append(name)
     return [about(dict.fromkeys(rows), part) for part, rows in found.items()]
 
 

@@ -12,6 +12,7 @@ from jaxcc.errors import DataError
 from jaxcc.inference.results.fit import printed, restored
 from jaxcc.inference.sampling.posterior import Posterior
 from jaxcc.io.netcdf import write_netcdf
+from jaxcc.messages import either
 from jaxcc.population.analysis import map_draws, quantiles, yearly_frame
 from jaxcc.population.contract import YEARLY, StockModel, Unknowns
 from jaxcc.population.fit.base import StockFit, yearly_table
@@ -149,7 +150,8 @@ class PopulationFit(StockFit):
         return {name: quantiles(x, level) for name, x in found.items()}
 
     def _maximised(self, what: str) -> NoReturn:
-        raise DataError(f"{what} cannot be made from MCMC draws: use model.fit(), or --method ml.")
+        remedy = either("model.fit()", "--method ml")
+        raise DataError(f"{what} cannot be made from MCMC draws: use {remedy}.")
 
     def _facts(self) -> dict[str, str]:
         run = "{chains} chains of {draws} draws, after {warmup} warm-up steps"

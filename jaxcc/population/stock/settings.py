@@ -33,7 +33,7 @@ _SURVEY = {
 }
 _DATA: dict[str, Any] = {
     "format": Setting("whole", "The version of this file's layout."),
-    "model": Setting("text", "The kind of model. Each has its own sections below [files]."),
+    "model": Setting("text", "As for --model. Each model has its own sections below [files]."),
     "folder": Setting("text", "The Lowestoft files, relative to this file."),
     "missing_codes": Setting("codes", "What the Lowestoft files write for a missing value."),
     "wrapped_rows": Setting("flag", "true accepts rows that run over several short lines."),
