@@ -104,7 +104,9 @@ def test_a_report_has_the_rows_of_json_and_the_printed_tables(cli, command):
     assert "The report lacks" not in found.stderr
     assert len(page.images) >= {"read": 0, "assess": 4}.get(words[0], 1)
     for warning in re.findall("^Warning: (.*)", found.stderr, re.MULTILINE):
-        assert warning in page.text["warnings"]
+        first, _, rest = warning.partition(" The like holds for ")  # a report gives each in full
+        assert first in page.text["warnings"]
+        assert not rest or rest.partition(":")[0] + ": " in page.text["warnings"]
     assert shlex.join(["jaxcc", *words]) in page.text["run"]
     if words[0] == "assess":
         assert "by the lognormal model" in page.text[""]

@@ -15,9 +15,9 @@ from jaxcc.population.advice.forecast import Projection, project
 from jaxcc.population.analysis import titled, years_view
 from jaxcc.population.contract import YEARLY, FittedStock, Labels, StockModel
 from jaxcc.population.diagnostics import ages, checks, self_tests, sensitivity
+from jaxcc.population.diagnostics import residuals as one_step
+from jaxcc.population.diagnostics import retrospective as peeling
 from jaxcc.population.diagnostics.ages import plot_at_age, plot_fitted, plot_selectivity
-from jaxcc.population.diagnostics.residuals import residuals
-from jaxcc.population.diagnostics.retrospective import retrospective
 from jaxcc.population.plots import marked, plot_fit
 
 if TYPE_CHECKING:
@@ -50,8 +50,8 @@ class StockFit(FittedStock):
     at_age = ages.at_age
     selectivity = ages.selectivity
     fitted = ages.fitted
-    residuals = residuals
-    retrospective = retrospective
+    residuals = one_step.residuals
+    retrospective = peeling.retrospective
     leave_out = sensitivity.leave_out
     jitter = sensitivity.jitter
     self_test = self_tests.self_test
