@@ -29,7 +29,7 @@ class Launch:
 
     @property
     def width(self) -> int:
-        """How many replicates, searches or chains it computes abreast, or 0 if that is hidden."""
+        """How many replicates, searches or chains it computes at once, or 0 if that is hidden."""
         if self.function.__name__ == "solve_rows":
             task = self.arguments[2]
             count, each, _ = task.starts.shape

@@ -172,7 +172,7 @@ def _traced(function: Callable[..., Any], inputs: Any) -> bytes | None:
         return results
 
     exported = jax.export.export(jax.jit(flat), platforms=["cpu"])(*leaves)
-    if "lapack" in exported.mlir_module():  # JAX loads LAPACK only as it traces a call to it
+    if "custom_call @lapack" in exported.mlir_module():  # JAX loads it only as it traces a call
         return None
     return zlib.compress(pickle.dumps((exported.serialize(), outputs[0])))
 

@@ -15,6 +15,7 @@ import pytest
 import jaxcc
 from jaxcc.runtime import cache, programs
 from jaxcc.runtime.cache import Store, entries
+from jaxcc.runtime.lapack import guarded
 from jaxcc.runtime.settings import computing
 
 DAMAGE = {
@@ -197,3 +198,13 @@ def test_jax_and_jaxcc_read_each_others_entries(tmp_path):
     assert store.get("a") == packed
     store.put("b", packed)
     assert zlib.decompress((tmp_path / "b-cache").read_bytes()) == b"program"
+
+
+@pytest.mark.parametrize(("function", "kept"), [(abs, 1), (jax.numpy.linalg.cholesky, 0)])
+def test_only_a_call_to_lapack_itself_stops_a_trace_from_being_kept(folder, function, kept):
+    def behind_the_guard(x):
+        return guarded(function, x)
+
+    with computing():
+        programs.kept_program(behind_the_guard, np.eye(2))
+    assert len(list(folder.glob("jaxcc-*"))) == kept
