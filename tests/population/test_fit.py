@@ -130,7 +130,7 @@ def test_a_posterior_has_tables_at_age_but_no_refits(fit):
     fitted = fit.fitted()
     assert len(fitted) == 47 + 24 + 12
     assert np.log(fitted["observed"] / fitted["fitted"]).std() < 0.3
-    with pytest.raises(DataError, match="--method ml"):
+    with pytest.raises(DataError, match=r"use model\.fit\(\)"):
         fit.retrospective(2)
 
 

@@ -92,7 +92,7 @@ def test_a_year_without_the_omitted_bin_omits_its_neighbour():
 
 def test_an_empty_omitted_bin_is_pointed_out_and_can_be_avoided(reference):
     law = Weighting().at(reference("cases/ss3/empty-last-bin.sso"), "LN1", sigma=4)
-    with pytest.warns(JaxccWarning, match="omitted bin had no fish.*--omit-bin"):
+    with pytest.warns(JaxccWarning, match="omitted bin had no fish.*omit_bin"):
         title = page(law.data, "bubbles", law)[1].get_title()
     assert "pushes 6 of 6" in title
     table = law.residuals(omit_bin="largest")
