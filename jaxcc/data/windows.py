@@ -1,4 +1,4 @@
-"""The refusals of a choice of ages, which every method that takes one shares."""
+"""The refusals of a choice of ages that catch curves, survival and mortality draw on."""
 
 from jaxcc.data.compositions import Compositions
 from jaxcc.errors import DataError

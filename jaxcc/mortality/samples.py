@@ -15,7 +15,6 @@ from jaxtyping import Float, Int
 from jaxcc.data.compositions import Compositions, scale_to_size
 from jaxcc.data.labels import Bin, bin_label, folded, headed, label, parse_numbers, role_of
 from jaxcc.data.table import Table, as_frame, find_column
-from jaxcc.data.windows import check_edges
 from jaxcc.errors import DataError, JaxccWarning, listing, unknown, warn
 from jaxcc.messages import either, headline, spelled
 from jaxcc.mortality.options import MortalityOptions
@@ -162,9 +161,13 @@ def _of_ages(options: MortalityOptions, data: Compositions) -> Axis:
     real = len(data.bins) + len(absent)
     padding = ends[-1] + 1 + np.arange(bucket(real) - real)
     first, last = (np.sort(np.r_[x, absent, padding]) for x in (data.bins, ends))
-    check_edges(
-        data, first_age=options.first_age, plus_age=options.plus_age, last_age=options.last_age
-    )
+    # Unlike a catch curve's `check_edges`, this allows any age from a plus group's first on.
+    edges = {"first_age": (options.first_age, first), "plus_age": (options.plus_age, first)}
+    for name, (age, allowed) in (edges | {"last_age": (options.last_age, last)}).items():
+        if age is not None and first[0] < age < ends[-1] and age not in allowed:
+            raise DataError(
+                f"{_place(data)}: {spelled(name)} {age} lies within a bin. Choose one's edge."
+            )
     if data.plus_group and (options.plus_age or 0) > data.bins[-1]:
         warn(
             f"{spelled('plus_age')} is beyond the table's own plus group, {data.bin_labels[-1]}, "

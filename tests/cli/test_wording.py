@@ -9,6 +9,7 @@ import pytest
 from scipy import special
 
 import jaxcc
+from jaxcc.errors import withheld
 from jaxcc.messages import about, condensed, doubt, for_command_line, worded
 
 STRAYS = {"east": 50, "north": 51, "west": 52}
@@ -134,3 +135,10 @@ def test_keys_that_fail_for_different_causes_say_each(cli, tmp_path):
 def test_a_refused_window_of_ages_names_its_flag(cli, options, flag):
     said = cli("mortality", "-", *options, input="age,count\n1-2,90\n3,40\n4,20\n5,9\n6,4\n").stderr
     assert f"{flag} " in said.splitlines()[-1]
+
+
+@pytest.mark.parametrize("option", ["plus_age", "last_age"])
+def test_an_age_within_a_plus_group_splits_no_bin(option):
+    data = jaxcc.Compositions([90, 40, 20, 9, 4], [1, 2, 3, 4, "5-9"], plus_group=True)
+    with withheld():
+        assert jaxcc.Mortality(**{option: 7}).set_up(data).problem.valid.all()
