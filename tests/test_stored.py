@@ -9,12 +9,12 @@ import shutil
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
 import jaxcc
 from tests.conftest import ROOT
+from tests.contract.families import Lakes
 
 STORED = ROOT / "tests" / "stored"
 FITS = sorted(path.stem for path in (STORED / "fits-2").glob("*.fit"))
@@ -33,19 +33,6 @@ class Growth(jaxcc.Model):
 
     def nll(self, p, data):
         return 0.5 * (data["length"] - p["Linf"] * (1 - jnp.exp(-p["K"] * data["age"]))) ** 2
-
-
-class Lakes(jaxcc.LatentModel):
-    by = "lake"
-
-    def table(self):
-        return [jaxcc.Parameter(name, 0.1, 100) for name in ("mean", "between")]
-
-    def prior(self, p, data):
-        return {"effect": dist.Normal(0, p["between"])}
-
-    def nll(self, p, data):
-        return -dist.Normal(p["mean"] + p["effect"], 2).log_prob(data["length"])
 
 
 def profile(parameter, value):

@@ -13,6 +13,7 @@ from jaxcc.cli.options import Group, Text, Texts, assignments, numbers, option
 from jaxcc.cli.running import check_output, deliver, running, separately
 from jaxcc.errors import DataError, confidence_level, listing, unknown, warn, whole_number
 from jaxcc.io.contents import Plot, View
+from jaxcc.messages import spelled
 from jaxcc.population.registry import DEFAULT_MODEL, MODELS
 
 if TYPE_CHECKING:
@@ -117,7 +118,7 @@ class Request:
             raise unknown("table to show", show, TABLES)
         for name in given.keys() - TABLES[self.table]:
             users = listing(table for table, own in TABLES.items() if name in own)
-            raise DataError(f"--{name.replace('_', '-')} is only for --show {users}.")
+            raise DataError(f"{spelled(name)} is only for --show {users}.")
         self.refits, self.against = self.table not in _FROM_DRAWS, given.pop("against", None)
         if "target" in given:
             given["targets"] = _targets(given.pop("target"), "--target")
@@ -346,7 +347,7 @@ def _refuse(options: dict[str, Any], reason: str) -> None:
     """Refuse any of some options that was changed from its default."""
     for name, value in options.items():
         if value != inspect.signature(assess).parameters[name].default:
-            raise DataError(f"--{name.replace('_', '-')} {reason}")
+            raise DataError(f"{spelled(name)} {reason}")
 
 
 def _fit(

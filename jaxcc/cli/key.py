@@ -29,7 +29,7 @@ from jaxcc.cli.options import Text, Texts, assignments, numbers, option
 from jaxcc.cli.running import deliver, running
 from jaxcc.errors import DataError, confidence_level, unknown, warn
 from jaxcc.io.contents import Titled, View
-from jaxcc.messages import Message
+from jaxcc.messages import Message, spelled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -235,7 +235,7 @@ def _refuse(option: str, **others: Any) -> None:
     """Refuse the options that another would ignore."""
     for name, given in others.items():
         if given is not None and given is not False:
-            raise DataError(f"{option} does not use --{name.replace('_', '-')}: leave one out.")
+            raise DataError(f"{option} does not use {spelled(name)}: leave one out.")
 
 
 def _own_keys(
